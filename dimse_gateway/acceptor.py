@@ -1,0 +1,154 @@
+"""The life of one incoming connection: admission, negotiation, its requests one by one, and its end."""
+
+import logging
+import socket
+import threading
+from collections.abc import Callable
+from contextlib import closing
+
+from django.db import Error
+
+from dimse_gateway import admission, database, negotiation, records, sop_classes, statuses
+from dimse_gateway.admission import Rejected
+from dimse_gateway.association import Association
+from dimse_gateway.channel import Channel, Message
+from dimse_gateway.commands import RESPONSE, Operation
+from dimse_gateway.services import commitment, find, retrieve, storage, verification
+from dimse_gateway.statuses import Failure
+from dimse_gateway.transport import AbortReason, Ended, Pdu, PeerGone, Transport, Violation, pdu
+from forum.archive.ingest import Intake
+from forum.nodes.models import NetworkSettings, Node
+
+logger = logging.getLogger(__name__)
+
+_HANDLERS: dict[int, Callable[[Association, Message], None]] = {
+    Operation.C_ECHO: verification.echo,
+    Operation.C_STORE: storage.store,
+    Operation.C_FIND: find.find,
+    Operation.C_MOVE: retrieve.move,
+    Operation.C_GET: retrieve.get,
+    Operation.N_ACTION: commitment.request_commitment,
+}
+
+
+class Acceptor:
+    # As last read, for the wait before a caller has said who it is: silence must cost no query.
+    connect_timeout: float = NetworkSettings().connect_timeout
+
+    def __init__(self, sock: socket.socket, address: str, stopping: threading.Event) -> None:
+        self.address = address
+        self.is_admitted = False
+        self._transport = Transport(sock, Acceptor.connect_timeout, stopping)
+
+    def run(self) -> None:
+        try:
+            self._transport.await_input(self._transport.timeout)
+            self._admit(self._read_request())
+        except PeerGone:
+            pass  # Monitors connect and leave.
+        except Violation as error:
+            logger.warning("%s: %s", self.address, error)
+            self._transport.abort(error.reason)
+        except Exception:
+            logger.exception("%s: the association failed unexpectedly.", self.address)
+            self._transport.abort()
+        finally:
+            self._transport.close(linger=True)
+
+    def _read_request(self) -> bytes:
+        kind, body = self._transport.read()
+        if kind != Pdu.ASSOCIATE_RQ or len(body) < negotiation.FIXED_PART:
+            raise Violation("The peer did not start with an association request.", AbortReason.UNEXPECTED_PDU)
+        return bytes(body)
+
+    def _admit(self, request: bytes) -> None:
+        called, calling = (_title(request[start : start + 16]) for start in (4, 20))
+        try:
+            if not request[1] & 1:
+                raise Rejected(admission.PROTOCOL_NOT_SUPPORTED, "It speaks another version of the protocol.")
+            try:
+                with database.reading():
+                    settings, found = NetworkSettings.load(), Node.objects.filter(ae_title=calling).first()
+                    intake = Intake(calling, found.duplicates) if found else None
+            except Error:
+                raise Rejected(admission.CONGESTION, "The database did not answer.") from None
+            Acceptor.connect_timeout = settings.connect_timeout
+            node = admission.check(found, called, self.address, settings)
+            assert intake
+            with admission.place_at(called, settings.max_associations):
+                self.is_admitted = True
+                released = self._associate(request, node, called, settings, intake)
+            # Only now, so that a peer that calls again at once finds its place free.
+            if released:
+                self._transport.send(pdu(Pdu.RELEASE_RP))
+        except Rejected as rejection:
+            records.refused(calling, self.address, str(rejection))
+            self._transport.send(pdu(Pdu.ASSOCIATE_RJ, bytes((0, *rejection.codes))))
+
+    def _associate(self, request: bytes, node: Node, called: str, settings: NetworkSettings, intake: Intake) -> bool:
+        """Whether it ended with the peer asking for release."""
+        record = records.Record(node.ae_title, called, self.address)
+        permissions = frozenset(name for name in sop_classes.PERMISSIONS if getattr(node, name))
+        fixed, items = request[: negotiation.FIXED_PART], request[negotiation.FIXED_PART :]
+        self._transport.timeout = settings.network_timeout
+        try:
+            agreement = negotiation.negotiate(items, permissions)
+            record.implementation = agreement.peer_implementation
+            for rejection in agreement.rejections[: records.MAX_NOTES // 2]:
+                record.note(rejection)
+            self._transport.send(pdu(Pdu.ASSOCIATE_AC, b"\0\1" + fixed[2:] + agreement.reply))
+            channel = Channel(self._transport, agreement.contexts, agreement.peer_max_length)
+            with closing(Association(channel, node, called, settings, intake, record)) as association:
+                while message := association.next_request():
+                    with closing(message.sink):
+                        _serve(association, message)
+                    record.save()
+        except Ended as error:
+            record.problem(str(error))
+            if isinstance(error, Violation):
+                self._transport.abort(error.reason)
+            return False
+        finally:
+            record.save(ended=True)
+        return True
+
+
+def _title(field: bytes) -> str:
+    return records.printable(field.strip(b" \0").decode("latin-1"))
+
+
+def _serve(association: Association, request: Message) -> None:
+    command = request.command
+    if command.field == Operation.C_CANCEL or command.field & RESPONSE:
+        return  # For something that has already ended.
+    association.record.requests[command.name] += 1
+    try:
+        _check(request)
+        _HANDLERS[command.field](association, request)
+    except Ended:
+        raise
+    except Exception as error:
+        status, comment = statuses.for_error(error), str(error)
+        if status is None:
+            logger.exception("%s from %s failed unexpectedly.", command.name, association.node)
+            status, comment = (
+                statuses.PROCESSING_FAILURE,
+                "An unexpected error. The archive's log has the details.",
+            )
+        subject = f" of {command.sop_instance_uid}" if command.field == Operation.C_STORE else ""
+        association.record.problem(f"{command.name}{subject} got status {status:04X}. {comment}")
+        request.sink.close()
+        association.respond(request, status, comment=comment)
+
+
+def _check(request: Message) -> None:
+    command, context = request.command, request.context
+    service = sop_classes.service_of(context.abstract_syntax)
+    if command.field not in _HANDLERS:
+        raise Failure(statuses.UNRECOGNIZED_OPERATION, "The archive does not know this command.")
+    if command.sop_class_uid != context.abstract_syntax:
+        raise Failure(statuses.NO_SUCH_SOP_CLASS, "Its SOP class is not that of its presentation context.")
+    if not service or command.field not in service.operations:
+        raise Failure(statuses.UNRECOGNIZED_OPERATION, "This SOP class has no such operation.")
+    if not context.serves:
+        raise Failure(statuses.NOT_AUTHORIZED, "This context was agreed for receiving only.")

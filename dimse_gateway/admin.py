@@ -1,0 +1,105 @@
+from django.contrib import admin, messages
+from django.core.exceptions import ValidationError
+from django.db.models import Exists, OuterRef, QuerySet
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import get_object_or_404, redirect
+from django.urls import URLPattern, path, reverse
+from django.utils.html import format_html, format_html_join
+from django.utils.text import Truncator
+from django.views.decorators.http import require_POST
+
+from dimse_gateway import calls
+from dimse_gateway.dialing import CallFailed
+from dimse_gateway.models import AssociationRecord, RefusedCaller
+from forum.admin_bases import ReadOnlyAdmin, change_url, row_button
+from forum.nodes.models import Node
+
+
+@require_POST
+def echo(request: HttpRequest, node_key: int) -> HttpResponse:
+    node = get_object_or_404(Node, pk=node_key)
+    try:
+        calls.echo(node)
+    except CallFailed as error:
+        messages.error(request, str(error))
+    else:
+        messages.success(request, f"{node} answered the echo.")
+    return redirect("admin:nodes_node_changelist")
+
+
+@require_POST
+def register(request: HttpRequest, caller_key: int) -> HttpResponse:
+    caller = get_object_or_404(RefusedCaller, pk=caller_key)
+    node = Node(ae_title=caller.ae_title, host=caller.address)
+    try:
+        node.full_clean()
+    except ValidationError as error:
+        messages.error(request, f"{caller} cannot be registered. {error.messages[0]}")
+        return redirect("admin:dimse_gateway_refusedcaller_changelist")
+    node.save()
+    RefusedCaller.objects.filter(ae_title=caller.ae_title).delete()
+    messages.success(request, f"{node} is registered. For C-MOVE and storage commitment, also enter its port.")
+    return redirect(change_url(node))
+
+
+@admin.register(RefusedCaller)
+class RefusedCallerAdmin(ReadOnlyAdmin):
+    list_display = ["ae_title", "address", "reason", "count", "last_at", "remedy"]
+    when_empty = "Nobody has been refused. An instrument that calls without being registered appears here."
+    list_display_links = None
+    ordering = ("-last_at",)
+    actions = ["forget"]
+
+    def get_urls(self) -> list[URLPattern]:
+        guarded = self.admin_site.admin_view
+        return [
+            path("<int:caller_key>/register/", guarded(register), name="dimse_gateway_register"),
+            *super().get_urls(),
+        ]
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[RefusedCaller]:
+        known = Exists(Node.objects.filter(ae_title=OuterRef("ae_title")))
+        return RefusedCaller.objects.annotate(known=known).order_by("-last_at")
+
+    @admin.display(description="")
+    def remedy(self, caller: RefusedCaller) -> str:
+        if getattr(caller, "known", False):
+            nodes = reverse("admin:nodes_node_changelist", query={"ae_title": caller.ae_title})
+            return format_html('<a href="{}">Its node</a>', nodes)
+        return row_button(reverse("admin:dimse_gateway_register", args=[caller.pk]), "Register")
+
+    @admin.action(description="Remove from this list")
+    def forget(self, request: HttpRequest, callers: QuerySet[RefusedCaller]) -> None:
+        callers.delete()
+
+
+@admin.register(AssociationRecord)
+class AssociationRecordAdmin(ReadOnlyAdmin):
+    list_display = ["started_at", "ae_title", "address", "requests", "last_note"]
+    when_empty = "No registered instrument has called yet."
+    list_filter = ["has_notes", "ae_title"]
+    fields = [
+        "ae_title",
+        "address",
+        "called_title",
+        "implementation",
+        "started_at",
+        "ended_at",
+        "requests",
+        "all_notes",
+    ]
+
+    def get_urls(self) -> list[URLPattern]:
+        guarded = self.admin_site.admin_view
+        return [path("echo/<int:node_key>/", guarded(echo), name="dimse_gateway_echo"), *super().get_urls()]
+
+    @admin.display(description="Notes")
+    def last_note(self, record: AssociationRecord) -> str:
+        if not record.notes:
+            return ""
+        more = f" (and {len(record.notes) - 1} more)" if len(record.notes) > 1 else ""
+        return Truncator(record.notes[-1]).chars(160) + more
+
+    @admin.display(description="Notes")
+    def all_notes(self, record: AssociationRecord) -> str:
+        return format_html_join("", "<p>{}</p>", ((note,) for note in record.notes)) or "None"

@@ -1,0 +1,93 @@
+"""DIMSE command sets (PS3.7 section 9.3 and annex E)."""
+
+import struct
+from dataclasses import dataclass
+from enum import IntEnum
+
+from forum.imaging import parser, syntaxes, tags, vrs
+from forum.imaging.dataset import ascii_text, unsigned_short
+from forum.imaging.encoder import Encoder
+
+
+class Operation(IntEnum):
+    C_STORE = 0x0001
+    C_GET = 0x0010
+    C_FIND = 0x0020
+    C_MOVE = 0x0021
+    C_ECHO = 0x0030
+    N_ACTION = 0x0130
+    C_CANCEL = 0x0FFF
+
+
+RESPONSE = 0x8000
+_NO_DATA_SET = 0x0101
+_N_OPERATIONS = 0x0100
+_element = Encoder(syntaxes.IMPLICIT_LITTLE).element
+
+
+@dataclass(frozen=True, slots=True)
+class Command:
+    field: int
+    message_id: int
+    responding_to: int
+    has_data: bool
+    sop_class_uid: str
+    sop_instance_uid: str
+    status: int | None
+    error_comment: str
+    move_destination: str
+    action_type: int | None
+
+    @property
+    def name(self) -> str:
+        known = self.field in Operation.__members__.values()
+        return Operation(self.field).name.replace("_", "-") if known else f"Command {self.field:04X}"
+
+
+def decode(data: bytes) -> Command:
+    elements = parser.parse(data, syntaxes.IMPLICIT_LITTLE)
+
+    def number(keyword: str) -> int | None:
+        return unsigned_short(elements, tags.named(keyword))
+
+    def text(keyword: str) -> str:
+        return ascii_text(elements, tags.named(keyword))[:256]
+
+    return Command(
+        field=number("CommandField") or 0,
+        message_id=number("MessageID") or 0,
+        responding_to=number("MessageIDBeingRespondedTo") or 0,
+        has_data=number("CommandDataSetType") not in (_NO_DATA_SET, None),
+        sop_class_uid=text("AffectedSOPClassUID") or text("RequestedSOPClassUID"),
+        sop_instance_uid=text("AffectedSOPInstanceUID") or text("RequestedSOPInstanceUID"),
+        status=number("Status"),
+        error_comment=text("ErrorComment"),
+        move_destination=text("MoveDestination"),
+        action_type=number("ActionTypeID"),
+    )
+
+
+def encode(has_data: bool, **fields: int | str | None) -> bytes:
+    """`fields` go by DICOM keyword. Those that are None or empty are left out."""
+    fields["CommandDataSetType"] = 1 if has_data else _NO_DATA_SET
+    parts = []
+    for tag, value in sorted((tags.named(keyword), value) for keyword, value in fields.items()):
+        if isinstance(value, int):
+            parts.append(_element(tag, "US", struct.pack("<H", min(value, 0xFFFF))))
+        elif value:
+            parts.append(_element(tag, vrs.implied(tag), value.encode("ascii", "replace")))
+    body = b"".join(parts)
+    return _element(0, "UL", struct.pack("<I", len(body))) + body
+
+
+def response(request: Command, status: int, has_data: bool = False, **fields: int | str | None) -> bytes:
+    names_instance = request.field == Operation.C_STORE or request.field & _N_OPERATIONS
+    return encode(
+        has_data,
+        AffectedSOPClassUID=request.sop_class_uid,
+        AffectedSOPInstanceUID=request.sop_instance_uid if names_instance else None,
+        CommandField=request.field | RESPONSE,
+        MessageIDBeingRespondedTo=request.message_id,
+        Status=status,
+        **fields,
+    )

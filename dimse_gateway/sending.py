@@ -1,0 +1,149 @@
+"""Sends instances by C-STORE, on associations of our own or on the one that asked by C-GET."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import TypeVar
+
+from pynetdicom import build_context
+from pynetdicom.pdu import A_ASSOCIATE_AC, A_ASSOCIATE_RQ
+from pynetdicom.pdu_primitives import A_ASSOCIATE
+
+from dimse_gateway import commands, dialing, negotiation
+from dimse_gateway.channel import Channel, Context
+from dimse_gateway.commands import RESPONSE, Command, Operation
+from dimse_gateway.dialing import CallFailed
+from dimse_gateway.transport import AbortReason, Ended, Pdu, Transport, Violation, pdu
+from forum.archive import outgoing
+from forum.archive.errors import Unavailable
+from forum.archive.models import Instance
+from forum.imaging import syntaxes, uids
+from forum.imaging.errors import Unreadable
+from forum.nodes.models import NetworkSettings, Node
+
+T = TypeVar("T")
+
+MAX_CONTEXTS = 128
+
+# A SOP class, and the transfer syntaxes of one context for it.
+Proposal = tuple[str, tuple[str, ...]]
+
+
+class Sender:
+    def __init__(self, channel: Channel, latin1: bool, await_response: Callable[[], Command]) -> None:
+        self._channel = channel
+        self._latin1 = latin1
+        self._await_response = await_response
+        self._message_id = 0
+        self._contexts: dict[str, dict[str, Context]] = defaultdict(dict)
+        for context in channel.contexts.values():
+            if context.sends:
+                self._contexts[context.abstract_syntax].setdefault(context.syntax, context)
+
+    def send(self, instance: Instance, **fields: int | str) -> Command:
+        """The receiver's response. After `Unavailable` the association can go on, and after `Ended` not."""
+        if not (contexts := self._contexts.get(instance.sop_class_uid)):
+            raise Unavailable(f"The receiver does not accept {uids.name(instance.sop_class_uid)}.")
+        self._message_id = self._message_id % 0xFFFF + 1
+        request = commands.encode(
+            True,
+            AffectedSOPClassUID=instance.sop_class_uid,
+            AffectedSOPInstanceUID=instance.uid,
+            CommandField=Operation.C_STORE,
+            MessageID=self._message_id,
+            Priority=0,
+            **fields,
+        )
+        with outgoing.opened(instance, contexts, self._latin1) as data:
+            try:
+                self._channel.stream(contexts[data.syntax], request, data.chunks)
+            except (OSError, Unreadable) as error:
+                raise Violation(f"The file of {instance.uid} failed while it was sent.") from error
+        response = self._await_response()
+        expected = (Operation.C_STORE | RESPONSE, self._message_id)
+        if (response.field, response.responding_to) != expected or response.status is None:
+            raise Violation("The peer answered our C-STORE with something else.")
+        return response
+
+
+def plan(wanted: Iterable[tuple[T, str, str]]) -> Iterator[tuple[list[Proposal], list[T]]]:
+    """Shares out things to send, each with its class and stored syntax, among as many associations as it takes.
+
+    Each stored syntax gets a context of its own, and each class one more to fall back on.
+    """
+    by_kind: dict[tuple[str, str], list[T]] = defaultdict(list)
+    for thing, sop_class, syntax in wanted:
+        by_kind[sop_class, syntax].append(thing)
+    proposals: dict[Proposal, None] = {}
+    things: list[T] = []
+    for (sop_class, syntax), found in by_kind.items():
+        needed = dict.fromkeys([(sop_class, (syntax,)), (sop_class, syntaxes.UNCOMPRESSED)])
+        if len(proposals | needed) > MAX_CONTEXTS:
+            yield list(proposals), things
+            proposals, things = {}, []
+        proposals |= needed
+        things += found
+    if things:
+        yield list(proposals), things
+
+
+@contextmanager
+def sender_to(node: Node, our_title: str, proposals: Sequence[Proposal], settings: NetworkSettings) -> Iterator[Sender]:
+    """Raises `CallFailed` if the association cannot be opened."""
+    transport = Transport(dialing.connect(node, settings.connect_timeout), settings.connect_timeout)
+    try:
+        try:
+            channel = _associate(transport, node, our_title, proposals)
+        except Ended as error:
+            raise CallFailed(f"{node} did not accept the association. {error}") from None
+        transport.timeout = settings.network_timeout
+        yield Sender(channel, node.wants_latin1, lambda: _response(channel))
+    except BaseException:
+        transport.abort()
+        raise
+    else:
+        # Every object has had its answer, so a failed release loses nothing.
+        with suppress(Ended):
+            transport.timeout = settings.connect_timeout
+            transport.send(pdu(Pdu.RELEASE_RQ))
+            transport.read()
+    finally:
+        transport.close()
+
+
+def _response(channel: Channel) -> Command:
+    if not (message := channel.receive(channel.transport.timeout)):
+        raise Violation("The peer asked for release instead of answering.")
+    return message.command
+
+
+def _associate(transport: Transport, node: Node, our_title: str, proposals: Sequence[Proposal]) -> Channel:
+    proposed = {2 * index + 1: proposal for index, proposal in enumerate(proposals)}
+    request = A_ASSOCIATE()
+    request.application_context_name = negotiation.APPLICATION_CONTEXT
+    request.calling_ae_title, request.called_ae_title = our_title, node.ae_title
+    request.user_information = negotiation.our_identity()
+    for context_id, (sop_class, offered) in proposed.items():
+        context = build_context(sop_class, list(offered))
+        context.context_id = context_id
+        request.presentation_context_definition_list.append(context)
+    transport.send(A_ASSOCIATE_RQ(request).encode())
+
+    kind, body = transport.read()
+    if kind == Pdu.ASSOCIATE_RJ and len(body) == 4:
+        raise dialing.rejection(node, our_title, body[2], body[3])
+    try:
+        answer = A_ASSOCIATE_AC()
+        answer.decode(pdu(Pdu.ASSOCIATE_AC, bytes(body)))
+        assert kind == Pdu.ASSOCIATE_AC and answer.user_information
+        agreed = {
+            item.context_id: str(item.transfer_syntax) for item in answer.presentation_context if item.result == 0
+        }
+    except Exception as error:  # pynetdicom raises many kinds on damaged items.
+        raise Violation("Its answer cannot be read.", AbortReason.INVALID_PARAMETER) from error
+    contexts = {
+        context_id: Context(context_id, sop_class, agreed[context_id], serves=False, sends=True)
+        for context_id, (sop_class, offered) in proposed.items()
+        if agreed.get(context_id) in offered
+    }
+    return Channel(transport, contexts, answer.user_information.maximum_length or 0)

@@ -1,0 +1,126 @@
+"""C-FIND in the query/retrieve models (PS3.4 C.4.1)."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from dimse_gateway import commands, database, sop_classes, statuses
+from dimse_gateway.association import Association
+from dimse_gateway.channel import Message
+from dimse_gateway.statuses import Failure
+from forum.archive import indexing, matching, query
+from forum.archive.attributes import Level
+from forum.archive.query import Matches
+from forum.imaging import charsets, recoding, selection, tags, vrs
+from forum.imaging.dataset import DataSet, ascii_text
+from forum.imaging.encoder import Encoder
+
+MAX_KEYS = 2000
+# Responses go out together, with a look for C-CANCEL between the batches.
+BATCH_COUNT = 50
+BATCH_BYTES = 64 * 1024
+
+_RETRIEVE_TITLE = tags.named("RetrieveAETitle")
+_AVAILABILITY = tags.named("InstanceAvailability")
+
+
+def find(association: Association, request: Message) -> None:
+    keys = association.identifier(request)
+    service = sop_classes.service_of(request.context.abstract_syntax)
+    assert service
+    level = Level.__members__.get(ascii_text(keys, tags.QUERY_RETRIEVE_LEVEL).upper())
+    if level is None or level not in service.levels:
+        levels = ", ".join(known.name for known in service.levels)
+        raise Failure(statuses.INVALID_ATTRIBUTE_VALUE, f"The level must be one of {levels}.")
+    if len(keys) > MAX_KEYS:
+        raise Failure(statuses.UNABLE_TO_PROCESS, f"The query has more than {MAX_KEYS:,} keys.")
+
+    fixed = {tags.QUERY_RETRIEVE_LEVEL: level.name, _RETRIEVE_TITLE: association.called_title}
+    if _AVAILABILITY in keys:
+        fixed[_AVAILABILITY] = "ONLINE"
+    keys = {tag: key for tag, key in keys.items() if tag not in fixed and tag >> 16 > 2}
+    limit = association.settings.max_matches
+    with database.reading():
+        matches = query.search(level, keys, limit, hide_conflicted=service.levels == sop_classes.PATIENT_ROOT)
+
+    if ignored := matching.ignored_keys(keys):
+        association.record.note(f"C-FIND cannot match on {', '.join(map(tags.describe, ignored))}.")
+    if not matches.rows:
+        shown = ", ".join(selection.describe_keys(keys)) or "no keys"
+        association.record.note(f"C-FIND at {level.name} level matched nothing: {shown}")
+    charset = charsets.LATIN1 if association.node.wants_latin1 else charsets.UTF8
+    encode = _with_headers if matches.header_keys else _from_index
+    answers = encode(matches, fixed, Encoder(request.context.syntax), charset)
+    send_answers(association, request, answers, bool(ignored), limit if matches.truncated else None)
+
+
+def send_answers(
+    association: Association,
+    request: Message,
+    answers: Iterable[bytes],
+    keys_ignored: bool,
+    cut_at: int | None,
+) -> None:
+    channel, context = association.channel, request.context
+    status = statuses.PENDING_KEYS_IGNORED if keys_ignored else statuses.PENDING
+    pending = channel.command_pdus(context, commands.response(request.command, status, has_data=True))
+    for batch in _batches(pending + channel.data_pdus(context, answer) for answer in answers):
+        if association.is_cancelled(request):
+            break
+        channel.transport.send(batch)
+    if association.is_cancelled(request):
+        association.respond(request, statuses.CANCEL)
+    elif cut_at:
+        comment = f"There are more than {cut_at:,} matches."
+        association.record.problem(f"C-FIND got status {statuses.TOO_MANY_RESULTS:04X}. {comment}")
+        association.respond(request, statuses.TOO_MANY_RESULTS, comment=comment)
+    else:
+        association.respond(request, statuses.SUCCESS)
+
+
+def _batches(responses: Iterable[bytes]) -> Iterator[bytes]:
+    batch: list[bytes] = []
+    size = 0
+    for response in responses:
+        batch.append(response)
+        size += len(response)
+        if len(batch) == BATCH_COUNT or size >= BATCH_BYTES:
+            yield b"".join(batch)
+            batch, size = [], 0
+    if batch:
+        yield b"".join(batch)
+
+
+def _constants(matches: Matches, fixed: dict[int, str], charset: str) -> dict[int, str]:
+    return {attribute.tag: "" for attribute in matches.empty} | fixed | {tags.SPECIFIC_CHARACTER_SET: charset}
+
+
+def _from_index(matches: Matches, fixed: dict[int, str], encoder: Encoder, charset: str) -> Iterator[bytes]:
+    constants = _constants(matches, fixed, charset)
+    order = sorted([*constants, *(column.tag for column in matches.columns)])
+    parts = [encoder.element(tag, vrs.implied(tag), constants.get(tag, "").encode()) for tag in order]
+    slots = [(order.index(column.tag), column.tag, column.vr) for column in matches.columns]
+    codec = "utf-8" if charset == charsets.UTF8 else "latin-1"
+    for row in matches.rows:
+        for (index, tag, vr), value in zip(slots, row, strict=True):
+            parts[index] = encoder.element(tag, vr, value.encode(codec, "replace"))
+        yield b"".join(parts)
+
+
+def _with_headers(matches: Matches, fixed: dict[int, str], encoder: Encoder, charset: str) -> Iterator[bytes]:
+    constants = _constants(matches, fixed, charset)
+    del constants[tags.SPECIFIC_CHARACTER_SET]
+    column_tags = [column.tag for column in matches.columns]
+    for row, header in _rows_with_headers(matches.rows):
+        answer = selection.select(matches.header_keys, header)
+        answer = recoding.with_values(answer, constants | dict(zip(column_tags, row, strict=False)), charset)
+        answer.setdefault(tags.SPECIFIC_CHARACTER_SET, ("CS", b""))
+        yield b"".join(encoder.chunks(answer))
+
+
+def _rows_with_headers(rows: list[tuple[Any, ...]]) -> Iterator[tuple[tuple[Any, ...], DataSet]]:
+    for start in range(0, len(rows), 2 * BATCH_COUNT):
+        batch = rows[start : start + 2 * BATCH_COUNT]
+        with database.reading():
+            headers = query.headers(row[-1] for row in batch)
+        for row in batch:
+            yield row, indexing.read_header(headers[row[-1]]) if row[-1] in headers else {}

@@ -1,0 +1,213 @@
+"""C-MOVE and C-GET (PS3.4 C.4.2 and C.4.3)."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from django.db.models import Q
+
+from dimse_gateway import database, sending, sop_classes, statuses
+from dimse_gateway.association import Association
+from dimse_gateway.channel import Message
+from dimse_gateway.commands import Command, Operation
+from dimse_gateway.dialing import CallFailed
+from dimse_gateway.sending import Proposal, Sender
+from dimse_gateway.statuses import Failure
+from dimse_gateway.transport import Ended
+from forum.archive import conditions, identity, matching, outgoing
+from forum.archive.attributes import Level
+from forum.archive.errors import InvalidValue, Unavailable
+from forum.archive.models import Instance
+from forum.imaging import charsets, encoder, selection, tags
+from forum.imaging.dataset import DataSet
+from forum.nodes.models import Node
+
+# Rows are read shortly before they are sent, so that a long retrieval sees corrections.
+ROWS_AT_ONCE = 100
+# The list of failed UIDs has a 16-bit length in explicit VR.
+MAX_FAILED_LIST = 0xFFFE
+
+# The lowest key that has a value decides what is retrieved, whatever level is stated.
+_UNIQUE_KEYS = {
+    tags.SOP_INSTANCE_UID: "uid",
+    tags.SERIES_INSTANCE_UID: "series__uid",
+    tags.STUDY_INSTANCE_UID: "series__study__uid",
+}
+
+
+class Wanted(NamedTuple):
+    key: int
+    uid: str
+    sop_class_uid: str
+    syntax: str
+
+
+class Progress:
+    def __init__(self, association: Association, request: Message, total: int) -> None:
+        self.remaining = total
+        self._association = association
+        self._request = request
+        self._completed = self._warned = self._arrived = 0
+        self._failed: list[str] = []
+        self._last_problem = ""
+
+    def fail(self, uids: Sequence[str], reason: str) -> None:
+        self.remaining -= len(uids)
+        self._failed += uids
+        self._last_problem = reason
+        subject = uids[0] if len(uids) == 1 else f"{len(uids):,} instances"
+        self._association.record.problem(f"{self._request.command.name} could not send {subject}. {reason}")
+
+    def answered(self, uid: str, response: Command) -> None:
+        status = response.status or 0
+        warning = statuses.is_warning(status)
+        self._arrived += warning or not status
+        # For C-MOVE, instruments expect anything but Success to count as failed.
+        if status and not (warning and self._request.command.field == Operation.C_GET):
+            self.fail([uid], f"The receiver answered with status {status:04X}.")
+            if response.error_comment:
+                self._association.record.note(f"It said: {response.error_comment}")
+            return
+        self.remaining -= 1
+        self._warned += warning
+        self._completed += not warning
+
+    def goes_on(self) -> bool:
+        """Reports the counts so far, and looks for a cancel."""
+        if self._association.is_cancelled(self._request):
+            return False
+        if self.remaining and (self._arrived or self._failed):
+            self._respond(statuses.PENDING)
+        return True
+
+    def finish(self) -> None:
+        if self.remaining:
+            status = statuses.CANCEL
+        elif not self._failed and not self._warned:
+            status = statuses.SUCCESS
+        else:
+            status = statuses.SOME_SUB_OPERATIONS_FAILED if self._arrived else statuses.ALL_SUB_OPERATIONS_FAILED
+        data = None
+        if status != statuses.SUCCESS:
+            listed = "\\".join(self._failed)
+            if len(listed) > MAX_FAILED_LIST:
+                listed = listed[:MAX_FAILED_LIST].rpartition("\\")[0]
+            failed: DataSet = {tags.named("FailedSOPInstanceUIDList"): ("UI", listed.encode())}
+            data = encoder.encode(failed, self._request.context.syntax)
+        self._respond(status, data, self._last_problem)
+
+    def _respond(self, status: int, data: bytes | None = None, comment: str = "") -> None:
+        self._association.respond(
+            self._request,
+            status,
+            data,
+            comment,
+            NumberOfRemainingSuboperations=self.remaining or None,
+            NumberOfCompletedSuboperations=self._completed,
+            NumberOfFailedSuboperations=len(self._failed),
+            NumberOfWarningSuboperations=self._warned,
+        )
+
+
+def get(association: Association, request: Message) -> None:
+    wanted = _wanted(association, request)
+    progress = Progress(association, request, len(wanted))
+    sender = Sender(association.channel, association.node.wants_latin1, lambda: association.await_response(request))
+    for item, instance in _instances(wanted):
+        if not progress.goes_on():
+            break
+        _send(sender, item, instance, progress)
+    progress.finish()
+
+
+def move(association: Association, request: Message) -> None:
+    title = request.command.move_destination
+    with database.reading():
+        destination = Node.objects.filter(ae_title=title).first()
+    if not destination or not destination.is_reachable:
+        problem = "is switched off or has no port" if destination else "is not registered"
+        raise Failure(statuses.MOVE_DESTINATION_UNKNOWN, f"The destination {title} {problem}.")
+    wanted = _wanted(association, request)
+    progress = Progress(association, request, len(wanted))
+    for proposals, share in sending.plan((item, item.sop_class_uid, item.syntax) for item in wanted):
+        if not association.is_cancelled(request):
+            _move_share(association, request, destination, proposals, share, progress)
+    progress.finish()
+
+
+def _move_share(
+    association: Association,
+    request: Message,
+    destination: Node,
+    proposals: list[Proposal],
+    share: list[Wanted],
+    progress: Progress,
+) -> None:
+    origin: dict[str, int | str] = {
+        "MoveOriginatorApplicationEntityTitle": association.node.ae_title,
+        "MoveOriginatorMessageID": request.command.message_id,
+    }
+    before = progress.remaining
+    try:
+        with sending.sender_to(destination, association.called_title, proposals, association.settings) as sender:
+            for item, instance in _instances(share):
+                if not progress.goes_on():
+                    return
+                try:
+                    _send(sender, item, instance, progress, **origin)
+                except Ended as error:
+                    raise CallFailed(f"The association with {destination} ended. {error}") from None
+    except CallFailed as error:
+        progress.fail([item.uid for item in share[before - progress.remaining :]], str(error))
+
+
+def _send(sender: Sender, item: Wanted, instance: Instance | None, progress: Progress, **fields: int | str) -> None:
+    try:
+        if not instance:
+            raise Unavailable("It has left the archive.")
+        progress.answered(item.uid, sender.send(instance, **fields))
+    except Unavailable as error:
+        progress.fail([item.uid], str(error))
+
+
+def _instances(wanted: list[Wanted]) -> Iterator[tuple[Wanted, Instance | None]]:
+    for start in range(0, len(wanted), ROWS_AT_ONCE):
+        batch = wanted[start : start + ROWS_AT_ONCE]
+        with database.reading():
+            instances = outgoing.with_owners(Instance.objects.all()).in_bulk([item.key for item in batch])
+        yield from ((item, instances.get(item.key)) for item in batch)
+
+
+def _wanted(association: Association, request: Message) -> list[Wanted]:
+    keys = association.identifier(request)
+    service = sop_classes.service_of(request.context.abstract_syntax)
+    assert service
+    with database.reading():
+        instances = Instance.objects.filter(_condition(keys, by_patient=Level.PATIENT in service.levels))
+        rows = instances.order_by("series", "pk").values_list("pk", "uid", "sop_class_uid", "syntax")
+        wanted = [Wanted(*row) for row in rows]
+    if not wanted:
+        association.record.note(f"{request.command.name} matched nothing: {', '.join(selection.describe_keys(keys))}")
+        raise Failure(statuses.NO_SUCH_OBJECT_INSTANCE, "Nothing in the archive matches.")
+    return wanted
+
+
+def _condition(keys: DataSet, by_patient: bool) -> Q:
+    charset = charsets.of(keys)
+    patient_id = matching.key_text(keys, tags.PATIENT_ID, charset)
+    issuer = matching.key_text(keys, tags.ISSUER_OF_PATIENT_ID, charset)
+    for tag, field in _UNIQUE_KEYS.items():
+        if listed := matching.key_text(keys, tag, charset):
+            try:
+                condition = conditions.uid(field, listed)
+            except InvalidValue as error:
+                raise Failure(statuses.IDENTIFIER_DOES_NOT_MATCH, f"{tags.describe(tag)}: {error}.") from None
+            # An instrument may ask for its patient's study by a UID that is somebody else's here.
+            if patient_id:
+                condition &= conditions.text("series__study__patient__patient_id", patient_id)
+            if issuer:
+                condition &= Q(series__study__patient__issuer__in=[issuer, ""])
+            return condition
+    if not by_patient or not patient_id:
+        raise Failure(statuses.IDENTIFIER_DOES_NOT_MATCH, "The request has no unique key with a value.")
+    patient = identity.look_up(patient_id, issuer)
+    return Q(series__study__patient=patient) if patient else Q(pk__in=[])

@@ -1,0 +1,17 @@
+"""C-STORE (PS3.4 annex B)."""
+
+from dimse_gateway import statuses
+from dimse_gateway.association import Association
+from dimse_gateway.channel import Message
+from dimse_gateway.upload import Upload
+from forum.archive.ingest import Outcome
+
+
+def store(association: Association, request: Message) -> None:
+    if not isinstance(request.sink, Upload):
+        raise statuses.Failure(statuses.UNABLE_TO_PROCESS, "It has no data set.")
+    receipt = association.intake.store(request.sink.finished())
+    if receipt.outcome != Outcome.STORED:
+        request.sink.close()
+        association.record.note(f"C-STORE of {receipt.sop_instance_uid}: {receipt.outcome.value}.")
+    association.respond(request, statuses.SUCCESS)

@@ -1,0 +1,156 @@
+"""PDUs on a blocking socket (PS3.8 section 9.3), read into one reused buffer."""
+
+import select
+import socket
+import struct
+import threading
+import time
+from contextlib import suppress
+from enum import IntEnum
+
+# What we announce, and the most that we read of any PDU.
+MAX_PDU_LENGTH = 256 * 1024
+
+_HEADER = struct.Struct(">BxI")
+# A blocked call comes back this often, to look at its deadline and at whether we are stopping.
+_TICK = struct.pack("ll", 1, 0)
+_QUICKACK = getattr(socket, "TCP_QUICKACK", None)
+_NEVER = threading.Event()
+
+
+class Pdu(IntEnum):
+    ASSOCIATE_RQ = 1
+    ASSOCIATE_AC = 2
+    ASSOCIATE_RJ = 3
+    DATA = 4
+    RELEASE_RQ = 5
+    RELEASE_RP = 6
+    ABORT = 7
+
+
+class AbortReason(IntEnum):
+    NOT_SPECIFIED = 0
+    UNRECOGNIZED_PDU = 1
+    UNEXPECTED_PDU = 2
+    INVALID_PARAMETER = 6
+
+
+class Ended(Exception):
+    """The association cannot go on. The message says why, for an administrator."""
+
+
+class PeerGone(Ended):
+    pass
+
+
+class Violation(Ended):
+    """We end the association, with an A-ABORT."""
+
+    def __init__(self, message: str, reason: AbortReason = AbortReason.NOT_SPECIFIED) -> None:
+        super().__init__(message)
+        self.reason = reason
+
+
+def pdu(kind: Pdu, body: bytes = bytes(4)) -> bytes:
+    return _HEADER.pack(kind, len(body)) + body
+
+
+class Transport:
+    def __init__(self, sock: socket.socket, timeout: float, stopping: threading.Event = _NEVER) -> None:
+        self.timeout = timeout
+        self._socket = sock
+        self._stopping = stopping
+        # Grown when first needed, so that an idle or hostile connection costs little.
+        self._buffer = memoryview(bytearray(16 * 1024))
+        self._start = self._end = 0
+        self._readable = select.poll()
+        self._readable.register(sock, select.POLLIN)
+        sock.setblocking(True)
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, _TICK)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, _TICK)
+
+    def has_input(self) -> bool:
+        return self._end > self._start or bool(self._readable.poll(0))
+
+    def await_input(self, seconds: float) -> None:
+        """Waits between messages, which is also where the archive may stop."""
+        deadline = time.monotonic() + seconds
+        if self._start == self._end:
+            self._start = self._end = 0
+        while self._start == self._end and not self._receive():
+            if self._stopping.is_set():
+                raise Violation("The archive is stopping.")
+            if time.monotonic() > deadline:
+                raise Violation(f"The peer sent nothing for {seconds:g} seconds.")
+
+    def read(self) -> tuple[int, memoryview]:
+        """The next PDU's type and body. The body is valid until the next call."""
+        deadline = time.monotonic() + self.timeout
+        kind, length = _HEADER.unpack(self._take(_HEADER.size, deadline))
+        if not Pdu.ASSOCIATE_RQ <= kind <= Pdu.ABORT:
+            hint = " It may be trying TLS." if kind == 0x16 else ""
+            raise Violation(f"The peer sent something that is not DICOM.{hint}", AbortReason.UNRECOGNIZED_PDU)
+        if length > MAX_PDU_LENGTH:
+            message = f"The peer sent a PDU of {length:,} bytes, and the limit is {MAX_PDU_LENGTH:,}."
+            raise Violation(message, AbortReason.INVALID_PARAMETER)
+        if kind == Pdu.ABORT:
+            raise PeerGone("The peer aborted the association.")
+        return kind, self._take(length, deadline)
+
+    def _take(self, length: int, deadline: float) -> memoryview:
+        if self._start + length > len(self._buffer):
+            waiting = self._buffer[self._start : self._end]
+            if length > len(self._buffer) // 2:
+                self._buffer = memoryview(bytearray(4 * MAX_PDU_LENGTH))
+            self._buffer[: len(waiting)] = waiting
+            self._start, self._end = 0, len(waiting)
+        while self._end - self._start < length:
+            if time.monotonic() > deadline:
+                raise Violation(f"The peer stalled for {self.timeout:g} seconds within a message.")
+            if _QUICKACK:
+                # A sender with Nagle's algorithm waits for this, and a delayed one costs 40 ms.
+                self._socket.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
+            self._receive()
+        self._start += length
+        return self._buffer[self._start - length : self._start]
+
+    def _receive(self) -> bool:
+        try:
+            count = self._socket.recv_into(self._buffer[self._end :])
+        except BlockingIOError:
+            return False
+        except OSError as error:
+            raise PeerGone(f"The connection broke: {error.strerror}.") from None
+        if not count:
+            raise PeerGone("The peer closed the connection without releasing the association.")
+        self._end += count
+        return True
+
+    def send(self, data: bytes) -> None:
+        rest = memoryview(data)
+        deadline = time.monotonic() + self.timeout
+        while rest:
+            try:
+                rest = rest[self._socket.send(rest) :]
+                deadline = time.monotonic() + self.timeout
+            except BlockingIOError:
+                if time.monotonic() > deadline:
+                    raise PeerGone(f"The peer read nothing for {self.timeout:g} seconds.") from None
+            except OSError as error:
+                raise PeerGone(f"The connection broke: {error.strerror}.") from None
+
+    def abort(self, reason: AbortReason = AbortReason.NOT_SPECIFIED) -> None:
+        source = 2 if reason else 0  # The protocol layer, or else its user.
+        with suppress(OSError):
+            self._socket.send(pdu(Pdu.ABORT, bytes((0, 0, source, reason))), socket.MSG_DONTWAIT)
+
+    def close(self, linger: bool = False) -> None:
+        """`linger` lets the peer read our last PDU: closing with unread input would reset the connection."""
+        with suppress(OSError), self._socket:
+            if linger:
+                self._socket.shutdown(socket.SHUT_WR)
+                deadline = time.monotonic() + 1
+                while self._socket.recv_into(self._buffer) and time.monotonic() < deadline:
+                    pass

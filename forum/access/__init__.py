@@ -1,0 +1,1 @@
+"""Who may use the archive: people, tokens and the first administrator."""

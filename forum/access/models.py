@@ -1,0 +1,65 @@
+import hashlib
+import secrets
+from typing import Any
+
+from django.contrib.auth.models import AbstractUser
+from django.db import models, transaction
+from django.utils import timezone
+
+
+def digest_of(secret: str) -> str:
+    """A plain hash is enough: our secrets are random, and too long to guess."""
+    return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
+
+
+class Role(models.TextChoices):
+    ADMIN = "admin", "Administrator"
+    CLINICIAN = "clinician"
+    RECEPTION = "reception"
+    INTEGRATION = "integration"
+
+
+class User(AbstractUser):
+    role = models.CharField(max_length=16, choices=Role)
+
+    def save(self, *args: Any, **kwargs: Any) -> None:
+        # `createsuperuser` knows nothing of roles. Otherwise the role alone decides.
+        if not self.role and self.is_superuser:
+            self.role = Role.ADMIN
+        self.is_staff = self.is_superuser = self.role == Role.ADMIN
+        super().save(*args, **kwargs)
+
+
+class Token(models.Model):
+    """Lets a program in. Each has an account of its own, without a password, that carries its role."""
+
+    name = models.CharField(max_length=100)
+    user = models.OneToOneField(User, on_delete=models.PROTECT)
+    digest = models.CharField(max_length=64, unique=True)
+    created_at = models.DateTimeField("created", default=timezone.now)
+    revoked_at = models.DateTimeField("revoked", null=True, blank=True)
+
+    def __str__(self) -> str:
+        return self.name
+
+    @classmethod
+    def issue(cls, name: str, role: str) -> str:
+        secret = "forum_" + secrets.token_hex(24)
+        with transaction.atomic():
+            # No person's account can have a colon in its name.
+            user = User.objects.create_user(f"token:{name}:{secrets.token_hex(3)}", role=role)
+            cls.objects.create(name=name, user=user, digest=digest_of(secret))
+        return secret
+
+    @classmethod
+    def user_for(cls, secret: str) -> User | None:
+        return User.objects.filter(token__digest=digest_of(secret), token__revoked_at=None, is_active=True).first()
+
+
+class SetupKey(models.Model):
+    """The secret in the link that creates the first administrator."""
+
+    digest = models.CharField(max_length=64, unique=True)
+
+    def __str__(self) -> str:
+        return "Set-up key"

@@ -1,0 +1,199 @@
+"""The patient hierarchy, read-only: only the archive's own functions may change whose an image is."""
+
+from typing import Any
+
+from django.contrib import admin
+from django.db.models import Model, Q, QuerySet
+from django.http import HttpRequest
+from django.template.defaultfilters import filesizeformat
+from django.urls import reverse
+from django.utils.html import format_html
+
+from forum.admin_bases import ReadOnlyAdmin, SingletonAdmin, link
+from forum.archive import conditions
+from forum.archive.attributes import Level
+from forum.archive.matching import MODELS, path
+from forum.archive.models import FormerFile, Instance, Patient, Series, StorageSettings, Study
+from forum.imaging import names, uids, values
+
+_EYES = {"R": "Right", "L": "Left", "B": "Both"}
+
+
+def _patients(term: str) -> QuerySet[Patient]:
+    """By ID, or by the start of a name as it is shown: `Mül` or `Müller, Z`."""
+    name = "^".join(f"{part.strip()}*" for part in term.replace(",", "^").split("^"))
+    return Patient.objects.filter(Q(patient_id=term) | conditions.patient_name("", name))
+
+
+def _children(row: Model, child: str, label: str) -> str:
+    url = reverse(f"admin:archive_{child}_changelist")
+    return format_html('<a href="{}?{}={}">{}</a>', url, row._meta.model_name, row.pk, label)
+
+
+class HierarchyAdmin(ReadOnlyAdmin):
+    level: Level
+    when_empty = "Nothing is stored here. Send images from a registered instrument, or run `forum import`."
+    search_fields = ["pk"]
+    search_help_text = "The start of a patient's name, or a whole patient ID, accession number or UID."
+
+    def get_search_results(
+        self, request: HttpRequest, queryset: QuerySet[Any], search_term: str
+    ) -> tuple[QuerySet[Any], bool]:
+        """Each kind of term is tried alone, so that each can use its index."""
+        if not (term := search_term.replace("\0", "").strip()[:200]):
+            return queryset, False
+        found = Q(pk__in=[])
+        for level, rows in (
+            (Level.PATIENT, _patients(term)),
+            (Level.STUDY, Study.objects.filter(Q(uid=term) | Q(accession_number=term))),
+            (Level.SERIES, Series.objects.filter(uid=term)),
+            (Level.IMAGE, Instance.objects.filter(uid=term)),
+        ):
+            if rows.exists():
+                found |= self._related(level, rows)
+        return queryset.filter(found), False
+
+    def _related(self, level: Level, rows: QuerySet[Any]) -> Q:
+        if level <= self.level:
+            below = MODELS[self.level]._default_manager.filter(**{f"{path(self.level, level)}pk__in": rows})
+            return Q(pk__in=below)
+        return Q(pk__in=rows.values(f"{path(level, self.level)}pk"))
+
+
+@admin.register(Patient)
+class PatientAdmin(HierarchyAdmin):
+    level = Level.PATIENT
+    list_display = ["patient_name", "born", "sex", "patient_id", "issuer", "status", "contents"]
+    fields = [
+        "patient_name",
+        "born",
+        "sex",
+        "patient_id",
+        "issuer",
+        "other_ids",
+        "ethnic_group",
+        "comments",
+        "status",
+        "contents",
+    ]
+    list_filter = ["conflicted"]
+
+    @admin.display(description="Name")
+    def patient_name(self, patient: Patient) -> str:
+        return names.display(patient.name) or "No name"
+
+    def born(self, patient: Patient) -> str:
+        return values.display_date(patient.birth_date)
+
+    def status(self, patient: Patient) -> str:
+        if not patient.conflicted:
+            return ""
+        return format_html(
+            '<span class="warning-text">Conflicted: {}</span>', "ID in use" if patient.patient_id else "no ID"
+        )
+
+    def contents(self, patient: Patient) -> str:
+        return _children(patient, "study", "Studies")
+
+
+@admin.register(Study)
+class StudyAdmin(HierarchyAdmin):
+    level = Level.STUDY
+    list_display = ["when", "owner", "description", "accession_number", "contents"]
+    fields = [
+        "owner",
+        "when",
+        "description",
+        "accession_number",
+        "study_id",
+        "uid",
+        "received_uid",
+        "contents",
+    ]
+    list_select_related = ["patient"]
+
+    @admin.display(description="Date")
+    def when(self, study: Study) -> str:
+        return values.display_datetime(study.date and study.date + study.time) or "Undated"
+
+    @admin.display(description="Patient")
+    def owner(self, study: Study) -> str:
+        return link(study.patient)
+
+    def contents(self, study: Study) -> str:
+        return _children(study, "series", "Series")
+
+
+@admin.register(Series)
+class SeriesAdmin(HierarchyAdmin):
+    level = Level.SERIES
+    list_display = ["__str__", "owner", "study", "description", "model_name", "contents"]
+    fields = [
+        "owner",
+        "study",
+        "modality",
+        "number",
+        "description",
+        "model_name",
+        "uid",
+        "received_uid",
+        "contents",
+    ]
+    list_select_related = ["study__patient"]
+
+    @admin.display(description="Patient")
+    def owner(self, series: Series) -> str:
+        return link(series.study.patient)
+
+    def contents(self, series: Series) -> str:
+        return _children(series, "instance", "Instances")
+
+
+class FormerFileInline(admin.TabularInline[FormerFile, Instance]):
+    model = FormerFile
+    fields = ["replaced_at", "path", "size", "sender"]
+
+
+@admin.register(Instance)
+class InstanceAdmin(HierarchyAdmin):
+    level = Level.IMAGE
+    list_display = ["__str__", "owner", "acquired", "eye", "file_size", "sender", "received_at"]
+    fields = [
+        "owner",
+        "acquired",
+        "eye",
+        "file_size",
+        "sender",
+        "received_at",
+        "series",
+        "uid",
+        "sop_class_uid",
+        "encoding",
+        "path",
+        "checksum",
+    ]
+    list_select_related = ["series__study__patient"]
+
+    def get_inlines(self, request: HttpRequest, obj: Instance | None = None) -> list[Any]:
+        return [FormerFileInline] if obj and obj.former_files.exists() else []
+
+    @admin.display(description="Patient")
+    def owner(self, instance: Instance) -> str:
+        return link(instance.series.study.patient)
+
+    def acquired(self, instance: Instance) -> str:
+        return values.display_datetime(instance.acquired_at)
+
+    def eye(self, instance: Instance) -> str:
+        return _EYES.get(instance.laterality or instance.measurement_laterality, "")
+
+    @admin.display(description="Size")
+    def file_size(self, instance: Instance) -> str:
+        return filesizeformat(instance.size)
+
+    @admin.display(description="Transfer syntax")
+    def encoding(self, instance: Instance) -> str:
+        return uids.name(instance.syntax)
+
+
+admin.site.register(StorageSettings, SingletonAdmin)

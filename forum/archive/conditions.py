@@ -1,0 +1,167 @@
+"""DICOM's kinds of matching (PS3.4 C.2.2.2), as conditions on a column. An empty `Q` matches everything."""
+
+import operator
+import re
+from collections.abc import Iterable
+from functools import reduce
+
+from django.db.models import Q
+
+from forum.archive.errors import InvalidValue
+from forum.imaging import names, values
+
+MAX_PATTERN_LENGTH = 1024
+MAX_PATTERNS = 100
+MAX_UIDS = 10_000
+
+# Sorts after every digit and the dot, so `1015~` is the end of the minute 10:15.
+_END = "~"
+_DATETIME = r"(\d{4,14}(?:\.\d{1,6})?)(?:[+-](?:0\d|1[0-4])[0-5]\d)?"
+_DATETIME_RANGE = re.compile(rf"(?:{_DATETIME})? ?(- ?(?:{_DATETIME})?)?", re.ASCII)
+
+Range = tuple[str, str]
+
+
+def is_universal(key: str) -> bool:
+    return not key.strip("* ")
+
+
+def _where(field: str, lookup: str, value: object) -> Q:
+    return Q(**{f"{field}__{lookup}": value})
+
+
+def _any(conditions: Iterable[Q]) -> Q:
+    return reduce(operator.or_, conditions, Q())
+
+
+def _pattern(key: str) -> str:
+    if len(key) > MAX_PATTERN_LENGTH:
+        raise InvalidValue(f"it is longer than {MAX_PATTERN_LENGTH} characters")
+    return re.sub(r"\*+", "*", key)
+
+
+def _split(key: str, limit: int) -> list[str]:
+    parts = [part for value in key.split("\\") if (part := value.strip())]
+    if not 0 < len(parts) <= limit:
+        raise InvalidValue(f"it must have 1 to {limit:,} values")
+    return parts
+
+
+def text(field: str, key: str) -> Q:
+    pattern = _pattern(key)
+    prefix = re.split(r"[*?]", pattern, maxsplit=1)[0]
+    if prefix == pattern:
+        return _where(field, "exact", key)
+    # The range lets either database use an index.
+    within = _where(field, "range", (prefix, prefix + "\U0010ffff")) if prefix else Q()
+    return within & _where(field, "wildcard", pattern)
+
+
+def code(field: str, key: str) -> Q:
+    return _any(text(field, value.upper()) for value in _split(key, MAX_PATTERNS))
+
+
+def uid(field: str, key: str) -> Q:
+    return _where(field, "in", _split(key, MAX_UIDS))
+
+
+def number(field: str, key: str) -> Q:
+    numbers = [values.read_integer(value) for value in _split(key, MAX_PATTERNS)]
+    if None in numbers:
+        raise InvalidValue("it is not a whole number")
+    return _where(field, "in", numbers)
+
+
+def some_values(field: str, key: str) -> Q:
+    pattern = "\\".join(value.strip() for value in _pattern(key).split("\\"))
+    # The first test is quick, and spares most rows the second.
+    return _where(field, "wildcard", f"*{pattern}*") & _where(field, "has_values", pattern)
+
+
+def _name_patterns(key: str) -> list[str]:
+    """Patterns for `names.search_keys`, from the key's first group that holds more than carets and stars."""
+    _pattern(key)
+    group = next((group for group in names.lower(key).split("=") if group.strip("^* ")), None)
+    if group is None:
+        return []
+    family, *rest = names.components(group)
+    if "**" in family:
+        return [f"{_pattern(family)}^*", f"*^{_pattern(family)}^*"]
+    if not any(rest):
+        return [f"{_pattern(family)}^*"]
+    # With all five carets in the pattern, no star can reach into another component.
+    return ["".join(f"{_pattern(component) or '*'}^" for component in (family, *rest))]
+
+
+def patient_name(prefix: str, key: str) -> Q:
+    """`prefix` leads to the patient, such as `study__patient__`."""
+    fields = [f"{prefix}name_key_{number}" for number in (1, 2, 3)]
+    return _any(text(field, pattern) for pattern in _name_patterns(key) for field in fields)
+
+
+def name(field: str, key: str) -> Q:
+    return _any(some_values(f"{field}_key", pattern) for pattern in _name_patterns(key))
+
+
+def date_range(key: str) -> Range:
+    if day := values.read_date(key):
+        return day, day
+    start, dash, end = (part.strip() for part in key.partition("-"))
+    first, last = (values.read_date(part) if part else "" for part in (start, end))
+    if not dash or first is None or last is None:
+        raise InvalidValue("it is not a date or a range")
+    return first, last
+
+
+def time_range(key: str) -> Range:
+    start, dash, end = (part.strip() for part in key.partition("-"))
+    first, last = (values.read_partial_time(part) if part else "" for part in (start, end if dash else start))
+    if first is None or last is None:
+        raise InvalidValue("it is not a time or a range")
+    return _earliest(first), last and last + _END
+
+
+def _earliest(moment: str) -> str:
+    return moment.rstrip("0").rstrip(".") if "." in moment else moment
+
+
+def _between(field: str, first: str, last: str) -> Q:
+    """An open end still leaves out what is empty, and birth dates that could not be read."""
+    return _where(field, "range", (first or "0", last or "9" + _END))
+
+
+def date(field: str, key: str) -> Q:
+    first, last = date_range(key)
+    return _between(field, first or "0001", last)
+
+
+def time(field: str, key: str) -> Q:
+    first, last = time_range(key)
+    if first and last and first > last:
+        return _between(field, first, "") | _between(field, "", last)
+    return _between(field, first, last)
+
+
+def date_and_time(date_field: str, date_key: str, time_field: str, time_key: str) -> Q:
+    """Two ranges are one span: from the first time on the first day, to the last time on the last."""
+    first_day, last_day = date_range(date_key)
+    if "-" not in time_key or first_day == last_day:
+        return date(date_field, date_key) & time(time_field, time_key)
+    first_time, last_time = time_range(time_key)
+    span = date(date_field, date_key)
+    if first_day and first_time:
+        span &= _where(date_field, "gt", first_day) | _where(time_field, "gte", first_time)
+    if last_day and last_time:
+        span &= _where(date_field, "lt", last_day) | _where(time_field, "lte", last_time)
+    return span
+
+
+def datetime(field: str, key: str) -> Q:
+    if not (match := _DATETIME_RANGE.fullmatch(key)):
+        raise InvalidValue("it is not a date-time or a range")
+    first, dash, last = match.groups("")
+    if not dash:
+        last = first
+    first = _earliest(first)
+    # A stored date without a time counts as its midnight.
+    return _between(field, first[:8] + first[8:].rstrip("0"), last and last + _END)

@@ -1,0 +1,62 @@
+"""A text column that compares byte by byte on both databases, and the lookups that DICOM matching needs."""
+
+import re
+from typing import Any, TypeVar
+
+from django.db import models
+from django.db.backends.base.base import BaseDatabaseWrapper
+from django.db.models.sql.compiler import SQLCompiler
+
+_Set = TypeVar("_Set", contravariant=True)
+_Get = TypeVar("_Get", covariant=True)
+Sql = tuple[str, tuple[Any, ...]]
+
+
+class Text(models.TextField[_Set, _Get]):
+    """Unbounded, because instruments exceed DICOM's lengths. Byte order lets an index serve a prefix."""
+
+    def db_parameters(self, connection: BaseDatabaseWrapper) -> Any:
+        collation = "C" if connection.vendor == "postgresql" else None
+        return {**super().db_parameters(connection), "collation": collation}
+
+
+@Text.register_lookup
+class Wildcard(models.Lookup[str]):
+    """The whole value against a pattern with `*` and `?`, case-sensitively."""
+
+    lookup_name = "wildcard"
+
+    def as_sqlite(self, compiler: SQLCompiler, connection: BaseDatabaseWrapper) -> Sql:
+        column, parameters = self.process_lhs(compiler, connection)
+        return f"{column} GLOB %s", (*parameters, self.rhs.replace("[", "[[]"))
+
+    def as_postgresql(self, compiler: SQLCompiler, connection: BaseDatabaseWrapper) -> Sql:
+        column, parameters = self.process_lhs(compiler, connection)
+        pattern = re.sub(r"[\\%_]", r"\\\g<0>", self.rhs).replace("*", "%").replace("?", "_")
+        return f"{column} LIKE %s", (*parameters, pattern)
+
+
+@Text.register_lookup
+class HasValues(models.Lookup[str]):
+    """A run of backslash-separated values, each against its own pattern, anywhere among the column's."""
+
+    lookup_name = "has_values"
+
+    def as_sqlite(self, compiler: SQLCompiler, connection: BaseDatabaseWrapper) -> Sql:
+        # Python's engine backtracks. Atomic groups keep a pattern with many stars from taking for ever.
+        return self._sql(compiler, connection, "REGEXP", r"(?>[^\\]*?{})")
+
+    def as_postgresql(self, compiler: SQLCompiler, connection: BaseDatabaseWrapper) -> Sql:
+        return self._sql(compiler, connection, "~", r"[^\\]*{}")
+
+    def _sql(self, compiler: SQLCompiler, connection: BaseDatabaseWrapper, operator: str, inner: str) -> Sql:
+        column, parameters = self.process_lhs(compiler, connection)
+        values = r"\\".join(_value_regex(pattern, inner) for pattern in self.rhs.split("\\"))
+        return f"{column} {operator} %s", (*parameters, rf"(^|\\){values}(\\|$)")
+
+
+def _value_regex(pattern: str, inner: str) -> str:
+    first, *rest = (re.escape(part).replace(r"\?", r"[^\\]") for part in pattern.split("*"))
+    if not rest:
+        return first
+    return first + "".join(inner.format(part) for part in rest[:-1]) + r"[^\\]*" + rest[-1]

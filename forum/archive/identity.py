@@ -1,0 +1,86 @@
+"""Who an object belongs to. In doubt, two records are two people: a merge is easy, and a mix-up is not."""
+
+from collections.abc import Sequence
+
+from django.db import connection
+
+from forum.archive import indexing, prepared
+from forum.archive.errors import AmbiguousPatient
+from forum.archive.indexing import Fields
+from forum.archive.models import Patient
+from forum.imaging import names
+
+_ADVISORY_LOCK = 0x464F52554D
+_with_id = prepared.Select(Patient, "patient_id = %s")
+with_key = prepared.Select(Patient, "id = %s")
+
+
+def lock() -> None:
+    """Until this transaction ends, no other process decides on identities.
+
+    SQLite's IMMEDIATE transactions already exclude each other.
+    """
+    if connection.vendor == "postgresql":
+        prepared.rows("SELECT pg_advisory_xact_lock(%s)", _ADVISORY_LOCK)
+
+
+def _lax(one: str, other: str) -> bool:
+    return one == other or not one or not other
+
+
+def corresponds(patient: Patient, stated: Fields) -> bool:
+    return (
+        patient.patient_id == stated["patient_id"]
+        and patient.birth_date == stated["birth_date"]
+        and _lax(patient.issuer, stated["issuer"])
+        and _lax(patient.sex, stated["sex"])
+        and names.correspond(patient.name, stated["name"])
+    )
+
+
+def look_up(patient_id: str, issuer: str = "") -> Patient | None:
+    """The one person with this ID. Every door that takes a patient ID comes here."""
+    fitting = [patient for patient in _with_id(patient_id) if _lax(patient.issuer, issuer)] if patient_id else []
+    if issuer:
+        fitting = [patient for patient in fitting if patient.issuer] or fitting
+    if len(fitting) > 1:
+        raise AmbiguousPatient("This patient ID fits more than one person.")
+    return fitting[0] if fitting else None
+
+
+def closest(candidates: Sequence[Patient], stated: Fields) -> Patient | None:
+    """Of the corresponding patients, the one that the stated values single out, if they do."""
+    fitting = [patient for patient in candidates if corresponds(patient, stated)]
+    if len(fitting) < 2:
+        return fitting[0] if fitting else None
+    for field in ("issuer", "sex"):
+        if stated[field]:
+            fitting = [patient for patient in fitting if getattr(patient, field)] or fitting
+    # An object that fits two people got a record of its own, which the next such object fits exactly.
+    traits = (stated["issuer"], stated["sex"], names.search_keys(stated["name"]))
+    exact = [patient for patient in fitting if (patient.issuer, patient.sex, names.search_keys(patient.name)) == traits]
+    if exact:
+        return exact[0]
+    return fitting[0] if len(fitting) == 1 else None
+
+
+def find_or_register(stated: Fields) -> Patient:
+    """Without an ID there is nothing to find: such objects are one person's only within a study."""
+    namesakes = _with_id(stated["patient_id"]) if stated["patient_id"] else []
+    if patient := closest(namesakes, stated):
+        complete(patient, stated)
+        return patient
+    taken = any(_lax(other.issuer, stated["issuer"]) for other in namesakes)
+    fields = stated | indexing.name_keys(stated["name"]) | {"conflicted": taken or not stated["patient_id"]}
+    return Patient(pk=prepared.insert(Patient, fields), **fields)
+
+
+def complete(patient: Patient, stated: Fields) -> None:
+    """The archive's values win, and its empty ones are filled."""
+    changes = {field: value for field, value in stated.items() if value and not getattr(patient, field)}
+    if "issuer" in changes and any(
+        other.issuer == stated["issuer"] and not other.conflicted for other in _with_id(patient.patient_id)
+    ):
+        changes["conflicted"] = True
+    if changes:
+        Patient.objects.filter(pk=patient.pk).update(**changes)

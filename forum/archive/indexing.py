@@ -1,0 +1,127 @@
+"""Reads from a data set what the index keeps. What cannot be understood is left out, and stays in the file."""
+
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from forum.archive import attributes
+from forum.archive.attributes import STORED, Attribute, Level
+from forum.archive.errors import InvalidValue
+from forum.imaging import charsets, encoder, names, parser, syntaxes, tags, values
+from forum.imaging.charsets import Charset
+from forum.imaging.dataset import Bulk, DataSet, ascii_text, items, without_bulk
+
+# PostgreSQL indexes no value much over 2,700 bytes. DICOM allows these 64 characters at most.
+MAX_KEY_LENGTH = 256
+MAX_NAME_COMPONENT = 100
+MAX_INDEXED_ITEMS = 2000
+
+Fields = dict[str, Any]
+
+_READERS: dict[str, Callable[[str], str | None]] = {
+    "AS": values.read_age,
+    "CS": str.upper,
+    "DA": values.read_date,
+    "DT": values.read_datetime,
+    "IS": values.read_integer,
+    "TM": values.read_time,
+}
+_BIRTH_DATE = tags.named("PatientBirthDate")
+_IDENTIFYING = (tags.PATIENT_ID, tags.ISSUER_OF_PATIENT_ID, tags.named("PatientName"), _BIRTH_DATE)
+# What stands in for Acquisition DateTime, in this order.
+_ACQUISITION_FALLBACKS = [
+    (tags.named(f"{prefix}Date"), tags.named(f"{prefix}Time"))
+    for prefix in ("Acquisition", "Series", "Study", "Content")
+]
+
+
+@dataclass(slots=True)
+class Description:
+    """Column values for each row that an object needs."""
+
+    patient: Fields
+    study: Fields
+    series: Fields
+    instance: Fields
+    requests: list[Fields]
+    references: list[Fields]
+    header: bytes
+
+
+def value_of(attribute: Attribute, dataset: DataSet, charset: Charset) -> str:
+    text = charsets.text(dataset, attribute.tag, charset)
+    if not text:
+        return ""
+    if "\\" in text and attribute.vr not in ("LT", "ST"):
+        text = "\\".join(value.strip() for value in text.split("\\"))
+    if not (read := _READERS.get(attribute.vr)):
+        return text
+    # Two birth dates that we cannot read may still tell two people apart.
+    return read(text) or (text if attribute.tag == _BIRTH_DATE else "")
+
+
+def describe(dataset: DataSet) -> Description:
+    charset = charsets.of(dataset)
+    patient, study, series, instance = (
+        {attribute.field: value_of(attribute, dataset, charset) for attribute in STORED[level]} for level in Level
+    )
+    _check_identity(dataset, patient)
+    study["accession_number"] = study["accession_number"][:MAX_KEY_LENGTH]
+    study["patient_age"] = study["patient_age"] or values.age_on(patient["birth_date"], study["date"]) or ""
+    study["referring_physician_key"] = _physician_key(study["referring_physician"])
+    series["performing_physician_key"] = _physician_key(series["performing_physician"])
+    instance["acquired_at"] = instance["acquired_at"] or _acquired_at(dataset)
+    instance["laterality"] = instance["laterality"] or series["laterality"]
+    requests = [
+        _item_fields(item, attributes.REQUEST_FIELDS, charset)
+        for item in items(dataset, attributes.REQUEST_SEQUENCE)[:MAX_INDEXED_ITEMS]
+    ]
+    header = zlib.compress(encoder.encode(without_bulk(dataset), syntaxes.EXPLICIT_LITTLE), level=1)
+    return Description(patient, study, series, instance, requests, _references(dataset, charset), header)
+
+
+def read_header(data: bytes | memoryview) -> DataSet:
+    # Delimiters that we added count as elements, so the stored form may have more than the object had.
+    return parser.parse(zlib.decompress(data), syntaxes.EXPLICIT_LITTLE, max_elements=3 * parser.MAX_ELEMENTS)
+
+
+def name_keys(name: str) -> Fields:
+    keys = ["^".join(part[:MAX_NAME_COMPONENT] for part in key.split("^")) for key in names.search_keys(name)]
+    first, second, third, *_ = (*keys, None, None, None)
+    return {"name_key_1": first or "", "name_key_2": second, "name_key_3": third}
+
+
+def _physician_key(text: str) -> str:
+    return "\\".join(key for name in text.split("\\") for key in names.search_keys(name)) if text else ""
+
+
+def _check_identity(dataset: DataSet, patient: Fields) -> None:
+    """Cutting these short could make two people look like one."""
+    for tag in _IDENTIFYING:
+        field = attributes.ATTRIBUTES[tag].field
+        too_long = field != "name" and len(patient[field]) > MAX_KEY_LENGTH
+        if too_long or (tag in dataset and isinstance(dataset[tag][1], (Bulk, list))):
+            raise InvalidValue(f"{tags.describe(tag)} is too long, or is not text.")
+
+
+def _acquired_at(dataset: DataSet) -> str:
+    for date_tag, time_tag in _ACQUISITION_FALLBACKS:
+        if day := values.read_date(ascii_text(dataset, date_tag)):
+            return day + (values.read_time(ascii_text(dataset, time_tag)) or "")
+    return ""
+
+
+def _item_fields(item: DataSet, columns: dict[int, str], inherited: Charset) -> Fields:
+    charset = charsets.of(item, inherited)
+    return {field: charsets.text(item, tag, charset)[:MAX_KEY_LENGTH] for tag, field in columns.items()}
+
+
+def _references(dataset: DataSet, charset: Charset) -> list[Fields]:
+    rows = []
+    for sequence in attributes.REFERENCE_SEQUENCES:
+        for item in items(dataset, sequence)[:MAX_INDEXED_ITEMS]:
+            target = {"sequence": sequence} | _item_fields(item, attributes.REFERENCE_FIELDS, charset)
+            for purpose in items(item, attributes.PURPOSE_SEQUENCE)[:4] or [{}]:
+                rows.append(target | _item_fields(purpose, attributes.PURPOSE_FIELDS, charset))
+    return rows

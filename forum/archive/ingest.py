@@ -1,0 +1,196 @@
+"""The one way into the archive.
+
+When `Intake.store` returns, the file and its folder are synced and the rows are committed, and the door may
+acknowledge the object. When it raises, nothing of the object is in the index.
+"""
+
+import secrets
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+from typing import TypeVar
+
+from django.db import OperationalError, connection
+from django.utils import timezone
+
+from forum import writer
+from forum.archive import files, identity, indexing, placement, prepared
+from forum.archive.errors import (
+    Duplicate,
+    InvalidValue,
+    MissingUid,
+    OutOfSpace,
+    Refused,
+    Unavailable,
+    UnsupportedClass,
+)
+from forum.archive.files import Incoming
+from forum.archive.indexing import Description, Fields
+from forum.archive.models import FormerFile, Header, Instance, Reference, Series, StorageSettings, Study
+from forum.imaging import hashes, part10, uids
+from forum.imaging.dataset import FileSource
+from forum.imaging.part10 import DicomFile
+from forum.nodes.models import DuplicatePolicy
+
+T = TypeVar("T")
+_FILE_FIELDS = ("path", "size", "checksum", "content_hash", "syntax", "sender", "received_at")
+
+
+class Outcome(Enum):
+    STORED = "stored"
+    ALREADY_THERE = "already there"
+    RESTORED = "restored"
+    REPLACED = "replaced"
+
+
+@dataclass(frozen=True, slots=True)
+class Receipt:
+    outcome: Outcome
+    sop_instance_uid: str
+
+
+class Intake:
+    """Takes the objects that one sender brings together: an association's, or an import's."""
+
+    def __init__(self, sender: str, duplicates: str, invent_instance_uids: bool = False) -> None:
+        self.sender = sender
+        self._duplicates = duplicates
+        self._invent_instance_uids = invent_instance_uids
+        self._settings = StorageSettings.load()
+        self._batch = secrets.token_hex(16)
+
+    def receive(self) -> Incoming:
+        """A file for the door to write a DICOM file into, and to close afterwards."""
+        return Incoming(self._settings)
+
+    def store(self, incoming: Incoming) -> Receipt:
+        incoming.start_flush()
+        with (
+            files.full_disk_refused(),
+            part10.read(FileSource(incoming.descriptor), files.scratch_folder()) as file,
+        ):
+            description = self._describe(file, incoming)
+            description.instance["path"] = incoming.make_durable()
+            outcome = Outcome.STORED
+            if stored := _commit(incoming, lambda: self._add(description)):
+                outcome = self._resend(stored, file, description, incoming)
+        incoming.kept = outcome != Outcome.ALREADY_THERE
+        return Receipt(outcome, description.instance["uid"])
+
+    def _describe(self, file: DicomFile, incoming: Incoming) -> Description:
+        description = indexing.describe(file.dataset)
+        instance = description.instance
+        instance["uid"] = instance["uid"] or file.meta.sop_instance_uid
+        instance["sop_class_uid"] = instance["sop_class_uid"] or file.meta.sop_class_uid
+        if not uids.is_storage_class(instance["sop_class_uid"]):
+            problem = "is not a storage class" if instance["sop_class_uid"] else "is not stated"
+            raise UnsupportedClass(f"Its SOP class {problem}.")
+        if not instance["uid"]:
+            if not self._invent_instance_uids:
+                raise MissingUid("It has no SOP Instance UID.")
+            # From the content, so that the same file imported again is recognised.
+            instance["uid"] = uids.derive(self._settings.uid_root, hashes.fingerprint(file.dataset))
+        if not uids.is_usable(instance["uid"]):
+            raise InvalidValue("Its SOP Instance UID is not a UID.")
+        instance |= {
+            "size": incoming.size,
+            "checksum": incoming.checksum,
+            "content_hash": hashes.content_hash(file.dataset),
+            "syntax": file.meta.syntax,
+            "sender": self.sender,
+        }
+        return description
+
+    def _add(self, description: Description) -> Instance | None:
+        """Gives the instance that already has this UID, if one does, and then writes nothing."""
+        identity.lock()
+        uid = description.instance["uid"]
+        if prepared.rows("SELECT 1 FROM archive_instance WHERE uid = %s", uid):
+            return Instance.objects.select_related("series__study__patient").get(uid=uid)
+        placement.supply_missing_uids(description, self._batch, self._settings.uid_root)
+        series_key = placement.place(description, self._settings.uid_root)
+        now = connection.ops.adapt_datetimefield_value(timezone.now())
+        key = prepared.insert(Instance, description.instance | {"series_id": series_key, "received_at": now})
+        _insert_details(key, description)
+        return None
+
+    def _resend(self, stored: Instance, file: DicomFile, description: Description, incoming: Incoming) -> Outcome:
+        """A UID is no proof of content, so each case looks at what really came."""
+        try:
+            with files.open_intact(stored) as source:
+                if self._duplicates != DuplicatePolicy.REFUSE and _is_copy(stored, source, file, incoming):
+                    return Outcome.ALREADY_THERE
+        except Unavailable:
+            came = description.instance
+            if (stored.content_hash, stored.sop_class_uid) == (came["content_hash"], came["sop_class_uid"]):
+                _commit(incoming, lambda: self._swap(stored, description, move=False))
+                return Outcome.RESTORED
+        if self._duplicates == DuplicatePolicy.REPLACE:
+            _commit(incoming, lambda: self._swap(stored, description, move=True))
+            return Outcome.REPLACED
+        if self._duplicates == DuplicatePolicy.IDENTICAL:
+            raise Duplicate("A different object has this SOP Instance UID.")
+        raise Duplicate("This SOP Instance UID is already in the archive.")
+
+    def _swap(self, seen: Instance, description: Description, move: bool) -> None:
+        identity.lock()
+        stored = Instance.objects.select_related("series__study__patient").filter(pk=seen.pk, path=seen.path).first()
+        if not stored:
+            raise Duplicate("Another sender has just changed this instance.")
+        series_key = self._place_replacement(stored, description) if move else stored.series_id
+        if files.location(stored.path).exists():
+            FormerFile.objects.create(instance=stored, **{field: getattr(stored, field) for field in _FILE_FIELDS})
+        changes: Fields = {"series_id": series_key, "received_at": timezone.now()}
+        Instance.objects.filter(pk=stored.pk).update(**description.instance, **changes)
+        Header.objects.filter(instance=stored).delete()
+        Reference.objects.filter(instance=stored).delete()
+        _insert_details(stored.pk, description)
+        Series.objects.filter(pk=stored.series_id, instances=None).delete()
+        Study.objects.filter(pk=stored.series.study_id, series=None).delete()
+
+    def _place_replacement(self, stored: Instance, description: Description) -> int:
+        study = stored.series.study
+        description.study["uid"] = description.study["uid"] or study.uid
+        if description.study["uid"] in (study.uid, study.received_uid):
+            description.series["uid"] = description.series["uid"] or stored.series.uid
+        elif not study.patient.patient_id:
+            raise Duplicate("Without a patient ID, only its own study can replace it.")
+        if not identity.corresponds(study.patient, description.patient):
+            raise Duplicate("Another patient's object has this SOP Instance UID.")
+        placement.supply_missing_uids(description, self._batch, self._settings.uid_root)
+        return placement.place(description, self._settings.uid_root, owner=study.patient)
+
+
+def _is_copy(stored: Instance, source: FileSource, file: DicomFile, incoming: Incoming) -> bool:
+    if stored.checksum == incoming.checksum:
+        return True
+    with part10.read(source, files.scratch_folder()) as former:
+        return hashes.fingerprint(former.dataset) == hashes.fingerprint(file.dataset)
+
+
+def _insert_details(instance_key: int, description: Description) -> None:
+    prepared.insert(Header, {"instance_id": instance_key, "data": description.header})
+    for reference in description.references:
+        prepared.insert(Reference, reference | {"instance_id": instance_key})
+
+
+def _commit(incoming: Incoming, work: Callable[[], T]) -> T:
+    """`work` refuses only before it writes, so a refusal need not undo the others in its transaction."""
+
+    def attempt() -> T | Refused:
+        try:
+            return work()
+        except Refused as refusal:
+            return refusal
+
+    try:
+        result = writer.run(attempt)
+    except (writer.CommitUncertain, OperationalError) as error:
+        # A file without a row is only litter. A row without its file would be a lie.
+        incoming.kept = isinstance(error, writer.CommitUncertain)
+        if "full" in str(error) or "No space" in str(error):
+            raise OutOfSpace("The database's disk is full.") from error
+        raise
+    if isinstance(result, Refused):
+        raise result
+    return result

@@ -1,0 +1,123 @@
+"""Turns query keys into the rows that match. Keys of any level work at any level, as in a relational query."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+from django.db.models import Exists, Model, OuterRef, Q, QuerySet
+
+from forum.archive import attributes, conditions
+from forum.archive.attributes import ATTRIBUTES, TIME_OF, Attribute, Level, Match
+from forum.archive.errors import InvalidValue
+from forum.archive.models import Instance, Patient, Reference, Series, SeriesRequest, Study
+from forum.imaging import charsets, selection, tags
+from forum.imaging.charsets import Charset
+from forum.imaging.dataset import Bulk, DataSet, items
+
+MODELS: dict[Level, type[Model]] = dict(zip(Level, (Patient, Study, Series, Instance), strict=True))
+
+_SIMPLE: dict[Match, Callable[[str, str], Q]] = {
+    Match.TEXT: conditions.text,
+    Match.CODE: conditions.code,
+    Match.UID: conditions.uid,
+    Match.NUMBER: conditions.number,
+    Match.NAME: conditions.name,
+    Match.DATE: conditions.date,
+    Match.TIME: conditions.time,
+    Match.DATETIME: conditions.datetime,
+}
+_TIME_TO_DATE = {time.tag: date_tag for date_tag, time in TIME_OF.items()}
+
+
+def path(start: Level, above: Level) -> str:
+    """The lookup prefix that leads from one level's model up to another's."""
+    return "".join(f"{Level(level).name.lower()}__" for level in range(start - 1, above - 1, -1))
+
+
+def key_text(keys: DataSet, tag: int, charset: Charset) -> str:
+    """Empty if the key matches everything."""
+    value = keys[tag][1] if tag in keys else b""
+    if isinstance(value, Bulk):
+        keys = {tag: (keys[tag][0], b"".join(value.chunks()))}
+    text = charsets.text(keys, tag, charset)
+    return "" if conditions.is_universal(text) else text
+
+
+def ignored_keys(keys: DataSet) -> list[int]:
+    """Keys that have a value, but that we cannot match on."""
+    known = ATTRIBUTES.keys() | attributes.SEQUENCE_LEVELS.keys()
+    return [tag for tag, key in keys.items() if tag not in known and selection.is_key(tag) and selection.has_value(key)]
+
+
+def matching(level: Level, keys: DataSet) -> QuerySet[Any]:
+    charset = charsets.of(keys)
+    texts = {tag: text for tag in keys if tag in ATTRIBUTES and (text := key_text(keys, tag, charset))}
+    by_level: dict[Level, list[int]] = defaultdict(list)
+    for tag in keys:
+        if tag in texts:
+            by_level[ATTRIBUTES[tag].level].append(tag)
+        elif tag in attributes.SEQUENCE_LEVELS and selection.has_value(keys[tag]):
+            by_level[attributes.SEQUENCE_LEVELS[tag]].append(tag)
+
+    def condition(seen_from: Level, levels: list[Level]) -> Q:
+        result = Q()
+        for key_level in levels:
+            prefix = path(seen_from, key_level)
+            for tag in by_level[key_level]:
+                try:
+                    result &= (
+                        _attribute(ATTRIBUTES[tag], prefix, texts)
+                        if tag in texts
+                        else _sequence(tag, prefix, items(keys, tag), charset)
+                    )
+                except InvalidValue as error:
+                    raise InvalidValue(f"{tags.describe(tag)}: {error}.") from None
+        return result
+
+    rows = MODELS[level]._default_manager.filter(condition(level, [other for other in Level if other <= level]))
+    if below := sorted(other for other, found in by_level.items() if found and other > level):
+        # All keys of lower levels must fit one and the same descendant.
+        lowest = below[-1]
+        descendants = MODELS[lowest]._default_manager.filter(condition(lowest, below))
+        rows = rows.filter(Exists(descendants.filter(**{f"{path(lowest, level)}pk": OuterRef("pk")})))
+    return rows
+
+
+def _attribute(attribute: Attribute, prefix: str, texts: dict[int, str]) -> Q:
+    tag, field = attribute.tag, prefix + attribute.field
+    key = texts[tag]
+    if (time := TIME_OF.get(tag)) and time.tag in texts:
+        return conditions.date_and_time(field, key, prefix + time.field, texts[time.tag])
+    if _TIME_TO_DATE.get(tag) in texts or attribute.match == Match.COUNT:
+        return Q()
+    if attribute.match == Match.PATIENT_NAME:
+        # As a subquery, the database starts from the name indexes and not from the studies.
+        named = conditions.patient_name("", key)
+        return Q(**{f"{prefix}pk__in": Patient.objects.filter(named)}) if prefix and named else named
+    if attribute.match == Match.VALUES:
+        return conditions.some_values(field, key.upper() if attribute.vr == "CS" else key)
+    if attribute.match == Match.MODALITIES:
+        return Q(Exists(Series.objects.filter(conditions.code("modality", key), study=OuterRef(f"{prefix}pk"))))
+    return _SIMPLE[attribute.match](field, key)
+
+
+def _sequence(tag: int, prefix: str, templates: list[DataSet], charset: Charset) -> Q:
+    template = templates[0] if templates else {}
+    owners: QuerySet[Any, Any]
+    if tag == attributes.REQUEST_SEQUENCE:
+        wanted = _item(template, attributes.REQUEST_FIELDS, charset)
+        owners = SeriesRequest.objects.filter(wanted).values("series")
+    else:
+        wanted = _item(template, attributes.REFERENCE_FIELDS, charset)
+        for purpose in items(template, attributes.PURPOSE_SEQUENCE)[:1]:
+            wanted &= _item(purpose, attributes.PURPOSE_FIELDS, charset)
+        owners = Reference.objects.filter(wanted, sequence=tag).values("instance")
+    return Q(**{f"{prefix}pk__in": owners}) if wanted else Q()
+
+
+def _item(template: DataSet, columns: dict[int, str], charset: Charset) -> Q:
+    wanted = Q()
+    for tag, field in columns.items():
+        if key := key_text(template, tag, charset):
+            wanted &= conditions.uid(field, key) if field.endswith("uid") else conditions.text(field, key)
+    return wanted

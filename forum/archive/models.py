@@ -1,0 +1,215 @@
+"""The index. These rows, and not the files, say whose an instance is.
+
+Values are text in DICOM's own form, and empty when unknown. Mind that `patient.patient_id` and
+`study.study_id` are DICOM attributes, while `study.patient_id` and `series.study_id` are Django's row keys.
+"""
+
+from django.core.validators import MinValueValidator, RegexValidator
+from django.db import models
+from django.db.models import Q
+from django.utils import timezone
+
+from forum.archive.fields import Text
+from forum.imaging import names, uids, values
+from forum.singleton import Singleton
+
+
+def _where_set(field: str, name: str) -> models.Index:
+    """Most rows leave such a field null, and then cost the index nothing."""
+    return models.Index(fields=[field], name=name, condition=Q(**{f"{field}__isnull": False}))
+
+
+class Patient(models.Model):
+    patient_id = Text("patient ID")
+    issuer = Text("issuer of the ID")
+    name = Text()
+    birth_date = Text()
+    sex = Text()
+    other_ids = Text("other IDs")
+    ethnic_group = Text()
+    comments = Text()
+    # Has no ID, or one that somebody else had first. A person must decide who this is.
+    conflicted = models.BooleanField(default=False)
+    # The name's groups, as `names.search_keys` gives them.
+    name_key_1 = Text()
+    name_key_2 = Text(null=True)
+    name_key_3 = Text(null=True)
+
+    class Meta:
+        constraints = [
+            models.UniqueConstraint(fields=["patient_id", "issuer"], condition=Q(conflicted=False), name="one_id")
+        ]
+        indexes = [
+            models.Index(fields=["patient_id"], name="patient_id"),
+            models.Index(fields=["birth_date"], name="patient_birth_date"),
+            models.Index(fields=["name_key_1"], name="patient_name_1"),
+            _where_set("name_key_2", "patient_name_2"),
+            _where_set("name_key_3", "patient_name_3"),
+            models.Index(fields=["id"], name="patient_conflicted", condition=Q(conflicted=True)),
+        ]
+
+    def __str__(self) -> str:
+        return f"{names.display(self.name) or 'No name'} · {self.patient_id or 'no ID'}"
+
+
+class Study(models.Model):
+    patient = models.ForeignKey(Patient, models.PROTECT, related_name="studies")
+    uid = Text("Study Instance UID", unique=True)
+    # Set if the study came with a UID that was another patient's, so that the rest of it finds this row.
+    received_uid = Text("UID it came with", null=True)
+    study_id = Text("study ID")
+    accession_number = Text()
+    date = Text()
+    time = Text()
+    description = Text()
+    referring_physician = Text()
+    referring_physician_key = Text()
+    admitting_diagnoses = Text()
+    patient_age = Text()
+
+    class Meta:
+        verbose_name_plural = "studies"
+        indexes = [
+            models.Index(fields=["date", "time", "id"], name="study_date"),
+            models.Index(fields=["accession_number"], name="study_accession"),
+            _where_set("received_uid", "study_received_uid"),
+        ]
+
+    def __str__(self) -> str:
+        return f"{self.description or 'Study'}, {values.display_date(self.date) or 'undated'}"
+
+
+class Series(models.Model):
+    study = models.ForeignKey(Study, models.PROTECT, related_name="series")
+    uid = Text("Series Instance UID", unique=True)
+    received_uid = Text("UID it came with", null=True)
+    modality = Text()
+    number = Text()
+    date = Text()
+    time = Text()
+    description = Text()
+    laterality = Text()
+    performing_physician = Text()
+    performing_physician_key = Text()
+    model_name = Text()
+    step_start_date = Text()
+    step_start_time = Text()
+
+    class Meta:
+        verbose_name_plural = "series"
+        indexes = [_where_set("received_uid", "series_received_uid")]
+
+    def __str__(self) -> str:
+        return f"{self.modality} series {self.number}".strip()
+
+
+class SeriesRequest(models.Model):
+    """An item of Request Attributes Sequence."""
+
+    series = models.ForeignKey(Series, models.CASCADE, related_name="requests")
+    requested_procedure_id = Text()
+    scheduled_step_id = Text()
+
+    class Meta:
+        indexes = [
+            models.Index(fields=["requested_procedure_id"], name="request_procedure"),
+            models.Index(fields=["scheduled_step_id"], name="request_step"),
+        ]
+
+    def __str__(self) -> str:
+        return self.requested_procedure_id
+
+
+class StoredFile(models.Model):
+    # Below the data folder's `objects`.
+    path = Text()
+    size = models.BigIntegerField()
+    checksum = Text("SHA-256 of the file")
+    content_hash = Text()
+    syntax = Text("transfer syntax")
+    sender = Text()
+    received_at = models.DateTimeField("received", default=timezone.now)
+
+    class Meta:
+        abstract = True
+
+
+class Instance(StoredFile):
+    series = models.ForeignKey(Series, models.PROTECT, related_name="instances")
+    uid = Text("SOP Instance UID", unique=True)
+    sop_class_uid = Text("SOP class")
+    number = Text()
+    image_type = Text()
+    creation_date = Text()
+    creation_time = Text()
+    acquired_at = Text("acquired")
+    laterality = Text()
+    measurement_laterality = Text()
+    document_title = Text()
+    creator_version_uid = Text("creator-version UID")
+
+    class Meta:
+        indexes = [models.Index(fields=["acquired_at", "id"], name="instance_acquired")]
+
+    def __str__(self) -> str:
+        return f"{uids.name(self.sop_class_uid).removesuffix(' Storage')} {self.number}".strip()
+
+
+class Header(models.Model):
+    """An instance's data set without its large values, so that queries never need the file."""
+
+    instance = models.OneToOneField(Instance, models.CASCADE, primary_key=True)
+    # Explicit VR little endian, compressed with zlib.
+    data = models.BinaryField()
+
+    def __str__(self) -> str:
+        return f"Header {self.pk}"
+
+
+class Reference(models.Model):
+    """An item of a sequence that points to another instance, once for each of its purposes."""
+
+    instance = models.ForeignKey(Instance, models.CASCADE, related_name="references")
+    sequence = models.BigIntegerField()
+    uid = Text()
+    sop_class_uid = Text()
+    code_value = Text()
+    coding_scheme = Text()
+    coding_scheme_version = Text()
+
+    class Meta:
+        indexes = [models.Index(fields=["uid"], name="reference_uid")]
+
+    def __str__(self) -> str:
+        return self.uid
+
+
+class FormerFile(StoredFile):
+    """A file that a resend took the place of. It is kept, because it was once acknowledged."""
+
+    instance = models.ForeignKey(Instance, models.PROTECT, related_name="former_files")
+    replaced_at = models.DateTimeField("replaced", default=timezone.now)
+
+    def __str__(self) -> str:
+        return self.path
+
+
+class StorageSettings(Singleton):
+    min_free_mb = models.PositiveIntegerField(
+        "free space to keep, in MB",
+        default=3072,
+        help_text="Below this, new objects are refused (status A700).",
+    )
+    max_object_mb = models.PositiveIntegerField(
+        "largest object, in MB", default=32_768, validators=[MinValueValidator(1)]
+    )
+    uid_root = models.CharField(
+        "UID root",
+        max_length=36,
+        default=uids.UUID_ROOT,
+        validators=[RegexValidator(r"\A[012](\.(0|[1-9][0-9]*))+\Z", "A root is numbers with dots between.")],
+        help_text="UIDs that the archive makes start with this. Change it only to a root that your site owns.",
+    )
+
+    class Meta:
+        verbose_name = verbose_name_plural = "storage settings"

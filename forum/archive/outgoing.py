@@ -1,0 +1,76 @@
+"""The one way out of the archive.
+
+An instance leaves under the patient, study and series that its rows name. If its header agrees with them, and
+the receiver takes its syntax, it leaves byte for byte. A file whose checksum fails does not leave at all.
+"""
+
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+
+from django.db.models import QuerySet
+
+from forum.archive import files, indexing
+from forum.archive.attributes import ATTRIBUTES, STORED, Level
+from forum.archive.errors import Unavailable
+from forum.archive.models import Instance
+from forum.imaging import charsets, decompression, part10, recoding, syntaxes, tags, uids
+from forum.imaging.dataset import DataSet, read_chunks
+from forum.imaging.encoder import Encoder
+from forum.imaging.errors import Undecodable, Unreadable
+
+
+@dataclass(frozen=True, slots=True)
+class Outgoing:
+    syntax: str
+    # The encoded data set, without file meta information.
+    chunks: Iterator[bytes]
+
+
+def with_owners(instances: QuerySet[Instance]) -> QuerySet[Instance]:
+    """Loads all that `opened` needs, so that it makes no query."""
+    return instances.select_related("series__study__patient")
+
+
+@contextmanager
+def opened(instance: Instance, accepted: Collection[str], latin1: bool = False) -> Iterator[Outgoing]:
+    """In the stored syntax if it is `accepted`, else uncompressed. `latin1` turns UTF-8 into Latin-1."""
+    syntax = instance.syntax if instance.syntax in accepted else syntaxes.best_uncompressed(list(accepted))
+    if not syntax:
+        raise Unavailable(f"The receiver takes neither {uids.name(instance.syntax)} nor an uncompressed syntax.")
+    with ExitStack() as stack:
+        source = stack.enter_context(files.open_intact(instance))
+        try:
+            file = stack.enter_context(part10.read(source, files.scratch_folder()))
+            dataset = _with_current_values(instance, file.dataset, latin1)
+            if syntax != instance.syntax and not syntaxes.is_native(instance.syntax):
+                scratch = stack.enter_context(files.Scratch())
+                path = files.location(instance.path)
+                dataset = decompression.decompressed(dataset, instance.syntax, path, scratch.path, scratch.descriptor)
+        except (Unreadable, Undecodable) as error:
+            raise Unavailable(str(error)) from error
+        # Receivers abort on an odd length, or on an encoding other than the declared one.
+        is_sound = not file.irregular and (source.size - file.meta.offset) % 2 == 0
+        if dataset is file.dataset and syntax == instance.syntax and is_sound:
+            yield Outgoing(syntax, read_chunks(source, file.meta.offset))
+        else:
+            yield Outgoing(syntax, Encoder(syntax).chunks(dataset))
+
+
+def _with_current_values(instance: Instance, dataset: DataSet, latin1: bool) -> DataSet:
+    """The very same data set, if nothing needs to change."""
+    study = instance.series.study
+    current = {attribute.tag: getattr(study.patient, attribute.field) for attribute in STORED[Level.PATIENT]} | {
+        tags.STUDY_INSTANCE_UID: study.uid,
+        tags.SERIES_INSTANCE_UID: instance.series.uid,
+        tags.SOP_INSTANCE_UID: instance.uid,
+        tags.SOP_CLASS_UID: instance.sop_class_uid,
+    }
+    charset = charsets.of(dataset)
+    changes = {
+        tag: value for tag, value in current.items() if indexing.value_of(ATTRIBUTES[tag], dataset, charset) != value
+    }
+    wanted = None
+    if latin1 and (charset.is_utf8 or not all(map(charset.holds, changes.values()))):
+        wanted = charsets.LATIN1
+    return recoding.with_values(dataset, changes, wanted) if changes or wanted else dataset

@@ -1,0 +1,92 @@
+"""Finds or makes the patient, study and series rows of an object. Runs under the identity lock."""
+
+from django.db.models import Model
+
+from forum.archive import identity, prepared
+from forum.archive.errors import SeriesInAnotherStudy
+from forum.archive.indexing import Description, Fields
+from forum.archive.models import Patient, Series, SeriesRequest, Study
+from forum.imaging import uids
+
+_BY_EITHER_UID = "uid = %s OR received_uid = %s"
+_studies = prepared.Select(Study, _BY_EITHER_UID)
+_series = prepared.Select(Series, _BY_EITHER_UID)
+
+
+def supply_missing_uids(description: Description, batch: str, root: str) -> None:
+    """Objects of one `batch` (an association, an import) that agree in all else get the same UIDs."""
+    patient, study, series = description.patient, description.study, description.series
+    for level, fields in (("study", study), ("series", series)):
+        if fields["uid"] and not uids.is_usable(fields["uid"]):
+            fields["uid"] = uids.derive(root, level, fields["uid"])
+    if not study["uid"]:
+        person = (patient["patient_id"], patient["name"], patient["birth_date"])
+        if not (patient["patient_id"] or patient["name"].strip("^= ")):
+            # Nothing says that two such objects show one person, unless they share a series.
+            person = (series["uid"] or description.instance["uid"], "", "")
+        visit = (study["date"], study["study_id"], study["accession_number"])
+        study["uid"] = _study_of_series(description) or uids.derive(root, batch, person, visit)
+    if not series["uid"]:
+        kind = (series["modality"], series["number"], series["description"], series["laterality"])
+        series["uid"] = uids.derive(root, batch, study["uid"], kind)
+
+
+def _study_of_series(description: Description) -> str | None:
+    uid = description.series["uid"]
+    for series in _series(uid, uid) if uid else ():
+        if identity.corresponds(series.study.patient, description.patient):
+            return series.study.uid
+    return None
+
+
+def place(description: Description, root: str, owner: Patient | None = None) -> int:
+    """The key of the object's series. An `owner` is a patient who is already known to be the right one.
+
+    Raises before it writes anything, so a refusal leaves the transaction clean.
+    """
+    study_uid, series_uid = description.study["uid"], description.series["uid"]
+    same_uid = _studies(study_uid, study_uid)
+    holders = {study.patient_id: identity.with_key(study.patient_id)[0] for study in same_uid}
+    patient = owner or identity.closest(list(holders.values()), description.patient)
+    study = next((study for study in same_uid if patient and study.patient_id == patient.pk), None)
+
+    same_series_uid = _series(series_uid, series_uid)
+    series = next((series for series in same_series_uid if study and series.study_id == study.pk), None)
+    study_uid_is_taken = any(other.uid == study_uid and other is not study for other in same_uid)
+    in_the_way = next((other for other in same_series_uid if other.uid == series_uid and not series), None)
+    # Where two people's studies came with one UID, their series may well share UIDs too.
+    if in_the_way and not study_uid_is_taken and all(other.pk != in_the_way.study_id for other in same_uid):
+        raise SeriesInAnotherStudy("Its series already belongs to another study.")
+
+    if patient:
+        identity.complete(patient, description.patient)
+    else:
+        patient = identity.find_or_register(description.patient)
+    if study:
+        _update(study, description.study, overwrite=owner is not None)
+        study_key = study.pk
+    else:
+        study_key = _insert(Study, description.study | {"patient_id": patient.pk}, study_uid_is_taken, root)
+    if series:
+        _update(series, description.series, overwrite=owner is not None)
+        return series.pk
+    series_key = _insert(Series, description.series | {"study_id": study_key}, in_the_way is not None, root)
+    for request in description.requests:
+        prepared.insert(SeriesRequest, request | {"series_id": series_key})
+    return series_key
+
+
+def _insert(model: type[Model], fields: Fields, uid_is_taken: bool, root: str) -> int:
+    if uid_is_taken:
+        fields = fields | {"uid": uids.generate(root), "received_uid": fields["uid"]}
+    return prepared.insert(model, fields)
+
+
+def _update(row: Study | Series, stated: Fields, overwrite: bool) -> None:
+    changes = {
+        field: value
+        for field, value in stated.items()
+        if value and field != "uid" and value != getattr(row, field) and (overwrite or not getattr(row, field))
+    }
+    if changes:
+        type(row).objects.filter(pk=row.pk).update(**changes)

@@ -1,0 +1,50 @@
+"""Ready-made SQL for the statements that every stored object needs.
+
+The ORM takes about 0.4 ms to build each query, which is more than SQLite takes to run all of an object's.
+"""
+
+from collections.abc import Mapping
+from functools import cache
+from typing import Any, Generic, TypeVar
+
+from django.db import DEFAULT_DB_ALIAS, connections, models
+
+M = TypeVar("M", bound=models.Model)
+
+
+def _quoted(name: str | None) -> str:
+    return f'"{name}"'
+
+
+class Select(Generic[M]):
+    """For models whose columns need no converting from the database."""
+
+    def __init__(self, model: type[M], where: str) -> None:
+        self._model = model
+        columns = ", ".join(_quoted(field.column) for field in model._meta.concrete_fields)
+        self._sql = f"SELECT {columns} FROM {_quoted(model._meta.db_table)} WHERE {where}"
+
+    def __call__(self, *parameters: Any) -> list[M]:
+        found = [self._model.from_db(DEFAULT_DB_ALIAS, (), row) for row in rows(self._sql, *parameters)]
+        return sorted(found, key=lambda row: row.pk)
+
+
+def rows(sql: str, *parameters: Any) -> list[tuple[Any, ...]]:
+    with connections[DEFAULT_DB_ALIAS].cursor() as cursor:
+        cursor.execute(sql, parameters)
+        return list(cursor.fetchall())
+
+
+def insert(model: type[models.Model], fields: Mapping[str, Any]) -> int:
+    """Gives the new row's key. No defaults apply, and values must be as the database takes them."""
+    with connections[DEFAULT_DB_ALIAS].cursor() as cursor:
+        postgresql = cursor.db.vendor == "postgresql"
+        cursor.execute(_insert_sql(model, tuple(fields), postgresql), tuple(fields.values()))
+        return int(cursor.fetchone()[0] if postgresql else cursor.lastrowid)
+
+
+@cache
+def _insert_sql(model: type[models.Model], columns: tuple[str, ...], returning: bool) -> str:
+    names, marks = ", ".join(map(_quoted, columns)), ", ".join(["%s"] * len(columns))
+    sql = f"INSERT INTO {_quoted(model._meta.db_table)} ({names}) VALUES ({marks})"
+    return f"{sql} RETURNING {_quoted(model._meta.pk.column)}" if returning else sql

@@ -1,0 +1,113 @@
+"""Answers a query with rows of plain values: no model and no data set is built for a match."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from django.db.models import F, Func, IntegerField, OuterRef, QuerySet, Subquery, TextField
+from django.db.models.expressions import Combinable
+
+from forum.archive import matching
+from forum.archive.attributes import ATTRIBUTES, Attribute, Level, Match
+from forum.archive.matching import MODELS, path
+from forum.archive.models import Header, Instance, Series
+from forum.imaging import tags
+from forum.imaging.dataset import DataSet
+
+_ORDER = {
+    Level.PATIENT: ("name_key_1",),
+    Level.STUDY: ("-date", "-time", "-pk"),
+    Level.SERIES: ("pk",),
+    Level.IMAGE: ("-acquired_at", "-pk"),
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Matches:
+    # The return keys that the index answers: each row starts with their values, as text.
+    columns: list[Attribute]
+    # The return keys that a header must answer. If there are any, each row ends with an instance's key.
+    header_keys: DataSet
+    # Indexed return keys of a lower level, which have no one value.
+    empty: list[Attribute]
+    rows: list[tuple[Any, ...]]
+    truncated: bool
+
+
+class _Distinct(Func):
+    """The different values of a column, in order, with commas between."""
+
+    output_field = TextField()
+    template = "GROUP_CONCAT(DISTINCT %(expressions)s)"
+
+    def as_postgresql(self, compiler: Any, connection: Any) -> Any:
+        return self.as_sql(compiler, connection, template="STRING_AGG(DISTINCT %(expressions)s, ',')")
+
+
+def search(level: Level, keys: DataSet, limit: int, hide_conflicted: bool = False) -> Matches:
+    rows = matching.matching(level, keys)
+    if hide_conflicted:
+        rows = rows.filter(**{f"{path(level, Level.PATIENT)}conflicted": False})
+    indexed = [ATTRIBUTES[tag] for tag in sorted(keys) if tag in ATTRIBUTES]
+    columns = [attribute for attribute in indexed if attribute.level <= level]
+    header_keys = {
+        tag: key
+        for tag, key in keys.items()
+        if tag not in ATTRIBUTES and tag != tags.SPECIFIC_CHARACTER_SET and not tags.is_group_length(tag)
+    }
+    selected = [_column(attribute, level) for attribute in columns]
+    if header_keys:
+        selected.append(_first_instance(level))
+    found = list(rows.order_by(*_ORDER[level]).values_list(*selected, "pk")[: limit + 1])
+    return Matches(
+        columns,
+        header_keys,
+        [attribute for attribute in indexed if attribute.level > level],
+        _as_text(found[:limit], columns),
+        len(found) > limit,
+    )
+
+
+def headers(instance_keys: Iterable[int | None]) -> dict[int, bytes]:
+    """Stored headers by instance, for `indexing.read_header`."""
+    rows = Header.objects.filter(pk__in=[key for key in instance_keys if key]).values_list("pk", "data")
+    return {key: bytes(data) for key, data in rows}
+
+
+def _below(lower: Level, upper: Level, seen_from: Level) -> QuerySet[Any]:
+    owner = OuterRef(f"{path(seen_from, upper)}pk")
+    return MODELS[lower]._default_manager.filter(**{f"{path(lower, upper)}pk": owner}).order_by()
+
+
+def _column(attribute: Attribute, level: Level) -> Combinable:
+    if attribute.match == Match.COUNT:
+        count = Func(template="COUNT(*)", output_field=IntegerField())
+        return Subquery(_below(Level[attribute.field], attribute.level, level).values(count=count))
+    if attribute.match == Match.MODALITIES:
+        series: QuerySet[Series] = _below(Level.SERIES, Level.STUDY, level)
+        return Subquery(series.values(modalities=_Distinct("modality")))
+    return F(path(level, attribute.level) + attribute.field)
+
+
+def _first_instance(level: Level) -> Combinable:
+    if level == Level.IMAGE:
+        return F("id")
+    instances: QuerySet[Instance] = _below(Level.IMAGE, level, level)
+    return Subquery(instances.values(first=Func("pk", function="MIN", output_field=IntegerField())))
+
+
+def _as_text(rows: list[tuple[Any, ...]], columns: list[Attribute]) -> list[tuple[Any, ...]]:
+    """Also drops the row's own key, which is selected only so that there is always a column."""
+    derived = [(index, column.match) for index, column in enumerate(columns) if not column.is_stored]
+    if not derived:
+        return [row[:-1] for row in rows]
+    result = []
+    for row in rows:
+        values = list(row[:-1])
+        for index, match in derived:
+            if match == Match.COUNT:
+                values[index] = str(values[index])
+            else:
+                values[index] = "\\".join(sorted(filter(None, (values[index] or "").split(","))))
+        result.append(tuple(values))
+    return result

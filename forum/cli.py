@@ -1,0 +1,39 @@
+"""The `forum` command, which is also `manage.py`."""
+
+import os
+import sys
+
+import django
+from django.conf import settings
+from django.core.exceptions import ImproperlyConfigured
+from django.core.management import execute_from_command_line, get_commands, load_command_class
+
+from forum import __version__
+
+_OUR_PACKAGES = ("forum", "dimse_gateway")
+
+
+def main() -> None:
+    os.environ["DJANGO_SETTINGS_MODULE"] = "forum.settings"
+    # numpy would otherwise start a thread for each core, in every process, for algebra that we never do.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    arguments = sys.argv[1:]
+    if arguments in (["--version"], ["version"]):
+        print(__version__)
+        return
+    try:
+        _ = settings.INSTALLED_APPS
+    except ImproperlyConfigured as error:
+        sys.exit(f"forum: {error}")
+    if arguments in ([], ["-h"], ["--help"]):
+        print(_overview())
+    else:
+        execute_from_command_line(["forum", *arguments])
+
+
+def _overview() -> str:
+    django.setup()
+    ours = {name: app for name, app in get_commands().items() if app.split(".")[0] in _OUR_PACKAGES}
+    lines = [f"  {name:<15}{load_command_class(app, name).help}" for name, app in sorted(ours.items())]
+    closing = "`forum COMMAND --help` describes a command, and `forum help` lists Django's too."
+    return "\n".join(["usage: forum COMMAND [options]", "", *lines, "", closing])

@@ -1,0 +1,89 @@
+"""Reads the FORUM_ environment variables. A bad value gets one line that names the variable."""
+
+import os
+import secrets
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import SplitResult, urlsplit
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import dj_database_url
+import platformdirs
+import tzlocal
+from django.core.exceptions import ImproperlyConfigured
+
+_SQLITE = "django.db.backends.sqlite3"
+_POSTGRESQL = "django.db.backends.postgresql"
+
+
+def data_dir() -> Path:
+    """Made if missing, for its owner alone."""
+    folder = Path(os.environ.get("FORUM_DATA_DIR") or platformdirs.user_data_dir("forum-archive"))
+    folder = folder.expanduser().absolute()
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError as error:
+        raise ImproperlyConfigured(f"FORUM_DATA_DIR: cannot use {folder}: {error.strerror}.") from None
+    return folder
+
+
+def secret_key(folder: Path) -> str:
+    path = folder / "secret"
+    try:
+        if not path.exists():
+            with tempfile.NamedTemporaryFile("w", dir=folder) as draft:
+                draft.write(secrets.token_urlsafe(48))
+                draft.flush()
+                os.fsync(draft.fileno())
+                # A link fails where a rename would overwrite: of two first starts, one secret wins.
+                with suppress(FileExistsError):
+                    os.link(draft.name, path)
+        return path.read_text().strip()
+    except OSError as error:
+        raise ImproperlyConfigured(f"FORUM_DATA_DIR: cannot use {path}: {error.strerror}.") from None
+
+
+def database(folder: Path) -> dict[str, Any]:
+    config: dict[str, Any] = {"ENGINE": _SQLITE, "NAME": str(folder / "index.sqlite3")}
+    if url := os.environ.get("FORUM_DATABASE_URL"):
+        try:
+            config = dict(dj_database_url.parse(url))
+        except (ValueError, KeyError):
+            config = {}
+    options: dict[str, Any]
+    if config.get("ENGINE") == _POSTGRESQL:
+        options = {"connect_timeout": 10}
+    elif config.get("ENGINE") == _SQLITE and config["NAME"] != ":memory:":
+        options = {
+            "init_command": "PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; PRAGMA fullfsync=ON",
+            "transaction_mode": "IMMEDIATE",
+            "timeout": 30,
+        }
+    else:
+        raise ImproperlyConfigured("FORUM_DATABASE_URL must look like postgresql://user:password@host/name.")
+    return config | {"OPTIONS": options | config.get("OPTIONS", {})}
+
+
+def time_zone() -> str:
+    if not (name := os.environ.get("FORUM_TIME_ZONE")):
+        try:
+            return tzlocal.get_localzone_name() or "UTC"
+        except (ZoneInfoNotFoundError, ValueError):
+            raise ImproperlyConfigured("This machine's time zone is unclear: set FORUM_TIME_ZONE.") from None
+    try:
+        ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise ImproperlyConfigured(f"FORUM_TIME_ZONE: {name!r} is not a zone like Europe/Berlin.") from None
+    return name
+
+
+def public_url() -> SplitResult | None:
+    if not (text := os.environ.get("FORUM_PUBLIC_URL")):
+        return None
+    with suppress(ValueError):
+        url = urlsplit(text.rstrip("/"))
+        if url.scheme in ("http", "https") and url.hostname:
+            return url
+    raise ImproperlyConfigured("FORUM_PUBLIC_URL must look like https://archive.example.org.")

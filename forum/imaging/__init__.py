@@ -1,0 +1,1 @@
+"""DICOM and pixels, without a database."""

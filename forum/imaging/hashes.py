@@ -1,0 +1,92 @@
+"""Hashes of what a data set says, whichever uncompressed syntax and character set it is written in."""
+
+import hashlib
+import struct
+from collections.abc import Callable, Container, Iterator
+
+from forum.imaging import charsets, tags, vrs
+from forum.imaging.charsets import Charset
+from forum.imaging.dataset import Bulk, DataSet
+from forum.imaging.parser import MAX_DEPTH, as_sequence, fragments
+
+_ENCODING = {tags.SPECIFIC_CHARACTER_SET, tags.TRAILING_PADDING}
+# What we, or another archive, may change to say whose object this is and where it is kept.
+_FILING = {
+    tags.named(keyword)
+    for keyword in (
+        "SOPInstanceUID",
+        "StudyInstanceUID",
+        "StudyID",
+        "StudyDate",
+        "StudyTime",
+        "StudyDescription",
+        "AccessionNumber",
+        "ReferringPhysicianName",
+        "AdmittingDiagnosesDescription",
+        "SeriesInstanceUID",
+        "SeriesDescription",
+        "RetrieveAETitle",
+        "InstanceAvailability",
+        "InstanceCoercionDateTime",
+        "OriginalAttributesSequence",
+    )
+}
+_PATIENT_GROUP = 0x0010
+
+
+def content_hash(dataset: DataSet) -> str:
+    """Of the pixels or the document. An object with neither is hashed without its patient and filing."""
+    for tag in tags.CONTENT:
+        vr, value = dataset.get(tag, ("", b""))
+        if isinstance(value, Bulk) and value.length:
+            digest = hashlib.sha256()
+            for chunk in _bulk_chunks(vr, value):
+                digest.update(chunk)
+            return digest.hexdigest()
+    return fingerprint(dataset, _FILING | {tag for tag in dataset if tag >> 16 == _PATIENT_GROUP})
+
+
+def fingerprint(dataset: DataSet, ignored: Container[int] = ()) -> str:
+    """Of every value."""
+    digest = hashlib.sha256()
+    kept = {tag: element for tag, element in dataset.items() if tag not in ignored}
+    _feed(digest.update, kept, charsets.of(dataset), depth=0)
+    return digest.hexdigest()
+
+
+def _bulk_chunks(vr: str, value: Bulk) -> Iterator[bytes]:
+    if value.encapsulated:
+        parts = fragments(value)
+        next(parts, None)  # The offset table, which senders fill or empty as they like.
+        for part in parts:
+            yield from part.chunks()
+        return
+    for chunk in value.chunks():
+        yield vrs.swapped(vr, chunk) if value.big_endian else chunk
+    yield vrs.padding(vr) * (value.length & 1)
+
+
+def _feed(update: Callable[[bytes], None], dataset: DataSet, inherited: Charset, depth: int) -> None:
+    charset = charsets.of(dataset, inherited)
+    for tag in sorted(dataset):
+        if tags.is_group_length(tag) or tag in _ENCODING:
+            continue
+        vr, value = dataset[tag]
+        may_nest = vr == "SQ" or (vr == "UN" and depth < MAX_DEPTH)
+        sequence = as_sequence(value) if may_nest else None
+        if sequence is not None:
+            update(struct.pack("<IQ", tag, len(sequence)))
+            for item in sequence:
+                _feed(update, item, charset, depth + 1)
+                update(struct.pack("<I", tags.ITEM_END))
+        elif isinstance(value, Bulk):
+            update(struct.pack("<I", tag))
+            for chunk in _bulk_chunks(vr, value):
+                update(chunk)
+        elif isinstance(value, bytes):
+            if vr in vrs.TEXT:
+                value = charset.decode(value, vr).rstrip(" ").encode()
+            value += vrs.padding(vr) * (len(value) & 1)
+            if vr in vrs.SPACE_PADDED and not tags.is_private(tag):
+                value = value.rstrip(b" \0")
+            update(struct.pack("<IQ", tag, len(value)) + value)

@@ -1,0 +1,141 @@
+"""DICOM files (PS3.10 section 7): the preamble, the file meta information, and the data set behind them."""
+
+import struct
+import tempfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+from forum.imaging import syntaxes, tags, uids, vrs
+from forum.imaging.dataset import CHUNK_SIZE, DataSet, FileSource, Source, ascii_text, read_chunks
+from forum.imaging.encoder import Encoder
+from forum.imaging.errors import Unreadable
+from forum.imaging.parser import Parser
+
+PREAMBLE = bytes(128) + b"DICM"
+# Enough of a file's start to hold any file meta information.
+HEAD_SIZE = 64 * 1024
+# A deflated data set may grow to this size, or by this factor, whichever is more.
+INFLATED_ALLOWANCE = 256 << 20
+MAX_INFLATION = 100
+
+_GROUP_LENGTH = tags.named("FileMetaInformationGroupLength")
+_CLASS = tags.named("MediaStorageSOPClassUID")
+_INSTANCE = tags.named("MediaStorageSOPInstanceUID")
+_SYNTAX = tags.named("TransferSyntaxUID")
+_SOURCE_TITLE = tags.named("SourceApplicationEntityTitle")
+_element = Encoder(syntaxes.EXPLICIT_LITTLE).element
+_VERSION = _element(tags.named("FileMetaInformationVersion"), "OB", b"\0\1")
+_IMPLEMENTATION = _element(
+    tags.named("ImplementationClassUID"), "UI", uids.IMPLEMENTATION_CLASS_UID.encode()
+) + _element(tags.named("ImplementationVersionName"), "SH", uids.IMPLEMENTATION_VERSION_NAME.encode())
+
+
+@dataclass(frozen=True, slots=True)
+class Meta:
+    sop_class_uid: str
+    sop_instance_uid: str
+    syntax: str
+    # Where the data set starts.
+    offset: int
+
+
+@dataclass(frozen=True, slots=True)
+class DicomFile:
+    meta: Meta
+    dataset: DataSet
+    source: Source
+    irregular: bool
+
+
+def header(sop_class_uid: str, sop_instance_uid: str, syntax: str, sender: str = "") -> bytes:
+    """What goes before a data set to make it a file."""
+    group = (
+        _VERSION
+        + _element(_CLASS, "UI", sop_class_uid.encode("latin-1"))
+        + _element(_INSTANCE, "UI", sop_instance_uid.encode("latin-1"))
+        + _element(_SYNTAX, "UI", syntax.encode())
+        + _IMPLEMENTATION
+        + (_element(_SOURCE_TITLE, "AE", sender.encode()) if sender else b"")
+    )
+    return PREAMBLE + _element(_GROUP_LENGTH, "UL", struct.pack("<I", len(group))) + group
+
+
+def missing_header(head: bytes) -> bytes:
+    """What a file that starts with `head` lacks: nothing, the preamble, or the meta information too."""
+    if head[128:132] == b"DICM":
+        return b""
+    if head[:2] == b"\2\0":
+        return PREAMBLE
+    if head[:2] in (b"\x08\0", b"\0\x08") and len(head) >= 8:
+        return header("", "", _sniff_syntax(head))
+    raise Unreadable("It is not a DICOM file.")
+
+
+def _sniff_syntax(start: bytes) -> str:
+    if start[4:6].decode("latin-1") not in vrs.ALL:
+        return syntaxes.IMPLICIT_LITTLE
+    return syntaxes.EXPLICIT_BIG if start[:1] == b"\0" else syntaxes.EXPLICIT_LITTLE
+
+
+def read_meta(head: bytes) -> Meta:
+    if head[128:132] != b"DICM":
+        raise Unreadable("It is not a DICOM file.")
+    group: DataSet = {}
+    position = len(PREAMBLE)
+    # The group length is often wrong or absent, so the group ends where another begins.
+    while head[position : position + 2] == b"\2\0" and position + 12 <= len(head):
+        number, code, length, long_length = struct.unpack_from("<2xH2sHI", head, position)
+        vr = code.decode("latin-1")
+        if vr in vrs.LONG_LENGTH:
+            position, length = position + 4, long_length
+        elif vr not in vrs.ALL:
+            length = struct.unpack_from("<I", head, position + 4)[0]
+        group[0x20000 | number] = (vr, head[position + 8 : position + 8 + length])
+        position += 8 + length
+    if position >= len(head):
+        raise Unreadable("There is no data set after the file meta information.")
+    syntax = ascii_text(group, _SYNTAX) or _sniff_syntax(head[position : position + 8])
+    return Meta(ascii_text(group, _CLASS), ascii_text(group, _INSTANCE), syntax, position)
+
+
+@contextmanager
+def read(source: Source, scratch: Path) -> Iterator[DicomFile]:
+    """The parsed file. A deflated data set is inflated into a nameless file in the `scratch` folder."""
+    meta = read_meta(source.read(0, HEAD_SIZE))
+    if meta.syntax not in syntaxes.STORABLE:
+        raise Unreadable("Its transfer syntax is not a standard one.")
+    with ExitStack() as stack:
+        parser, offset = Parser(source), meta.offset
+        if syntaxes.is_deflated(meta.syntax):
+            inflated = stack.enter_context(tempfile.TemporaryFile(dir=scratch))
+            _inflate(source, offset, inflated)
+            parser, offset = Parser(FileSource(inflated.fileno())), 0
+        dataset = parser.parse(meta.syntax, offset)
+        if not any(tag >> 16 > 2 for tag in dataset):
+            raise Unreadable("The data set is empty.")
+        yield DicomFile(meta, dataset, source, parser.irregular)
+
+
+def _inflate(source: Source, offset: int, target: IO[bytes]) -> None:
+    limit = max(INFLATED_ALLOWANCE, source.size * MAX_INFLATION)
+    inflater = zlib.decompressobj(wbits=-zlib.MAX_WBITS)
+    for chunk in read_chunks(source, offset):
+        while not inflater.eof:
+            try:
+                data = inflater.decompress(chunk, CHUNK_SIZE)
+            except zlib.error as error:
+                raise Unreadable("The deflated data set is damaged.") from error
+            target.write(data)
+            if target.tell() > limit:
+                raise Unreadable(f"The deflated data set grows past {limit >> 20} MB.")
+            chunk = inflater.unconsumed_tail
+            if not chunk and not data:
+                break
+        if inflater.eof:
+            target.flush()
+            return
+    raise Unreadable("The deflated data set is cut off.")

@@ -1,0 +1,41 @@
+from django.contrib import admin
+from django.db.models import QuerySet
+from django.http import HttpRequest
+from django_q import admin as django_q_admin
+
+from forum.admin_bases import ReadOnlyAdmin
+from forum.jobs import queue
+from forum.jobs.models import Job
+
+# Jobs are the record. django-q2's own pages would stay empty, and its schedules can call any function.
+for model in (django_q_admin.Schedule, django_q_admin.Success, django_q_admin.Failure, django_q_admin.OrmQ):
+    if admin.site.is_registered(model):
+        admin.site.unregister(model)
+
+
+@admin.register(Job)
+class JobAdmin(ReadOnlyAdmin):
+    list_display = ["summary", "state", "attempts", "next_attempt_at", "last_error", "created_at"]
+    list_filter = ["state"]
+    fields = [
+        "summary",
+        "state",
+        "attempts",
+        "last_error",
+        "created_at",
+        "next_attempt_at",
+        "give_up_at",
+        "finished_at",
+    ]
+    actions = ["retry", "cancel"]
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[Job]:
+        return super().get_queryset(request).defer("payload")
+
+    @admin.action(description="Try again now")
+    def retry(self, request: HttpRequest, jobs: QuerySet[Job]) -> None:
+        self.message_user(request, f"Started again: {queue.retry_now(jobs)}.")
+
+    @admin.action(description="Cancel")
+    def cancel(self, request: HttpRequest, jobs: QuerySet[Job]) -> None:
+        self.message_user(request, f"Cancelled: {queue.cancel(jobs)}.")

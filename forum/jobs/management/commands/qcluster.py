@@ -1,0 +1,18 @@
+import os
+from typing import Any
+
+from django.db import connection
+from django_q.cluster import Cluster
+
+from forum import lifetime
+from forum.command import ForumCommand
+
+
+class Command(ForumCommand):
+    help = "Run the job workers alone."
+
+    def handle(self, *args: Any, **options: Any) -> None:
+        # django-q2 forks a tree of processes that would outlive this one, and share its connection.
+        os.register_at_fork(after_in_child=lifetime.end_with_parent)
+        connection.close()
+        Cluster().start()

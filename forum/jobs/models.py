@@ -1,0 +1,33 @@
+from django.db import models
+from django.utils import timezone
+
+
+class State(models.TextChoices):
+    WAITING = "waiting"
+    RUNNING = "running"
+    DONE = "done"
+    FAILED = "failed"
+    CANCELLED = "cancelled"
+
+
+class Job(models.Model):
+    kind = models.CharField(max_length=40)
+    summary = models.CharField(max_length=200)
+    payload = models.JSONField()
+    state = models.CharField(max_length=10, choices=State, default=State.WAITING)
+    attempts = models.PositiveIntegerField(default=0)
+    # Also the end of a running job's lease. Null once the job has ended.
+    next_attempt_at = models.DateTimeField("next attempt", null=True, default=timezone.now)
+    last_error = models.TextField(blank=True)
+    created_at = models.DateTimeField("created", default=timezone.now)
+    give_up_at = models.DateTimeField("tried until")
+    finished_at = models.DateTimeField("finished", null=True)
+
+    class Meta:
+        indexes = [
+            models.Index(fields=["next_attempt_at"], name="job_due"),
+            models.Index(fields=["state", "finished_at"], name="job_state"),
+        ]
+
+    def __str__(self) -> str:
+        return self.summary

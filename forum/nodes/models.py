@@ -1,0 +1,140 @@
+import ipaddress
+import re
+from typing import Any
+
+from django.core.exceptions import ValidationError
+from django.core.validators import MaxValueValidator, MinValueValidator, RegexValidator
+from django.db import models
+
+from forum.singleton import Singleton
+
+validate_ae_title = RegexValidator(
+    r"\A[!-\[\]-~]([ -\[\]-~]*[!-\[\]-~])?\Z",
+    "An AE title has only ASCII letters, digits and signs, and no backslash.",
+)
+
+
+def validate_host(host: str) -> None:
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        if not re.fullmatch(r"[\w-]{1,63}(\.[\w-]{1,63})*\.?", host, re.ASCII):
+            raise ValidationError("Give a host name or an IP address, without a port.") from None
+
+
+def between(low: int, high: int) -> list[Any]:
+    return [MinValueValidator(low), MaxValueValidator(high)]
+
+
+class DuplicatePolicy(models.TextChoices):
+    REFUSE = "refuse", "Refuse it (status 0111)"
+    IDENTICAL = "identical", "Answer Success if it is an identical copy"
+    REPLACE = "replace", "Replace the stored one, and keep the former file"
+
+
+class Node(models.Model):
+    ae_title = models.CharField(
+        "AE title",
+        max_length=16,
+        unique=True,
+        validators=[validate_ae_title],
+        help_text="As set on the instrument. Upper and lower case differ.",
+    )
+    description = models.CharField(max_length=100, blank=True, help_text="For example: OCT, room 2.")
+    modality = models.CharField(
+        max_length=16,
+        blank=True,
+        validators=[RegexValidator(r"\A[A-Za-z0-9_]+\Z", "A modality is a code such as OP or OPT.")],
+        help_text="For example: OP, OPT or OPV.",
+    )
+    host = models.CharField(max_length=253, blank=True, validators=[validate_host], help_text="Name or IP address.")
+    port = models.PositiveIntegerField(
+        null=True,
+        blank=True,
+        validators=between(1, 65535),
+        help_text="Where it listens. Needed for Echo, C-MOVE and storage commitment.",
+    )
+    pinned = models.BooleanField("accept calls from this host only", default=False)
+    enabled = models.BooleanField(default=True)
+    may_store = models.BooleanField("store", default=True)
+    may_find = models.BooleanField("find", default=True)
+    may_retrieve = models.BooleanField("retrieve", default=True)
+    may_commit = models.BooleanField("ask for storage commitment", default=True)
+    duplicates = models.CharField(
+        "when it sends a stored SOP Instance UID", max_length=10, choices=DuplicatePolicy, default="refuse"
+    )
+    latin1 = models.BooleanField(
+        "send it Latin-1 in place of UTF-8",
+        default=False,
+        help_text="Always on if its AE title contains IR100. Other characters become question marks.",
+    )
+
+    class Meta:
+        ordering = ["ae_title"]
+
+    def __str__(self) -> str:
+        return self.ae_title
+
+    def clean(self) -> None:
+        self.modality = self.modality.upper()
+        if not self.host and (self.pinned or self.port):
+            raise ValidationError({"host": "A node with a port, or pinned to its host, needs a host."})
+
+    @property
+    def wants_latin1(self) -> bool:
+        return self.latin1 or "IR100" in self.ae_title
+
+    @property
+    def is_reachable(self) -> bool:
+        return bool(self.enabled and self.host and self.port)
+
+
+class NetworkSettings(Singleton):
+    archive_title = models.CharField(
+        "archive's AE title", max_length=16, default="CZMA", validators=[validate_ae_title]
+    )
+    worklist_title = models.CharField(
+        "worklist's AE title",
+        max_length=16,
+        default="CZMAMWL",
+        blank=True,
+        validators=[validate_ae_title],
+        help_text="Either title serves every service. Leave this one empty to have only one.",
+    )
+    max_associations = models.PositiveIntegerField(
+        "associations at once",
+        default=200,
+        validators=between(1, 1000),
+        help_text="For each of our AE titles.",
+    )
+    max_matches = models.PositiveIntegerField(
+        "matches for a query",
+        default=5000,
+        validators=between(1, 100_000),
+        help_text="Status C001 follows them.",
+    )
+    max_references = models.PositiveIntegerField(
+        "instances in a commitment request", default=10_000, validators=between(1, 50_000)
+    )
+    connect_timeout = models.PositiveIntegerField(
+        default=10,
+        validators=between(1, 300),
+        help_text="Seconds to set up an association, in either direction.",
+    )
+    network_timeout = models.PositiveIntegerField(
+        default=60,
+        validators=between(1, 3600),
+        help_text="Seconds to wait within a message, or for an answer.",
+    )
+    idle_timeout = models.PositiveIntegerField(
+        default=900,
+        validators=between(1, 86_400),
+        help_text="Seconds that an association may stay open unused.",
+    )
+
+    class Meta:
+        verbose_name = verbose_name_plural = "network settings"
+
+    @property
+    def local_titles(self) -> list[str]:
+        return list(dict.fromkeys(filter(None, (self.archive_title, self.worklist_title))))

@@ -1,0 +1,21 @@
+"""Settings that an administrator changes: a model with one row, whose defaults hold until it is saved."""
+
+from typing import Any, Self
+
+from django.db import models
+
+
+class Singleton(models.Model):
+    class Meta:
+        abstract = True
+
+    def __str__(self) -> str:
+        return str(self._meta.verbose_name).capitalize()
+
+    def save(self, *args: Any, **kwargs: Any) -> None:
+        self.pk = 1
+        super().save(*args, **kwargs)
+
+    @classmethod
+    def load(cls) -> Self:
+        return cls._default_manager.filter(pk=1).first() or cls()
