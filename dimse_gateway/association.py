@@ -44,18 +44,20 @@ class Association:
         assert isinstance(request.sink, Buffer)
         return parser.parse(bytes(request.sink.data), request.context.syntax, MAX_IDENTIFIER_ELEMENTS)
 
-    def respond(
-        self,
-        request: Message,
-        status: int,
-        data: bytes | None = None,
-        comment: str = "",
-        **fields: int | str | None,
-    ) -> None:
+    def response(
+        self, request: Message, status: int, data: bytes | None = None, comment: str = "", **fields: int | str | None
+    ) -> bytes:
+        """As PDUs, ready to be sent."""
         # Error Comment is one LO value.
         short = comment.replace("\\", "/")[:64]
-        response = commands.response(request.command, status, data is not None, ErrorComment=short, **fields)
-        self.channel.send(request.context, response, data)
+        command = commands.response(request.command, status, data is not None, ErrorComment=short, **fields)
+        tail = b"" if data is None else self.channel.data_pdus(request.context, data)
+        return self.channel.command_pdus(request.context, command) + tail
+
+    def respond(
+        self, request: Message, status: int, data: bytes | None = None, comment: str = "", **fields: int | str | None
+    ) -> None:
+        self.channel.transport.send(self.response(request, status, data, comment, **fields))
 
     def is_cancelled(self, request: Message) -> bool:
         """Reads whatever has arrived, and waits for nothing new."""

@@ -123,14 +123,10 @@ class Channel:
                 return context
 
     def command_pdus(self, context: Context, command: bytes) -> bytes:
-        return self._pdus(context, command, _COMMAND | _LAST)
+        return b"".join(self._pdus(context, command, _COMMAND | _LAST))
 
     def data_pdus(self, context: Context, data: bytes) -> bytes:
-        return self._pdus(context, data, _LAST)
-
-    def send(self, context: Context, command: bytes, data: bytes | None = None) -> None:
-        tail = b"" if data is None else self.data_pdus(context, data)
-        self.transport.send(self.command_pdus(context, command) + tail)
+        return b"".join(self._pdus(context, data, _LAST))
 
     def stream(self, context: Context, command: bytes, chunks: Iterable[bytes]) -> None:
         """Holds back the end of the data, which alone may be marked as the last fragment."""
@@ -138,14 +134,14 @@ class Channel:
         for chunk in chunks:
             if chunk and len(held) >= _SEND_SIZE:
                 even = len(held) & ~1
-                self.transport.send(self._pdus(context, memoryview(held)[:even], 0, head))
+                self.transport.send(head, *self._pdus(context, memoryview(held)[:even], 0))
                 head, held = b"", held[even:]
             held += chunk
-        self.transport.send(self._pdus(context, held, _LAST, head))
+        self.transport.send(head, *self._pdus(context, held, _LAST))
 
-    def _pdus(self, context: Context, data: bytes | memoryview, control: int, before: bytes = b"") -> bytes:
+    def _pdus(self, context: Context, data: bytes | memoryview, control: int) -> list[bytes | memoryview]:
         """One PDV to a PDU, which is all that some instruments can read."""
-        parts: list[bytes | memoryview] = [before]
+        parts: list[bytes | memoryview] = []
         if len(data) > self._fragment:
             data = memoryview(data)
             whole = _PDU_WITH_ONE_PDV.pack(
@@ -155,4 +151,4 @@ class Channel:
                 parts += (whole, data[: self._fragment])
                 data = data[self._fragment :]
         parts += (_PDU_WITH_ONE_PDV.pack(Pdu.DATA, len(data) + 6, len(data) + 2, context.id, control), data)
-        return b"".join(parts)
+        return parts

@@ -20,6 +20,7 @@ class Operation(IntEnum):
 
 
 RESPONSE = 0x8000
+_NAMES = {operation.value: operation.name.replace("_", "-") for operation in Operation}
 _NO_DATA_SET = 0x0101
 _N_OPERATIONS = 0x0100
 _element = Encoder(syntaxes.IMPLICIT_LITTLE).element
@@ -40,8 +41,7 @@ class Command:
 
     @property
     def name(self) -> str:
-        known = self.field in Operation.__members__.values()
-        return Operation(self.field).name.replace("_", "-") if known else f"Command {self.field:04X}"
+        return _NAMES.get(self.field) or f"Command {self.field:04X}"
 
 
 def decode(data: bytes) -> Command:

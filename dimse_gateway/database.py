@@ -17,4 +17,6 @@ def reading() -> Iterator[None]:
         try:
             yield
         finally:
-            connection.close()
+            # SQLite's stays open for the thread's life: it holds nobody up, and opening it parses the schema.
+            if connection.vendor != "sqlite":
+                connection.close()

@@ -1,8 +1,8 @@
 """Sends instances by C-STORE, on associations of our own or on the one that asked by C-GET."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from typing import TypeVar
 
 from pynetdicom import build_context
@@ -17,6 +17,7 @@ from dimse_gateway.transport import AbortReason, Ended, Pdu, Transport, Violatio
 from forum.archive import outgoing
 from forum.archive.errors import Unavailable
 from forum.archive.models import Instance
+from forum.archive.outgoing import Outgoing
 from forum.imaging import syntaxes, uids
 from forum.imaging.errors import Unreadable
 from forum.nodes.models import NetworkSettings, Node
@@ -40,10 +41,38 @@ class Sender:
             if context.sends:
                 self._contexts[context.abstract_syntax].setdefault(context.syntax, context)
 
-    def send(self, instance: Instance, **fields: int | str) -> Command:
-        """The receiver's response. After `Unavailable` the association can go on, and after `Ended` not."""
+    def send_all(
+        self, things: Iterable[tuple[T, Instance | None]], **fields: int | str
+    ) -> Generator[tuple[T, Command | Unavailable], None, None]:
+        """Each thing with the receiver's response, or with why it could not go. Close it to stop early.
+
+        The next file is read and checked while the receiver works on the last.
+        """
+        unanswered: list[T] = []
+        for thing, instance in things:
+            with ExitStack() as stack:
+                ready = self._open(instance, stack)
+                if unanswered:
+                    yield unanswered.pop(), self._response()
+                if isinstance(ready, Unavailable):
+                    yield thing, ready
+                else:
+                    self._transmit(*ready, fields)
+                    unanswered.append(thing)
+        if unanswered:
+            yield unanswered.pop(), self._response()
+
+    def _open(self, instance: Instance | None, stack: ExitStack) -> tuple[Instance, Outgoing] | Unavailable:
+        if not instance:
+            return Unavailable("It has left the archive.")
         if not (contexts := self._contexts.get(instance.sop_class_uid)):
-            raise Unavailable(f"The receiver does not accept {uids.name(instance.sop_class_uid)}.")
+            return Unavailable(f"The receiver does not accept {uids.name(instance.sop_class_uid)}.")
+        try:
+            return instance, stack.enter_context(outgoing.opened(instance, contexts, self._latin1))
+        except Unavailable as error:
+            return error
+
+    def _transmit(self, instance: Instance, data: Outgoing, fields: dict[str, int | str]) -> None:
         self._message_id = self._message_id % 0xFFFF + 1
         request = commands.encode(
             True,
@@ -54,16 +83,33 @@ class Sender:
             Priority=0,
             **fields,
         )
-        with outgoing.opened(instance, contexts, self._latin1) as data:
-            try:
-                self._channel.stream(contexts[data.syntax], request, data.chunks)
-            except (OSError, Unreadable) as error:
-                raise Violation(f"The file of {instance.uid} failed while it was sent.") from error
+        try:
+            self._channel.stream(self._contexts[instance.sop_class_uid][data.syntax], request, data.chunks)
+        except (OSError, Unreadable) as error:
+            raise Violation(f"The file of {instance.uid} failed while it was sent.") from error
+
+    def _response(self) -> Command:
         response = self._await_response()
         expected = (Operation.C_STORE | RESPONSE, self._message_id)
         if (response.field, response.responding_to) != expected or response.status is None:
             raise Violation("The peer answered our C-STORE with something else.")
         return response
+
+
+class _Call(Sender):
+    """On an association of our own. Its end is a failed call, so that it is not taken for the asker's."""
+
+    def __init__(self, channel: Channel, node: Node) -> None:
+        super().__init__(channel, node.wants_latin1, lambda: _response(channel))
+        self._node = node
+
+    def send_all(
+        self, things: Iterable[tuple[T, Instance | None]], **fields: int | str
+    ) -> Generator[tuple[T, Command | Unavailable], None, None]:
+        try:
+            yield from super().send_all(things, **fields)
+        except Ended as error:
+            raise CallFailed(f"The association with {self._node} ended. {error}") from None
 
 
 def plan(wanted: Iterable[tuple[T, str, str]]) -> Iterator[tuple[list[Proposal], list[T]]]:
@@ -97,7 +143,7 @@ def sender_to(node: Node, our_title: str, proposals: Sequence[Proposal], setting
         except Ended as error:
             raise CallFailed(f"{node} did not accept the association. {error}") from None
         transport.timeout = settings.network_timeout
-        yield Sender(channel, node.wants_latin1, lambda: _response(channel))
+        yield _Call(channel, node)
     except BaseException:
         transport.abort()
         raise

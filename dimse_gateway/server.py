@@ -8,6 +8,8 @@ import threading
 import time
 from contextlib import suppress
 
+from django.db import connection
+
 from dimse_gateway import admission, database
 from dimse_gateway.acceptor import Acceptor
 from forum import writer
@@ -28,11 +30,16 @@ class Server:
         self._listener = listener
         self._threads: dict[Acceptor, threading.Thread] = {}
 
+    @property
+    def is_idle(self) -> bool:
+        return not self._threads
+
     def run(self) -> None:
         _allow_many_files()
         files.sweep()
         with database.reading():
             Acceptor.connect_timeout = NetworkSettings.load().connect_timeout
+        connection.close()
         self._listener.setblocking(False)
         while not self.stopping.is_set():
             if select.select([self._listener], [], [], 0.5)[0]:
@@ -72,6 +79,7 @@ class Server:
         try:
             acceptor.run()
         finally:
+            connection.close()
             del self._threads[acceptor]
 
 

@@ -15,6 +15,8 @@ _HEADER = struct.Struct(">BxI")
 # A blocked call comes back this often, to look at its deadline and at whether we are stopping.
 _TICK = struct.pack("ll", 1, 0)
 _QUICKACK = getattr(socket, "TCP_QUICKACK", None)
+# IOV_MAX on Linux and macOS.
+_MAX_PARTS = 1024
 _NEVER = threading.Event()
 
 
@@ -128,18 +130,27 @@ class Transport:
         self._end += count
         return True
 
-    def send(self, data: bytes) -> None:
-        rest = memoryview(data)
+    def send(self, *parts: bytes | memoryview) -> None:
+        """The parts go out in one call, without being joined first."""
+        rest = [part for part in parts if part]
         deadline = time.monotonic() + self.timeout
         while rest:
             try:
-                rest = rest[self._socket.send(rest) :]
-                deadline = time.monotonic() + self.timeout
+                sent = self._socket.sendmsg(rest[:_MAX_PARTS])
             except BlockingIOError:
                 if time.monotonic() > deadline:
                     raise PeerGone(f"The peer read nothing for {self.timeout:g} seconds.") from None
+                continue
             except OSError as error:
                 raise PeerGone(f"The connection broke: {error.strerror}.") from None
+            deadline = time.monotonic() + self.timeout
+            whole = 0
+            while whole < len(rest) and sent >= len(rest[whole]):
+                sent -= len(rest[whole])
+                whole += 1
+            del rest[:whole]
+            if sent:
+                rest[0] = memoryview(rest[0])[sent:]
 
     def abort(self, reason: AbortReason = AbortReason.NOT_SPECIFIED) -> None:
         source = 2 if reason else 0  # The protocol layer, or else its user.

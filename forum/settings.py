@@ -1,5 +1,6 @@
 """Django's settings. What a clinic changes lives in the admin site, and the rest in `environment`."""
 
+import warnings
 from pathlib import Path
 
 import django_stubs_ext
@@ -94,18 +95,22 @@ Q_CLUSTER = {
     "save_limit": -1,
     "scheduler": False,
     "catch_up": False,
-    "log_level": "WARNING",
 }
 
 LOGGING = {
     "version": 1,
     "disable_existing_loggers": False,
     "formatters": {"plain": {"format": "%(asctime)s %(levelname)s %(name)s: %(message)s"}},
-    "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "plain"}},
+    "handlers": {
+        "stderr": {"class": "logging.StreamHandler", "formatter": "plain"},
+        "nowhere": {"class": "logging.NullHandler"},
+    },
     "root": {"handlers": ["stderr"], "level": "INFO"},
     "loggers": {
         "django": {"handlers": [], "level": "ERROR"},
         # These libraries log attribute values, and logs must hold no patient names.
-        **{name: {"level": "CRITICAL"} for name in ("pydicom", "pynetdicom")},
+        **{name: {"handlers": ["nowhere"], "propagate": False} for name in ("pydicom", "pynetdicom")},
+        "django-q": {"level": "WARNING"},
     },
 }
+warnings.filterwarnings("ignore", module="pydicom|pynetdicom")

@@ -1,4 +1,4 @@
-"""One thread for each process that does the database writes of all the others.
+"""One connection for each process that does the database writes of all its threads.
 
 Writes that wait together share a transaction, and so one sync to disk. They also never meet in SQLite's busy
 handler, which sleeps, and a process needs one connection however many instruments are storing.
@@ -11,7 +11,8 @@ import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from django.db import InterfaceError, OperationalError, connection, transaction
+from django.db import DEFAULT_DB_ALIAS, InterfaceError, OperationalError, connection, connections, transaction
+from django.db.backends.base.base import BaseDatabaseWrapper
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -41,6 +42,8 @@ class _Writer:
         self.waiting: queue.SimpleQueue[_Write] = queue.SimpleQueue()
         self._starting = threading.Lock()
         self._thread: threading.Thread | None = None
+        self._turn = threading.Lock()
+        self._connection: BaseDatabaseWrapper | None = None
 
     def submit(self, write: _Write) -> None:
         with self._starting:
@@ -49,16 +52,38 @@ class _Writer:
                 self._thread.start()
         self.waiting.put(write)
 
+    def write_now(self, write: _Write) -> bool:
+        """In the caller's thread, if nobody else is writing: waking another costs as much as a small write."""
+        if not self.waiting.empty() or not self._turn.acquire(blocking=False):
+            return False
+        try:
+            self._write([write])
+        finally:
+            self._turn.release()
+        return True
+
     def _run(self) -> None:
         while True:
             batch = [self.waiting.get()]
-            while len(batch) < MAX_BATCH and not self.waiting.empty():
-                batch.append(self.waiting.get())
+            with self._turn:
+                while len(batch) < MAX_BATCH and not self.waiting.empty():
+                    batch.append(self.waiting.get())
+                self._write(batch)
+
+    def _write(self, batch: list[_Write]) -> None:
+        own = connections[DEFAULT_DB_ALIAS]
+        if not self._connection:
+            self._connection = connections.create_connection(DEFAULT_DB_ALIAS)
+            self._connection.inc_thread_sharing()
+        connections[DEFAULT_DB_ALIAS] = self._connection
+        try:
             _write_all(batch)
             if any(write.disconnect for write in batch):
                 _drop_connection()
-            for write in batch:
-                write.done.release()
+        finally:
+            connections[DEFAULT_DB_ALIAS] = own
+        for write in batch:
+            write.done.release()
 
 
 def _write_all(batch: list[_Write]) -> None:
@@ -111,7 +136,8 @@ def run(work: Callable[[], T]) -> T:
     `CommitUncertain`, nothing was written.
     """
     write = _Write(work, awaited=True)
-    _writer.submit(write)
+    if not _writer.write_now(write):
+        _writer.submit(write)
     write.done.acquire()
     if write.error:
         raise write.error
@@ -125,7 +151,7 @@ def run_later(work: Callable[[], object]) -> None:
 
 
 def finish() -> None:
-    """Waits for what is queued, and closes the thread's connection."""
+    """Waits for what is queued, and closes the connection."""
     write = _Write(lambda: None, awaited=True, disconnect=True)
     _writer.submit(write)
     write.done.acquire()

@@ -1,6 +1,8 @@
 """C-MOVE and C-GET (PS3.4 C.4.2 and C.4.3)."""
 
+import time
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from typing import NamedTuple
 
 from django.db.models import Q
@@ -12,7 +14,6 @@ from dimse_gateway.commands import Command, Operation
 from dimse_gateway.dialing import CallFailed
 from dimse_gateway.sending import Proposal, Sender
 from dimse_gateway.statuses import Failure
-from dimse_gateway.transport import Ended
 from forum.archive import conditions, identity, matching, outgoing
 from forum.archive.attributes import Level
 from forum.archive.errors import InvalidValue, Unavailable
@@ -23,6 +24,8 @@ from forum.nodes.models import Node
 
 # Rows are read shortly before they are sent, so that a long retrieval sees corrections.
 ROWS_AT_ONCE = 100
+# Progress reports that follow each other faster than this go out together.
+REPORT_SECONDS = 0.1
 # The list of failed UIDs has a 16-bit length in explicit VR.
 MAX_FAILED_LIST = 0xFFFE
 
@@ -49,6 +52,8 @@ class Progress:
         self._completed = self._warned = self._arrived = 0
         self._failed: list[str] = []
         self._last_problem = ""
+        self._unsent: list[bytes] = []
+        self._next_report_at = 0.0
 
     def fail(self, uids: Sequence[str], reason: str) -> None:
         self.remaining -= len(uids)
@@ -96,7 +101,7 @@ class Progress:
         self._respond(status, data, self._last_problem)
 
     def _respond(self, status: int, data: bytes | None = None, comment: str = "") -> None:
-        self._association.respond(
+        response = self._association.response(
             self._request,
             status,
             data,
@@ -106,16 +111,18 @@ class Progress:
             NumberOfFailedSuboperations=len(self._failed),
             NumberOfWarningSuboperations=self._warned,
         )
+        self._unsent.append(response)
+        if status != statuses.PENDING or time.monotonic() >= self._next_report_at:
+            self._association.channel.transport.send(b"".join(self._unsent))
+            self._unsent, self._next_report_at = [], time.monotonic() + REPORT_SECONDS
 
 
 def get(association: Association, request: Message) -> None:
     wanted = _wanted(association, request)
     progress = Progress(association, request, len(wanted))
     sender = Sender(association.channel, association.node.wants_latin1, lambda: association.await_response(request))
-    for item, instance in _instances(wanted):
-        if not progress.goes_on():
-            break
-        _send(sender, item, instance, progress)
+    if progress.goes_on():
+        _send(sender, wanted, progress)
     progress.finish()
 
 
@@ -149,24 +156,20 @@ def _move_share(
     before = progress.remaining
     try:
         with sending.sender_to(destination, association.called_title, proposals, association.settings) as sender:
-            for item, instance in _instances(share):
-                if not progress.goes_on():
-                    return
-                try:
-                    _send(sender, item, instance, progress, **origin)
-                except Ended as error:
-                    raise CallFailed(f"The association with {destination} ended. {error}") from None
+            _send(sender, share, progress, **origin)
     except CallFailed as error:
         progress.fail([item.uid for item in share[before - progress.remaining :]], str(error))
 
 
-def _send(sender: Sender, item: Wanted, instance: Instance | None, progress: Progress, **fields: int | str) -> None:
-    try:
-        if not instance:
-            raise Unavailable("It has left the archive.")
-        progress.answered(item.uid, sender.send(instance, **fields))
-    except Unavailable as error:
-        progress.fail([item.uid], str(error))
+def _send(sender: Sender, wanted: list[Wanted], progress: Progress, **fields: int | str) -> None:
+    with closing(sender.send_all(_instances(wanted), **fields)) as results:
+        for item, result in results:
+            if isinstance(result, Unavailable):
+                progress.fail([item.uid], str(result))
+            else:
+                progress.answered(item.uid, result)
+            if not progress.goes_on():
+                return
 
 
 def _instances(wanted: list[Wanted]) -> Iterator[tuple[Wanted, Instance | None]]:

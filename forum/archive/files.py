@@ -1,36 +1,38 @@
 """The files of the archive. Each is written once, under a name that we choose, and never changed.
 
-A file grows in `incoming/`, and moves to `objects/YYYY/MM/DD/` only when it is whole.
+A file grows in `incoming/`, and moves to `objects/YYYY/MM/DD/` only when it is whole. Its checksum is XXH128,
+which is quick enough to check before every read; it finds damage, and the content hash is what proves sameness.
 """
 
 import ctypes
 import errno
 import fcntl
-import hashlib
 import os
 import secrets
-import shutil
 import sys
 import threading
 import time
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Self
 
 from django.conf import settings
+from xxhash import xxh3_128
 
 from forum.archive.errors import FileLost, InvalidValue, OutOfSpace, Unavailable
 from forum.archive.models import StorageSettings, StoredFile
-from forum.imaging.dataset import FileSource, read_chunks
+from forum.imaging.dataset import BytesSource, FileSource, Source, read_chunks
 from forum.imaging.errors import Unreadable
 
-# How often a growing file starts on its way to disk, and free space is looked at again.
+# How often, at the least, a growing file starts on its way to disk, and free space is looked at again.
 _STRIDE = 4 << 20
+# Smaller files pass through memory whole, which saves reading them twice.
+_SMALL_IN, _SMALL_OUT = 128 << 10, 4 << 20
 _SYNC_FILE_RANGE_WRITE = 2
 _libc = ctypes.CDLL(None) if sys.platform == "linux" else None
-_durable_folders: set[Path] = set()
-_making_folder = threading.Lock()
 
 
 def location(path: str) -> Path:
@@ -38,19 +40,36 @@ def location(path: str) -> Path:
 
 
 def scratch_folder() -> Path:
-    return _folder(settings.DATA_DIR / "incoming")
+    return _folder("incoming").path
 
 
-def _folder(path: Path) -> Path:
-    """Makes a folder that will still be there after a power cut."""
-    if path not in _durable_folders:
-        with _making_folder:
-            path.mkdir(mode=0o700, parents=True, exist_ok=True)
-            for parent in path.parents:
-                if parent.is_relative_to(settings.DATA_DIR):
-                    _sync_folder(parent)
-            _durable_folders.add(path)
-    return path
+class _Folder:
+    """A folder that will still be there after a power cut."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        for parent in path.parents:
+            if parent.is_relative_to(settings.DATA_DIR):
+                _sync_folder(parent)
+        self.descriptor = os.open(path, os.O_RDONLY)
+        weakref.finalize(self, os.close, self.descriptor)
+        self._syncing = threading.Lock()
+        self._started = self._finished = 0
+
+    def sync(self) -> None:
+        """Threads that wait together share one sync, which must have started after they came."""
+        earlier = self._started
+        with self._syncing:
+            if self._finished <= earlier:
+                self._started += 1
+                _sync(self.descriptor)
+                self._finished = self._started
+
+
+@lru_cache(maxsize=8)
+def _folder(below_data: str) -> _Folder:
+    return _Folder(settings.DATA_DIR / below_data)
 
 
 def _sync_folder(path: Path) -> None:
@@ -82,11 +101,16 @@ class Scratch:
     """A new file in `incoming/`, deleted on closing. Its lock tells `sweep` that it is in use."""
 
     def __init__(self) -> None:
-        self.path = scratch_folder() / secrets.token_hex(16)
+        self._folder, self._name = _folder("incoming"), secrets.token_hex(16)
+        flags = os.O_RDWR | os.O_CREAT | os.O_EXCL
         with full_disk_refused():
-            self.descriptor = os.open(self.path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
+            self.descriptor = os.open(self._name, flags, 0o600, dir_fd=self._folder.descriptor)
         fcntl.flock(self.descriptor, fcntl.LOCK_EX)
         self.kept = False
+
+    @property
+    def path(self) -> Path:
+        return self._folder.path / self._name
 
     def __enter__(self) -> Self:
         return self
@@ -110,8 +134,9 @@ class Incoming(Scratch):
         self._check_space()
         super().__init__()
         self.size = 0
+        self._held = b""
         self._flushed = 0
-        self._digest = hashlib.sha256()
+        self._digest = xxh3_128()
 
     @property
     def checksum(self) -> str:
@@ -122,32 +147,53 @@ class Incoming(Scratch):
         if self.size > self._limits.max_object_mb << 20:
             raise InvalidValue(f"The object is larger than {self._limits.max_object_mb:,} MB.")
         self._digest.update(data)
+        if self.size <= _SMALL_IN:
+            self._held += data
+            return
+        self._write_held()
+        self._write(data)
+        if self.size - self._flushed >= min(_STRIDE, max(self._flushed, 4 * _SMALL_IN)):
+            self._start_flush()
+            self._check_space()
+
+    def finish(self) -> Source:
+        """Call it once, after the last write, to read what was written."""
+        whole = self._held
+        self._write_held()
+        self._start_flush()
+        return BytesSource(whole) if whole else FileSource(self.descriptor)
+
+    def make_durable(self) -> str:
+        """Gives the file's place below `objects/`. It is still deleted on closing, unless `kept` is set."""
+        day, name = time.strftime("%Y/%m/%d", time.gmtime()), f"{self._name}.dcm"
+        with full_disk_refused():
+            folder = _folder(f"objects/{day}")
+            os.rename(self._name, f"{folder.path}/{name}", src_dir_fd=self._folder.descriptor)
+            self._folder, self._name = folder, name
+            _sync(self.descriptor)
+            folder.sync()
+        return f"{day}/{name}"
+
+    def _write_held(self) -> None:
+        held, self._held = self._held, b""
+        if held:
+            self._write(held)
+
+    def _write(self, data: bytes | memoryview) -> None:
         with full_disk_refused():
             while data:
                 data = data[os.write(self.descriptor, data) :]
-        if self.size - self._flushed >= _STRIDE:
-            self.start_flush()
-            self._check_space()
 
-    def start_flush(self) -> None:
+    def _start_flush(self) -> None:
         """Lets the disk work while we do, so that the sync has less to wait for."""
         if _libc and self.size > self._flushed:
             start, length = ctypes.c_int64(self._flushed), ctypes.c_int64(self.size - self._flushed)
             _libc.sync_file_range(self.descriptor, start, length, _SYNC_FILE_RANGE_WRITE)
         self._flushed = self.size
 
-    def make_durable(self) -> str:
-        """Gives the file's place below `objects/`. It is still deleted on closing, unless `kept` is set."""
-        day = time.strftime("%Y/%m/%d", time.gmtime())
-        with full_disk_refused():
-            folder = _folder(location(day))
-            self.path = self.path.rename(folder / f"{self.path.name}.dcm")
-            _sync(self.descriptor)
-            _sync_folder(folder)
-        return f"{day}/{self.path.name}"
-
     def _check_space(self) -> None:
-        if shutil.disk_usage(scratch_folder()).free < self._limits.min_free_mb << 20:
+        disk = os.statvfs(_folder("incoming").descriptor)
+        if disk.f_bavail * disk.f_frsize < self._limits.min_free_mb << 20:
             raise OutOfSpace(f"The archive has less than {self._limits.min_free_mb:,} MB free.")
 
 
@@ -160,7 +206,7 @@ def sweep() -> None:
 
 
 @contextmanager
-def open_intact(file: StoredFile, from_disk: bool = False) -> Iterator[FileSource]:
+def open_intact(file: StoredFile, from_disk: bool = False) -> Iterator[Source]:
     """The file, once all of it has been read and its checksum holds. `from_disk` bypasses the cache."""
     try:
         descriptor = os.open(location(file.path), os.O_RDONLY)
@@ -171,8 +217,11 @@ def open_intact(file: StoredFile, from_disk: bool = False) -> Iterator[FileSourc
     try:
         if from_disk and sys.platform == "linux":
             os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
-        source, digest = FileSource(descriptor), hashlib.sha256()
+        source: Source = FileSource(descriptor)
+        digest = xxh3_128()
         with suppress(OSError, Unreadable):
+            if source.size <= _SMALL_OUT:
+                source = BytesSource(source.read(0, source.size))
             for chunk in read_chunks(source):
                 digest.update(chunk)
         if digest.hexdigest() != file.checksum:

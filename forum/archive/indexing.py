@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from forum.archive import attributes
@@ -50,15 +51,26 @@ class Description:
 
 
 def value_of(attribute: Attribute, dataset: DataSet, charset: Charset) -> str:
-    text = charsets.text(dataset, attribute.tag, charset)
-    if not text:
+    if attribute.tag not in dataset:
         return ""
+    vr, value = dataset[attribute.tag]
+    if not value or not isinstance(value, bytes):
+        return ""
+    return (_remembered if len(value) <= MAX_KEY_LENGTH else _understood)(attribute.tag, vr, value, charset)
+
+
+def _understood(tag: int, vr: str, value: bytes, charset: Charset) -> str:
+    attribute, text = attributes.ATTRIBUTES[tag], charsets.text({tag: (vr, value)}, tag, charset)
     if "\\" in text and attribute.vr not in ("LT", "ST"):
         text = "\\".join(value.strip() for value in text.split("\\"))
     if not (read := _READERS.get(attribute.vr)):
         return text
     # Two birth dates that we cannot read may still tell two people apart.
     return read(text) or (text if attribute.tag == _BIRTH_DATE else "")
+
+
+# Objects that travel together repeat nearly all their values.
+_remembered = lru_cache(maxsize=1024)(_understood)
 
 
 def describe(dataset: DataSet) -> Description:
@@ -77,8 +89,14 @@ def describe(dataset: DataSet) -> Description:
         _item_fields(item, attributes.REQUEST_FIELDS, charset)
         for item in items(dataset, attributes.REQUEST_SEQUENCE)[:MAX_INDEXED_ITEMS]
     ]
-    header = zlib.compress(encoder.encode(without_bulk(dataset), syntaxes.EXPLICIT_LITTLE), level=1)
+    header = _packed(encoder.encode(without_bulk(dataset), syntaxes.EXPLICIT_LITTLE))
     return Description(patient, study, series, instance, requests, _references(dataset, charset), header)
+
+
+def _packed(header: bytes) -> bytes:
+    # Setting up zlib's usual tables takes longer than packing a short header.
+    packer = zlib.compressobj(1, wbits=12, memLevel=4)
+    return packer.compress(header) + packer.flush()
 
 
 def read_header(data: bytes | memoryview) -> DataSet:

@@ -28,7 +28,7 @@ from forum.archive.files import Incoming
 from forum.archive.indexing import Description, Fields
 from forum.archive.models import FormerFile, Header, Instance, Reference, Series, StorageSettings, Study
 from forum.imaging import hashes, part10, uids
-from forum.imaging.dataset import FileSource
+from forum.imaging.dataset import Source
 from forum.imaging.part10 import DicomFile
 from forum.nodes.models import DuplicatePolicy
 
@@ -58,16 +58,16 @@ class Intake:
         self._invent_instance_uids = invent_instance_uids
         self._settings = StorageSettings.load()
         self._batch = secrets.token_hex(16)
+        self._placer = placement.Placer(self._settings.uid_root)
 
     def receive(self) -> Incoming:
         """A file for the door to write a DICOM file into, and to close afterwards."""
         return Incoming(self._settings)
 
     def store(self, incoming: Incoming) -> Receipt:
-        incoming.start_flush()
         with (
             files.full_disk_refused(),
-            part10.read(FileSource(incoming.descriptor), files.scratch_folder()) as file,
+            part10.read(incoming.finish(), files.scratch_folder()) as file,
         ):
             description = self._describe(file, incoming)
             description.instance["path"] = incoming.make_durable()
@@ -108,7 +108,7 @@ class Intake:
         if prepared.rows("SELECT 1 FROM archive_instance WHERE uid = %s", uid):
             return Instance.objects.select_related("series__study__patient").get(uid=uid)
         placement.supply_missing_uids(description, self._batch, self._settings.uid_root)
-        series_key = placement.place(description, self._settings.uid_root)
+        series_key = self._placer.place(description)
         now = connection.ops.adapt_datetimefield_value(timezone.now())
         key = prepared.insert(Instance, description.instance | {"series_id": series_key, "received_at": now})
         _insert_details(key, description)
@@ -116,12 +116,12 @@ class Intake:
 
     def _resend(self, stored: Instance, file: DicomFile, description: Description, incoming: Incoming) -> Outcome:
         """A UID is no proof of content, so each case looks at what really came."""
+        came = description.instance
         try:
             with files.open_intact(stored) as source:
-                if self._duplicates != DuplicatePolicy.REFUSE and _is_copy(stored, source, file, incoming):
+                if self._duplicates != DuplicatePolicy.REFUSE and _is_copy(stored, source, file, came):
                     return Outcome.ALREADY_THERE
         except Unavailable:
-            came = description.instance
             if (stored.content_hash, stored.sop_class_uid) == (came["content_hash"], came["sop_class_uid"]):
                 _commit(incoming, lambda: self._swap(stored, description, move=False))
                 return Outcome.RESTORED
@@ -161,8 +161,8 @@ class Intake:
         return placement.place(description, self._settings.uid_root, owner=study.patient)
 
 
-def _is_copy(stored: Instance, source: FileSource, file: DicomFile, incoming: Incoming) -> bool:
-    if stored.checksum == incoming.checksum:
+def _is_copy(stored: Instance, source: Source, file: DicomFile, came: Fields) -> bool:
+    if (stored.checksum, stored.content_hash) == (came["checksum"], came["content_hash"]):
         return True
     with part10.read(source, files.scratch_folder()) as former:
         return hashes.fingerprint(former.dataset) == hashes.fingerprint(file.dataset)

@@ -63,6 +63,11 @@ def matching(level: Level, keys: DataSet) -> QuerySet[Any]:
         result = Q()
         for key_level in levels:
             prefix = path(seen_from, key_level)
+            if key_level == Level.PATIENT and prefix:
+                # As a subquery, the database starts from the patients' indexes and not from the newest images.
+                if wanted := condition(Level.PATIENT, [Level.PATIENT]):
+                    result &= Q(**{f"{prefix}pk__in": Patient.objects.filter(wanted)})
+                continue
             for tag in by_level[key_level]:
                 try:
                     result &= (
@@ -91,9 +96,7 @@ def _attribute(attribute: Attribute, prefix: str, texts: dict[int, str]) -> Q:
     if _TIME_TO_DATE.get(tag) in texts or attribute.match == Match.COUNT:
         return Q()
     if attribute.match == Match.PATIENT_NAME:
-        # As a subquery, the database starts from the name indexes and not from the studies.
-        named = conditions.patient_name("", key)
-        return Q(**{f"{prefix}pk__in": Patient.objects.filter(named)}) if prefix and named else named
+        return conditions.patient_name(prefix, key)
     if attribute.match == Match.VALUES:
         return conditions.some_values(field, key.upper() if attribute.vr == "CS" else key)
     if attribute.match == Match.MODALITIES:

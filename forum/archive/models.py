@@ -124,7 +124,7 @@ class StoredFile(models.Model):
     # Below the data folder's `objects`.
     path = Text()
     size = models.BigIntegerField()
-    checksum = Text("SHA-256 of the file")
+    checksum = Text("XXH128 of the file")
     content_hash = Text()
     syntax = Text("transfer syntax")
     sender = Text()

@@ -1,5 +1,7 @@
 """Finds or makes the patient, study and series rows of an object. Runs under the identity lock."""
 
+from typing import Any
+
 from django.db.models import Model
 
 from forum.archive import identity, prepared
@@ -11,6 +13,8 @@ from forum.imaging import uids
 _BY_EITHER_UID = "uid = %s OR received_uid = %s"
 _studies = prepared.Select(Study, _BY_EITHER_UID)
 _series = prepared.Select(Series, _BY_EITHER_UID)
+_LINEAGE = """SELECT * FROM archive_series series JOIN archive_study study ON study.id = series.study_id
+JOIN archive_patient patient ON patient.id = study.patient_id WHERE series.id = %s"""
 
 
 def supply_missing_uids(description: Description, batch: str, root: str) -> None:
@@ -74,6 +78,25 @@ def place(description: Description, root: str, owner: Patient | None = None) -> 
     for request in description.requests:
         prepared.insert(SeriesRequest, request | {"series_id": series_key})
     return series_key
+
+
+class Placer:
+    """Objects come series by series, so one look at the last one's rows usually takes the place of `place`."""
+
+    def __init__(self, root: str) -> None:
+        self._root = root
+        self._stated: tuple[Fields, Fields, Fields] | None = None
+        self._series_key = 0
+        self._rows: list[tuple[Any, ...]] = []
+
+    def place(self, description: Description) -> int:
+        stated = (description.patient, description.study, description.series)
+        is_repeat = stated == self._stated
+        if not is_repeat or not self._rows or prepared.rows(_LINEAGE, self._series_key) != self._rows:
+            self._stated = None
+            self._series_key = place(description, self._root)
+            self._stated, self._rows = stated, prepared.rows(_LINEAGE, self._series_key) if is_repeat else []
+        return self._series_key
 
 
 def _insert(model: type[Model], fields: Fields, uid_is_taken: bool, root: str) -> int:

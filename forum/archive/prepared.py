@@ -30,21 +30,26 @@ class Select(Generic[M]):
 
 
 def rows(sql: str, *parameters: Any) -> list[tuple[Any, ...]]:
-    with connections[DEFAULT_DB_ALIAS].cursor() as cursor:
-        cursor.execute(sql, parameters)
-        return list(cursor.fetchall())
+    database = connections[DEFAULT_DB_ALIAS]
+    database.ensure_connection()
+    # The driver's own connection: Django's cursor costs as much again as the statement.
+    with database.wrap_database_errors:
+        statement = sql if database.vendor == "postgresql" else sql.replace("%s", "?")
+        return list(database.connection.execute(statement, parameters).fetchall())
 
 
 def insert(model: type[models.Model], fields: Mapping[str, Any]) -> int:
     """Gives the new row's key. No defaults apply, and values must be as the database takes them."""
-    with connections[DEFAULT_DB_ALIAS].cursor() as cursor:
-        postgresql = cursor.db.vendor == "postgresql"
-        cursor.execute(_insert_sql(model, tuple(fields), postgresql), tuple(fields.values()))
+    database = connections[DEFAULT_DB_ALIAS]
+    database.ensure_connection()
+    postgresql = database.vendor == "postgresql"
+    with database.wrap_database_errors:
+        cursor = database.connection.execute(_insert_sql(model, tuple(fields), postgresql), tuple(fields.values()))
         return int(cursor.fetchone()[0] if postgresql else cursor.lastrowid)
 
 
 @cache
-def _insert_sql(model: type[models.Model], columns: tuple[str, ...], returning: bool) -> str:
-    names, marks = ", ".join(map(_quoted, columns)), ", ".join(["%s"] * len(columns))
+def _insert_sql(model: type[models.Model], columns: tuple[str, ...], postgresql: bool) -> str:
+    names, marks = ", ".join(map(_quoted, columns)), ", ".join(["%s" if postgresql else "?"] * len(columns))
     sql = f"INSERT INTO {_quoted(model._meta.db_table)} ({names}) VALUES ({marks})"
-    return f"{sql} RETURNING {_quoted(model._meta.pk.column)}" if returning else sql
+    return f"{sql} RETURNING {_quoted(model._meta.pk.column)}" if postgresql else sql

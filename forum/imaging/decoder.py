@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from pydicom.encaps import encapsulate, generate_frames
 from pydicom.pixels.decoders.base import get_decoder
 from pydicom.uid import UID
 
@@ -48,9 +49,12 @@ def decode(path: str, offset: int, syntax: str, out: str, progress: Callable[[],
         source.seek(offset)
         # Going from YBR to RGB rounds, so only images that were lossy anyway do.
         as_rgb = syntax in syntaxes.LOSSY_JPEG
-        frames = get_decoder(UID(syntax)).iter_array(source, raw=not as_rgb, pixel_keyword="PixelData", **options)
+        decoder = get_decoder(UID(syntax))
+        one: dict[str, Any] = options | {"number_of_frames": 1, "pixel_keyword": "PixelData"}
         count = 0
-        for frame, described in frames:
+        for packed in generate_frames(source, number_of_frames=options["number_of_frames"]):
+            # Not `iter_array`, which fails where a stream and its header disagree on the sign.
+            frame, described = decoder.as_array(encapsulate([packed]), raw=not as_rgb, **one)
             target.write(frame.tobytes())
             photometric, bits = str(described["photometric_interpretation"]), frame.itemsize * 8
             progress()

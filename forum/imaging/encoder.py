@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Iterable, Iterator
+from functools import cache
 from struct import Struct
 
 from forum.imaging import syntaxes, tags, vrs
@@ -16,6 +17,7 @@ class Encoder:
         self.syntax = syntax
         self._explicit = syntax != syntaxes.IMPLICIT_LITTLE
         self._big = syntax == syntaxes.EXPLICIT_BIG
+        self._usual = self._explicit and not self._big
         order = ">" if self._big else "<"
         self._bare = Struct(order + "HHI").pack
         self._short = Struct(order + "HH2sH").pack
@@ -24,6 +26,8 @@ class Encoder:
     def element(self, tag: int, vr: str, value: bytes) -> bytes:
         if len(value) & 1:
             value += vrs.padding(vr)
+        if self._usual and len(value) <= 0xFFFF and vr not in vrs.LONG_LENGTH:
+            return self._short(tag >> 16, tag & 0xFFFF, _VR_CODES[vr], len(value)) + value
         if self._big and self._fits(vr, len(value)):
             value = vrs.swapped(vr, value)
         return self._header(tag, vr, len(value)) + value
@@ -56,8 +60,8 @@ class Encoder:
         """Adds small parts to `pending`, and yields only when a large value is due."""
         for tag in sorted(dataset):
             vr, value = dataset[tag]
-            if tags.is_group_length(tag):
-                continue  # Retired, and wrong after any change.
+            if not tag & 0xFFFF:
+                continue  # Group lengths are retired, and wrong after any change.
             if isinstance(value, bytes):
                 pending.append(self.element(tag, vr, value))
             elif isinstance(value, Bulk):
@@ -101,5 +105,8 @@ def _deflate(chunks: Iterable[bytes]) -> Iterator[bytes]:
     yield packed + b"\0" * ((size + len(packed)) & 1)
 
 
+_encoder_for = cache(Encoder)
+
+
 def encode(dataset: DataSet, syntax: str) -> bytes:
-    return b"".join(Encoder(syntax).chunks(dataset))
+    return b"".join(_encoder_for(syntax).chunks(dataset))

@@ -1,8 +1,9 @@
-"""Hashes of what a data set says, whichever uncompressed syntax and character set it is written in."""
+"""BLAKE3 hashes of what a data set says, whichever uncompressed syntax and character set it is written in."""
 
-import hashlib
 import struct
 from collections.abc import Callable, Container, Iterator
+
+from blake3 import blake3
 
 from forum.imaging import charsets, tags, vrs
 from forum.imaging.charsets import Charset
@@ -39,7 +40,7 @@ def content_hash(dataset: DataSet) -> str:
     for tag in tags.CONTENT:
         vr, value = dataset.get(tag, ("", b""))
         if isinstance(value, Bulk) and value.length:
-            digest = hashlib.sha256()
+            digest = blake3()
             for chunk in _bulk_chunks(vr, value):
                 digest.update(chunk)
             return digest.hexdigest()
@@ -48,7 +49,7 @@ def content_hash(dataset: DataSet) -> str:
 
 def fingerprint(dataset: DataSet, ignored: Container[int] = ()) -> str:
     """Of every value."""
-    digest = hashlib.sha256()
+    digest = blake3()
     kept = {tag: element for tag, element in dataset.items() if tag not in ignored}
     _feed(digest.update, kept, charsets.of(dataset), depth=0)
     return digest.hexdigest()
@@ -66,7 +67,7 @@ def _bulk_chunks(vr: str, value: Bulk) -> Iterator[bytes]:
     yield vrs.padding(vr) * (value.length & 1)
 
 
-def _feed(update: Callable[[bytes], None], dataset: DataSet, inherited: Charset, depth: int) -> None:
+def _feed(update: Callable[[bytes], object], dataset: DataSet, inherited: Charset, depth: int) -> None:
     charset = charsets.of(dataset, inherited)
     for tag in sorted(dataset):
         if tags.is_group_length(tag) or tag in _ENCODING:

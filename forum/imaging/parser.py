@@ -17,11 +17,13 @@ UNDEFINED_LENGTH = 0xFFFFFFFF
 
 _WINDOW = 64 * 1024
 _VR_BY_CODE = {vr.encode(): vr for vr in vrs.ALL}
+_SHORT_VRS = {code: vr for code, vr in _VR_BY_CODE.items() if vr not in vrs.LONG_LENGTH}
+_PLAIN_SIZE = 12 + SHORT_VALUE
 # Indexed by "is big endian". The third field is a VR only in explicit syntaxes.
 _HEADER = (Struct("<HH2sHI").unpack_from, Struct(">HH2sHI").unpack_from)
 _TAG_AND_LENGTH = (Struct("<HHI").unpack_from, Struct(">HHI").unpack_from)
 _ITEM_START = b"\xfe\xff\x00\xe0"
-_PATIENT_GROUP = 0x0010
+_PATIENT_GROUP, _PIXEL_GROUP = 0x0010, 0x7FE0
 
 
 class Parser:
@@ -62,6 +64,16 @@ class Parser:
         unpack = _HEADER[big]
         while position < end:
             self._count()
+            # Most elements are short, plain and already in the window, and take this way.
+            at = position - self._base
+            if explicit and not big and 0 <= at <= len(self._window) - _PLAIN_SIZE:
+                group, number, code, length, _ = unpack(self._window, at)
+                tag, after = group << 16 | number, position + 8 + length
+                is_plain = code in _SHORT_VRS and length <= SHORT_VALUE and after <= end and group < _PIXEL_GROUP
+                if is_plain and tag not in dataset and tag not in tags.CONTENT:
+                    dataset[tag] = (_SHORT_VRS[code], self._window[at + 8 : at + 8 + length])
+                    position = after
+                    continue
             head = self._read(position, 12).ljust(12, b"\0")
             group, number, code, length, long_length = unpack(head)
             tag = group << 16 | number

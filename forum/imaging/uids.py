@@ -3,6 +3,7 @@
 import hashlib
 import re
 import uuid
+from functools import lru_cache
 
 from pydicom.uid import UID_dictionary  # type: ignore[attr-defined]
 
@@ -37,6 +38,7 @@ def name(uid: str) -> str:
     return UID_dictionary[uid][0] if uid in UID_dictionary else uid
 
 
+@lru_cache(maxsize=256)
 def is_storage_class(uid: str) -> bool:
     """Standard and retired storage classes, those newer than our dictionary, and every private class."""
     if uid in UID_dictionary:

@@ -1,0 +1,29 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test lint bench
+
+# Pass options as in: make run ARGS="--host 0.0.0.0"
+run: .venv/installed
+	$(BIN)/forum serve $(ARGS)
+
+test: .venv/installed
+	$(BIN)/pytest -n auto --maxprocesses 4 $(ARGS)
+
+bench: .venv/installed
+	$(BIN)/python -m benchmarks $(ARGS)
+
+lint: export FORUM_DATA_DIR = $(CURDIR)/build/lint
+lint: export FORUM_DATABASE_URL =
+lint: .venv/installed
+	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[lint]'
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/forum makemigrations --check --dry-run
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[test]'
+	touch $@

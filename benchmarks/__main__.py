@@ -1,0 +1,40 @@
+"""`make bench`. Ratios are Orthanc's time over ours, so above 1 we are faster."""
+
+import argparse
+import subprocess
+import tempfile
+from pathlib import Path
+
+from benchmarks import dimse, large, resources
+from benchmarks.servers import RECEIVER, tool
+from tests.support.processes import free_port, listening_tool
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="benchmarks", description=__doc__)
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--folder", type=Path, default=Path("build"), help="on the disk to measure; needs 10 GB")
+    parser.add_argument("--only", choices=["dimse", "resources", "large"])
+    options = parser.parse_args()
+    options.folder.mkdir(parents=True, exist_ok=True)
+    port = free_port()
+    receiver = [tool("storescp"), "--ignore", "-aet", RECEIVER, port]
+    missed = 0
+    with (
+        tempfile.TemporaryDirectory(dir=options.folder.absolute()) as name,
+        listening_tool(receiver, port, stderr=subprocess.DEVNULL),
+    ):
+        folder = Path(name)
+        parts = {
+            "dimse": lambda: dimse.compare(folder, port, options.rounds),
+            "resources": lambda: resources.measure(folder, port),
+            "large": lambda: large.measure(folder, port),
+        }
+        for part in [options.only] if options.only else parts:
+            for figure in parts[part]():
+                print(figure, flush=True)
+                missed += not figure.is_met
+    return 1 if missed else 0
+
+
+raise SystemExit(main())

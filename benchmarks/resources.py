@@ -1,0 +1,54 @@
+"""What the whole archive, with all its processes, uses at rest and under a very large object."""
+
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+
+import psutil
+
+from benchmarks import data, servers
+from benchmarks.dimse import client, timed
+from benchmarks.report import Figure
+from benchmarks.servers import CLIENT, RECEIVER
+from tests.support.objects import save
+from tests.support.wire import RawPeer
+
+IDLE_SECONDS = 10
+
+
+def _cpu_seconds(processes: Sequence[psutil.Process]) -> float:
+    return sum(sum(process.cpu_times()[:2]) for process in processes)
+
+
+def _memory(processes: Sequence[psutil.Process]) -> int:
+    return sum(process.memory_info().rss for process in processes)
+
+
+def measure(folder: Path, receiver_port: int) -> list[Figure]:
+    large = save(data.cube("LARGE", frames=2048, StudyInstanceUID="2.25.1"), folder / "large")
+    with servers.forum_archive(folder / "resources", receiver_port) as archive:
+        port = archive.dicom_port
+        with ExitStack() as stack:
+            peers = [stack.enter_context(RawPeer(port, CLIENT).associate()) for _ in range(50)]
+            time.sleep(3)
+            processes = archive.processes()
+            before = _cpu_seconds(processes)
+            time.sleep(IDLE_SECONDS)
+            idle = (_cpu_seconds(processes) - before) / IDLE_SECONDS * 100
+            assert all(peer.echo() == 0 for peer in peers), "An idle association was dropped."
+
+        keys = ["-k", "QueryRetrieveLevel=STUDY", "-k", "StudyInstanceUID=2.25.1"]
+        commands = [client("storescu", port, large), client("movescu", port, "-S", "-aem", RECEIVER, *keys)]
+        resting = peak = _memory(processes)
+        with ThreadPoolExecutor(1) as pool:
+            transfers = pool.submit(lambda: [timed(command) for command in commands])
+            while not transfers.done():
+                peak = max(peak, _memory(processes))
+                time.sleep(0.01)
+        detail = "in {:.1f} s, out {:.1f} s".format(*transfers.result())
+    return [
+        Figure("CPU with 50 idle associations", idle, "%", under=2, detail="of one core"),
+        Figure("growth while 1 GB goes in and out", (peak - resting) / 1e6, "MB", under=50, detail=detail),
+    ]

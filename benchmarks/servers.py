@@ -1,0 +1,59 @@
+"""The two archives under test, each on a new folder, with a client and a receiver registered."""
+
+import json
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from tests.support.processes import LOOPBACK, Archive, free_port, listening_tool, system_tool
+
+CALLED = "CZMA"
+CLIENT = "BENCH"
+RECEIVER = "RECEIVER"
+
+
+def tool(name: str) -> str:
+    if not (found := system_tool(name)):
+        raise SystemExit(f"The benchmarks need {name}: apt-get install dcmtk orthanc")
+    return str(found)
+
+
+@contextmanager
+def forum_archive(folder: Path, receiver_port: int) -> Iterator[Archive]:
+    archive = Archive(folder)
+    archive.forum("node", "add", CLIENT)
+    archive.forum("node", "add", RECEIVER, "--host", LOOPBACK, "--port", receiver_port)
+    try:
+        yield archive.start()
+    finally:
+        archive.stop()
+
+
+@contextmanager
+def forum(folder: Path, receiver_port: int) -> Iterator[int]:
+    with forum_archive(folder, receiver_port) as archive:
+        yield archive.dicom_port
+
+
+@contextmanager
+def orthanc(folder: Path, receiver_port: int) -> Iterator[int]:
+    """With its defaults, but for a thread for each of the 20 devices, and strangers shut out."""
+    port = free_port()
+    configuration = {
+        "StorageDirectory": str(folder / "data"),
+        "IndexDirectory": str(folder / "data"),
+        "SyncStorageArea": True,
+        "HttpServerEnabled": False,
+        "DicomAet": CALLED,
+        "DicomPort": port,
+        "DicomThreadsCount": 20,
+        "DicomAlwaysAllowEcho": False,
+        "DicomAlwaysAllowStore": False,
+        "DicomCheckModalityHost": True,
+        "DicomModalities": {"client": [CLIENT, LOOPBACK, 1], "receiver": [RECEIVER, LOOPBACK, receiver_port]},
+    }
+    folder.mkdir(parents=True)
+    (folder / "orthanc.json").write_text(json.dumps(configuration))
+    with listening_tool([tool("Orthanc"), folder / "orthanc.json"], port, stderr=subprocess.DEVNULL):
+        yield port

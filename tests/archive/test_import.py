@@ -1,0 +1,45 @@
+import zipfile
+
+import pytest
+from django.core.management import CommandError, call_command
+from pydicom.uid import ImplicitVRLittleEndian
+
+from forum.archive import importing
+from forum.archive.models import Instance
+from tests.support.objects import data_set_bytes, file_bytes, image, save
+
+pytestmark = pytest.mark.usefixtures("archive")
+
+
+def test_folders_zips_and_bare_files_go_in_once(tmp_path, capsys):
+    save(image(), tmp_path / "deep" / "er")
+    (tmp_path / "no-preamble").write_bytes(file_bytes(image())[132:])
+    (tmp_path / "bare").write_bytes(
+        data_set_bytes(file_bytes(image(syntax=ImplicitVRLittleEndian, SOPInstanceUID=None)))
+    )
+    (tmp_path / "readme.txt").write_text("Hello")
+    with zipfile.ZipFile(tmp_path / "export.zip", "w", zipfile.ZIP_DEFLATED) as packed:
+        packed.writestr("../../outside.dcm", file_bytes(image()))
+    call_command("import", tmp_path)
+    assert capsys.readouterr().out.endswith("readme.txt: It is not a DICOM file.\n4 stored, 1 skipped.\n")
+    call_command("import", tmp_path)
+    assert capsys.readouterr().out.endswith("0 stored, 4 already there, 1 skipped.\n")
+    assert Instance.objects.count() == 4
+
+
+def test_bad_files_are_named_and_stop_no_other(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(importing, "ZIP_ALLOWANCE", 1 << 20)
+    (tmp_path / "cut.dcm").write_bytes(file_bytes(image())[:-9])
+    (tmp_path / "cut.zip").write_bytes(b"PK\3\4 and no more")
+    with zipfile.ZipFile(tmp_path / "bomb.zip", "w", zipfile.ZIP_DEFLATED) as packed:
+        packed.writestr("bomb.dcm", file_bytes(image(PixelData=bytes(20 << 20))))
+        packed.writestr("good.dcm", file_bytes(image()))
+    with pytest.raises(CommandError, match="3 of 4 files"):
+        call_command("import", tmp_path)
+    output = capsys.readouterr().out
+    assert all(reason in output for reason in ("ZIP bomb", "ends inside", "damaged or cut off", "1 stored"))
+
+
+def test_a_missing_path_is_an_error(tmp_path):
+    with pytest.raises(CommandError, match="does not exist"):
+        call_command("import", tmp_path / "nothing")

@@ -1,0 +1,92 @@
+"""Synthetic DICOM objects, made with pydicom so that they owe nothing to our own encoder."""
+
+import io
+import os
+
+from pydicom import Dataset, config, dcmwrite
+from pydicom.dataset import FileMetaDataset
+from pydicom.uid import UID, ExplicitVRLittleEndian, generate_uid
+
+PHOTOGRAPH = "1.2.840.10008.5.1.4.1.1.77.1.5.1"
+TOMOGRAPHY = "1.2.840.10008.5.1.4.1.1.77.1.5.4"
+RAW_DATA = "1.2.840.10008.5.1.4.1.1.66"
+
+# Tests write the invalid values that instruments do.
+config.settings.reading_validation_mode = config.settings.writing_validation_mode = config.IGNORE
+
+
+def new_uid():
+    return generate_uid(prefix=None)
+
+
+def dataset(**values):
+    result = Dataset()
+    for keyword, value in values.items():
+        setattr(result, keyword, value)
+    return result
+
+
+def image(rows=8, columns=8, frames=1, syntax=ExplicitVRLittleEndian, **values):
+    """A new study of Zoë Müller's, unless `values` say otherwise. A value of None leaves its attribute out."""
+    defaults = {
+        "SpecificCharacterSet": "ISO_IR 192",
+        "ImageType": ["ORIGINAL", "PRIMARY"],
+        "SOPClassUID": PHOTOGRAPH if frames == 1 else TOMOGRAPHY,
+        "SOPInstanceUID": new_uid(),
+        "StudyDate": "20260105",
+        "StudyTime": "101500",
+        "Modality": "OP" if frames == 1 else "OPT",
+        "Manufacturer": "Synthetic",
+        "PatientName": "Müller^Zoë",
+        "PatientID": "P1",
+        "PatientBirthDate": "19600214",
+        "PatientSex": "F",
+        "StudyInstanceUID": new_uid(),
+        "SeriesInstanceUID": new_uid(),
+        "SeriesNumber": 1,
+        "InstanceNumber": 1,
+        "SamplesPerPixel": 1,
+        "PhotometricInterpretation": "MONOCHROME2",
+        "NumberOfFrames": frames,
+        "Rows": rows,
+        "Columns": columns,
+        "BitsAllocated": 8,
+        "BitsStored": 8,
+        "HighBit": 7,
+        "PixelRepresentation": 0,
+    }
+    if "PixelData" not in values:
+        defaults["PixelData"] = os.urandom(rows * columns * frames)
+    result = dataset(**{keyword: value for keyword, value in (defaults | values).items() if value is not None})
+    if "PixelData" in result:
+        result["PixelData"].VR = "OB"
+        result["PixelData"].is_undefined_length = UID(syntax).is_compressed
+    result.file_meta = FileMetaDataset()
+    result.file_meta.TransferSyntaxUID = syntax
+    result.file_meta.MediaStorageSOPClassUID = result.get("SOPClassUID", PHOTOGRAPH)
+    result.file_meta.MediaStorageSOPInstanceUID = result.get("SOPInstanceUID") or new_uid()
+    return result
+
+
+def sibling(first, **values):
+    """Another image of the same patient and series."""
+    shared = ("StudyInstanceUID", "SeriesInstanceUID", "PatientID", "PatientName", "PatientBirthDate")
+    return image(**{keyword: first.get(keyword) for keyword in shared} | values)
+
+
+def file_bytes(instance):
+    buffer = io.BytesIO()
+    dcmwrite(buffer, instance, enforce_file_format=True)
+    return buffer.getvalue()
+
+
+def data_set_bytes(file):
+    """What follows the file meta information."""
+    return file[144 + int.from_bytes(file[140:144], "little") :]
+
+
+def save(instance, folder):
+    folder.mkdir(parents=True, exist_ok=True)
+    path = folder / f"{instance.file_meta.MediaStorageSOPInstanceUID}.dcm"
+    path.write_bytes(file_bytes(instance))
+    return path

@@ -1,0 +1,130 @@
+"""The real `forum` command, and DCMTK's tools, as child processes on loopback."""
+
+import os
+import re
+import shutil
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+
+LOOPBACK = "127.0.0.1"
+# Whatever proxy the environment names, these requests stay on this machine.
+http = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def wait_until(condition, what="the condition", seconds=30):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"Waited {seconds} s in vain for {what}.")
+        time.sleep(0.02)
+    return result
+
+
+def free_port():
+    with socket.create_server((LOOPBACK, 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def is_listening(port):
+    with suppress(OSError), socket.create_connection((LOOPBACK, port), timeout=1):
+        return True
+    return False
+
+
+def system_tool(name):
+    """pynetdicom installs scripts with the names of DCMTK's, so those are passed over."""
+    for folder in [*os.get_exec_path(), "/usr/sbin"]:
+        if (found := shutil.which(name, path=folder)) and Path(found).read_bytes()[:2] != b"#!":
+            return found
+    return None
+
+
+def tool_environment():
+    return os.environ | {"TCP_NODELAY": "1"}
+
+
+@contextmanager
+def listening_tool(arguments, port, **options):
+    process = subprocess.Popen([*map(str, arguments)], env=tool_environment(), **options)
+    try:
+        wait_until(lambda: is_listening(port), f"{arguments[0]} to listen")
+        yield process
+    finally:
+        process.terminate()
+        process.wait()
+
+
+class Archive:
+    """`forum serve` on a data folder of its own."""
+
+    def __init__(self, folder, database_url="", python=sys.executable):
+        self.python = python
+        self.data = folder / "data"
+        self.log = folder / "serve.log"
+        self.environment = os.environ | {"FORUM_DATA_DIR": str(self.data), "FORUM_DATABASE_URL": database_url}
+        self.process = None
+        self.http_port = self.dicom_port = 0
+        folder.mkdir(parents=True, exist_ok=True)
+
+    def forum(self, *arguments, check=True):
+        command = [self.python, "-m", "forum", *map(str, arguments)]
+        result = subprocess.run(command, env=self.environment, capture_output=True, text=True, timeout=600)
+        assert not check or result.returncode == 0, result.stderr
+        return result
+
+    def start(self):
+        ports = ["--http-port", str(self.http_port), "--dicom-port", str(self.dicom_port)]
+        with self.log.open("w") as log:
+            command = [self.python, "-m", "forum", "serve", *ports]
+            self.process = subprocess.Popen(command, env=self.environment, stdout=log, stderr=log)
+        wait_until(lambda: "Data " in self.output or self.process.poll() is not None, "the archive to start", 90)
+        assert self.process.poll() is None, self.output
+        self.http_port = int(re.search(r"Web .*:(\d+)", self.output)[1])
+        self.dicom_port = int(re.search(r"DICOM .*:(\d+)", self.output)[1])
+        assert self.get("/healthz").status == 200
+        return self
+
+    @property
+    def output(self):
+        return self.log.read_text()
+
+    def url(self, path):
+        return f"http://{LOOPBACK}:{self.http_port}{path}"
+
+    def get(self, path, **headers):
+        return http.open(urllib.request.Request(self.url(path), headers=headers), timeout=60)
+
+    def processes(self):
+        root = psutil.Process(self.process.pid)
+        return [root, *root.children(recursive=True)]
+
+    def child(self, word):
+        children = psutil.Process(self.process.pid).children()
+        with suppress(psutil.Error):
+            return next((child for child in children if word in child.cmdline()), None)
+
+    def kill(self):
+        everything = self.processes()
+        for process in everything:
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
+        self.process.wait()
+        wait_until(lambda: not any(map(is_alive, everything)), "the processes to end")
+
+    def stop(self):
+        if self.process and self.process.poll() is None:
+            self.process.terminate()
+            self.process.wait(30)
+
+
+def is_alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False

@@ -1,0 +1,55 @@
+"""Puts objects into the archive of this process, and tampers with them there."""
+
+from django.utils import timezone
+
+from forum.archive import files
+from forum.archive.ingest import Intake
+from forum.archive.models import Instance
+from forum.jobs import runner
+from forum.jobs.models import Job
+from tests.support.objects import file_bytes
+
+
+def put(*instances, duplicates="refuse"):
+    intake = Intake("test", duplicates)
+    for instance in instances:
+        with intake.receive() as incoming:
+            incoming.write(instance if isinstance(instance, bytes) else file_bytes(instance))
+            intake.store(incoming)
+    return instances[0]
+
+
+def row_of(instance):
+    return Instance.objects.select_related("series__study__patient").get(uid=instance.SOPInstanceUID)
+
+
+def patient_of(instance):
+    return row_of(instance).series.study.patient
+
+
+def file_of(instance):
+    return files.location(row_of(instance).path)
+
+
+def damage(instance):
+    path = file_of(instance)
+    data = bytearray(path.read_bytes())
+    data[-1] ^= 1
+    path.write_bytes(data)
+
+
+def all_files():
+    return {
+        path for folder in (files.location(""), files.scratch_folder()) for path in folder.rglob("*") if path.is_file()
+    }
+
+
+def run_jobs(waiting_too=False):
+    """One attempt of each job that is due."""
+    jobs = (
+        Job.objects.exclude(next_attempt_at=None)
+        if waiting_too
+        else Job.objects.filter(next_attempt_at__lte=timezone.now())
+    )
+    for job in list(jobs.order_by("pk")):
+        runner.run(job.pk, job.attempts)

@@ -1,0 +1,124 @@
+"""A peer that writes its PDUs by hand, for what well-behaved clients will not send."""
+
+import io
+import socket
+import struct
+
+from pydicom.filereader import read_dataset
+from pynetdicom.dsutils import encode
+
+from tests.support.objects import PHOTOGRAPH, dataset
+from tests.support.processes import LOOPBACK
+
+VERIFICATION = "1.2.840.10008.1.1"
+STUDY_FIND = "1.2.840.10008.5.1.4.1.2.2.1"
+IMPLICIT, EXPLICIT = "1.2.840.10008.1.2", "1.2.840.10008.1.2.1"
+# The contexts that a `RawPeer` proposes unless told otherwise.
+ECHO_CONTEXT, STORE_CONTEXT, FIND_CONTEXT = 1, 3, 5
+DEFAULT_CONTEXTS = [(VERIFICATION, IMPLICIT), (PHOTOGRAPH, EXPLICIT), (STUDY_FIND, IMPLICIT)]
+ACCEPT, REJECT, DATA, RELEASE, RELEASED, ABORT = 2, 3, 4, 5, 6, 7
+
+
+def item(kind, body):
+    return struct.pack(">BxH", kind, len(body)) + body
+
+
+def pdu(kind, body):
+    return struct.pack(">BxI", kind, len(body)) + body
+
+
+def pdv(context, data, is_command=False, last=True):
+    return struct.pack(">IBB", len(data) + 2, context, is_command | last << 1) + data
+
+
+def command(has_data, **values):
+    body = encode(dataset(CommandDataSetType=1 if has_data else 0x0101, **values), True, True)
+    return struct.pack("<HHII", 0, 0, 4, len(body)) + body
+
+
+def store_command(uid, message_id=1, sop_class=PHOTOGRAPH):
+    return command(
+        True, AffectedSOPClassUID=sop_class, CommandField=1, MessageID=message_id, AffectedSOPInstanceUID=uid
+    )
+
+
+def message(context, encoded_command, data=None):
+    result = pdu(DATA, pdv(context, encoded_command, is_command=True))
+    for start in range(0, len(data) or 1, 65_000) if data is not None else ():
+        result += pdu(DATA, pdv(context, data[start : start + 65_000], last=start + 65_000 >= len(data)))
+    return result
+
+
+def echo_request(message_id=1):
+    encoded = command(False, AffectedSOPClassUID=VERIFICATION, CommandField=0x30, MessageID=message_id)
+    return message(ECHO_CONTEXT, encoded)
+
+
+def find_request(keys, message_id=1):
+    encoded = command(True, AffectedSOPClassUID=STUDY_FIND, CommandField=0x20, MessageID=message_id)
+    return message(FIND_CONTEXT, encoded, encode(keys, True, True))
+
+
+def cancel_request(context, message_id):
+    return message(context, command(False, CommandField=0x0FFF, MessageIDBeingRespondedTo=message_id))
+
+
+class RawPeer:
+    def __init__(self, port, title="DEVICE", host=LOOPBACK):
+        self.title = title
+        self.socket = socket.create_connection((host, port), timeout=30)
+        self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.reader = self.socket.makefile("rb")
+        self.longest_pdu = 0
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.reader.close()
+        self.socket.close()
+
+    def request(self, contexts=DEFAULT_CONTEXTS, called="CZMA", max_length=16384, options=b""):
+        body = b"\0\1\0\0" + called.encode().ljust(16) + self.title.encode().ljust(16) + bytes(32)
+        body += item(0x10, b"1.2.840.10008.3.1.1.1")
+        for index, (abstract, *syntaxes) in enumerate(contexts):
+            offered = b"".join(item(0x40, syntax.encode()) for syntax in syntaxes)
+            body += item(0x20, bytes((2 * index + 1, 0, 0, 0)) + item(0x30, abstract.encode()) + offered)
+        body += item(0x50, item(0x51, struct.pack(">I", max_length)) + item(0x52, b"2.25.1") + options)
+        self.send(pdu(1, body))
+        return self.read_pdu()
+
+    def associate(self, *arguments, **options):
+        assert self.request(*arguments, **options)[0] == ACCEPT
+        return self
+
+    def send(self, data):
+        self.socket.sendall(data)
+
+    def read_pdu(self):
+        kind, length = struct.unpack(">BxI", self.reader.read(6))
+        self.longest_pdu = max(self.longest_pdu, length)
+        return kind, self.reader.read(length)
+
+    def _read_part(self):
+        data = b""
+        while True:
+            kind, body = self.read_pdu()
+            assert kind == DATA, f"Got a PDU of type {kind}."
+            data += body[6:]
+            if body[5] & 2:
+                return data
+
+    def response(self):
+        """The next command, with its data set's bytes as `.data`."""
+        answer = read_dataset(io.BytesIO(self._read_part()), True, True)
+        answer.data = self._read_part() if answer.CommandDataSetType != 0x0101 else None
+        return answer
+
+    def echo(self):
+        self.send(echo_request())
+        return self.response().Status
+
+    def store(self, data, uid="2.25.7", context=STORE_CONTEXT, sop_class=PHOTOGRAPH):
+        self.send(message(context, store_command(uid, sop_class=sop_class), data))
+        return self.response()

@@ -1,0 +1,139 @@
+"""The real command, with all its processes."""
+
+import http.cookiejar
+import re
+import socket
+import threading
+import urllib.error
+import urllib.parse
+import urllib.request
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+import pydicom
+import pytest
+
+from tests.support.objects import PHOTOGRAPH, data_set_bytes, file_bytes, image, new_uid, save, sibling
+from tests.support.peers import Device, Receiver
+from tests.support.processes import LOOPBACK, free_port, is_alive, wait_until
+from tests.support.wire import RawPeer
+
+
+def test_first_run_restarts_and_a_clean_stop(installation):
+    installation.start()
+    link = re.search(r"http\S+/setup/\S+", installation.output)[0]
+    cookies = urllib.request.HTTPCookieProcessor(http.cookiejar.CookieJar())
+    browser = urllib.request.build_opener(urllib.request.ProxyHandler({}), cookies)
+    token = re.search(r'csrfmiddlewaretoken" value="(\w+)', browser.open(link).read().decode())[1]
+    form = {"csrfmiddlewaretoken": token, "username": "first", "password1": "iris-lens-42", "password2": "iris-lens-42"}
+    assert "Log out" in browser.open(link, urllib.parse.urlencode(form).encode()).read().decode()
+    with pytest.raises(urllib.error.HTTPError, match="404"):
+        browser.open(link)
+    assert installation.get("/static/admin/css/base.css").status == 200
+    assert installation.data.stat().st_mode & 0o077 == 0
+
+    installation.forum("node", "add", "DEVICE")
+    for word in ("dimse_gateway", "gunicorn", "qcluster"):
+        child = installation.child(word)
+        child.kill()
+        wait_until(lambda: installation.child(word) not in (None, child), f"a new {word}")  # noqa: B023
+    with RawPeer(installation.dicom_port).associate() as peer:
+        assert peer.echo() == 0 and installation.get("/healthz").status == 200
+
+    everything = installation.processes()
+    installation.stop()
+    assert installation.process.returncode == 0
+    wait_until(lambda: not any(map(is_alive, everything)), "every process to end")
+
+
+def test_a_port_in_use_or_a_bad_setting_gets_one_line(installation):
+    with socket.create_server((LOOPBACK, 0)) as taken:
+        port = taken.getsockname()[1]
+        result = installation.forum("serve", "--http-port", 0, "--dicom-port", port, check=False)
+    assert result.returncode and result.stderr.count("\n") == 1 and f"Port {port} is already in use" in result.stderr
+    installation.environment["FORUM_TIME_ZONE"] = "Mars/Olympus"
+    result = installation.forum("serve", check=False)
+    assert result.returncode and result.stderr.count("\n") == 1 and "FORUM_TIME_ZONE" in result.stderr
+
+
+def test_what_was_acknowledged_or_promised_outlives_kill_9(installation):
+    port = free_port()
+    installation.forum("node", "add", "DEVICE", "--port", port)
+    device = Device(installation.start().dicom_port)
+    acknowledged, enough = {}, threading.Event()
+
+    def send_for_ever():
+        with suppress(Exception), RawPeer(device.port).associate() as peer:
+            while True:
+                instance = image(400, 400)
+                data = data_set_bytes(file_bytes(instance))
+                if peer.store(data, instance.SOPInstanceUID).Status == 0:
+                    acknowledged[instance.SOPInstanceUID] = data
+                if len(acknowledged) >= 40:
+                    enough.set()
+
+    promised = image()
+    assert device.store(promised) == [0] and device.ask_commitment([(PHOTOGRAPH, promised.SOPInstanceUID)]) == 0
+    with ThreadPoolExecutor(4) as pool:
+        for _ in range(4):
+            pool.submit(send_for_ever)
+        assert enough.wait(60)
+        installation.kill()
+
+    listener = Receiver("DEVICE", port=port)
+    try:
+        installation.start()
+        got = device.get("PATIENT", "PatientRoot", PatientID="P1")
+        assert got.final.Status == 0
+        assert acknowledged.items() <= {one.SOPInstanceUID: one.encoded for one in got.instances}.items()
+        assert wait_until(lambda: listener.reports, "the report")[0].event_type == 1
+    finally:
+        listener.stop()
+    assert not list((installation.data / "incoming").iterdir())
+    assert "Müller" not in installation.output
+
+
+def test_two_processes_that_store_at_once_agree_on_patients(installation, tmp_path):
+    firsts = [image(PatientID=f"P{number}") for number in range(150)]
+    for number, first in enumerate(firsts):
+        for side in "ab":
+            save(sibling(first, SOPInstanceUID=f"2.25.{1000 + number}.{ord(side)}"), tmp_path / side)
+    installation.forum("node", "add", "DEVICE")
+    with ThreadPoolExecutor(2) as pool:
+        results = list(pool.map(lambda side: installation.forum("import", tmp_path / side).stdout, "ab"))
+    assert results == ["150 stored, 0 skipped.\n"] * 2
+    found = Device(installation.start().dicom_port).find(
+        "STUDY", NumberOfPatientRelatedInstances="", StudyInstanceUID=""
+    )
+    assert {(m.StudyInstanceUID, m.NumberOfPatientRelatedInstances) for m in found} == {
+        (f.StudyInstanceUID, 2) for f in firsts
+    }
+
+
+def test_dcmtk_echoes_stores_finds_moves_and_gets(installation, tool, tmp_path):
+    tool.path("storescu")
+    port, instance = free_port(), image(512, 512, SOPInstanceUID=new_uid())
+    instance.private_block(0x0405, "Maker", create=True).add_new(1, "OB", b"secret")
+    installation.forum("node", "add", "DCMTK", "--port", port)
+    peer = ["-aet", "DCMTK", "-aec", "CZMA", LOOPBACK, installation.start().dicom_port]
+    tool("echoscu", *peer)
+    with pytest.raises(AssertionError, match="Calling AE Title Not Recognized"):
+        tool("echoscu", *peer[2:])
+    tool("storescu", *peer, save(instance, tmp_path))
+    keys = ["-S", "-k", "QueryRetrieveLevel=STUDY", "-k", f"StudyInstanceUID={instance.StudyInstanceUID}"]
+    assert "Müller^Zoë" in tool("findscu", *peer, *keys, "-k", "PatientName").stderr
+    for name, options in (("movescu", ["--port", port]), ("getscu", [])):
+        (tmp_path / name).mkdir()
+        tool(name, *peer, *keys, *options, "-od", tmp_path / name)
+        (path,) = (tmp_path / name).iterdir()
+        assert pydicom.dcmread(path) == pydicom.dcmread(save(instance, tmp_path))
+
+
+def test_dcmtk_sends_the_sample_files(installation, tool, samples):
+    tool.path("dcmsend")
+    installation.forum("node", "add", "DCMTK", "--duplicates", "replace")
+    # DCMTK 3.6.7 is older than High-Throughput JPEG 2000.
+    paths = [path for path in samples.glob("*/*.dcm") if "HTJ2K" not in path.name]
+    peer = ["-aet", "DCMTK", "-aec", "CZMA", LOOPBACK, installation.start().dicom_port]
+    result = tool("dcmsend", "-v", "--decompress-never", *peer, *paths)
+    assert re.search(rf"with status SUCCESS\s*: {len(paths)}", result.stderr + result.stdout), installation.output
