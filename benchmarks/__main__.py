@@ -13,7 +13,7 @@ from tests.support.processes import free_port, listening_tool
 def main() -> int:
     parser = argparse.ArgumentParser(prog="benchmarks", description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--folder", type=Path, default=Path("build"), help="on the disk to measure; needs 10 GB")
+    parser.add_argument("--folder", type=Path, default=Path("build"), help="on the disk to measure; needs 4 GB")
     parser.add_argument("--only", choices=["dimse", "resources", "large"])
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)

@@ -70,12 +70,16 @@ def compare(folder: Path, receiver_port: int, rounds: int) -> list[Figure]:
     seconds: dict[tuple[str, object], list[float]] = defaultdict(list)
     for number in range(rounds):
         for server in (servers.orthanc, servers.forum)[:: -1 if number % 2 else 1]:
-            # Folders are kept until the end: ext4 makes files slowly for a while after many were deleted.
-            with server(folder / f"{server.__name__}-{number}", receiver_port) as port:
+            home = folder / f"{server.__name__}-{number}"
+            with server(home, receiver_port) as port:
                 timed(client("echoscu", port))
                 time.sleep(2)  # Lets start-up end in every process.
                 for name, (_, job) in work.items():
                     seconds[name, server].append(job(port))
+            # Small files stay until the end: ext4 makes files slowly for a while after many were deleted.
+            for path in home.rglob("*"):
+                if path.stat().st_size > 500_000:
+                    path.unlink()
     figures = []
     for name, (target, _) in work.items():
         theirs, ours = seconds[name, servers.orthanc], seconds[name, servers.forum]

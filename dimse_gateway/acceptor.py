@@ -8,7 +8,7 @@ from contextlib import closing
 
 from django.db import Error
 
-from dimse_gateway import admission, database, negotiation, records, sop_classes, statuses
+from dimse_gateway import admission, negotiation, records, sop_classes, statuses
 from dimse_gateway.admission import Rejected
 from dimse_gateway.association import Association
 from dimse_gateway.channel import Channel, Message
@@ -16,6 +16,7 @@ from dimse_gateway.commands import RESPONSE, Operation
 from dimse_gateway.services import commitment, find, retrieve, storage, verification
 from dimse_gateway.statuses import Failure
 from dimse_gateway.transport import AbortReason, Ended, Pdu, PeerGone, Transport, Violation, pdu
+from forum import pool
 from forum.archive.ingest import Intake
 from forum.nodes.models import NetworkSettings, Node
 
@@ -67,7 +68,7 @@ class Acceptor:
             if not request[1] & 1:
                 raise Rejected(admission.PROTOCOL_NOT_SUPPORTED, "It speaks another version of the protocol.")
             try:
-                with database.reading():
+                with pool.reading():
                     settings, found = NetworkSettings.load(), Node.objects.filter(ae_title=calling).first()
                     intake = Intake(calling, found.duplicates) if found else None
             except Error:

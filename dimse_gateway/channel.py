@@ -128,15 +128,16 @@ class Channel:
     def data_pdus(self, context: Context, data: bytes) -> bytes:
         return b"".join(self._pdus(context, data, _LAST))
 
-    def stream(self, context: Context, command: bytes, chunks: Iterable[bytes]) -> None:
+    def stream(self, context: Context, command: bytes, chunks: Iterable[bytes | memoryview]) -> None:
         """Holds back the end of the data, which alone may be marked as the last fragment."""
-        head, held = self.command_pdus(context, command), b""
+        head = self.command_pdus(context, command)
+        held: bytes | memoryview = b""
         for chunk in chunks:
             if chunk and len(held) >= _SEND_SIZE:
                 even = len(held) & ~1
                 self.transport.send(head, *self._pdus(context, memoryview(held)[:even], 0))
                 head, held = b"", held[even:]
-            held += chunk
+            held = bytes(held) + chunk if held else chunk
         self.transport.send(head, *self._pdus(context, held, _LAST))
 
     def _pdus(self, context: Context, data: bytes | memoryview, control: int) -> list[bytes | memoryview]:

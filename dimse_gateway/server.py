@@ -8,11 +8,9 @@ import threading
 import time
 from contextlib import suppress
 
-from django.db import connection
-
-from dimse_gateway import admission, database
+from dimse_gateway import admission
 from dimse_gateway.acceptor import Acceptor
-from forum import writer
+from forum import pool, writer
 from forum.archive import files
 from forum.nodes.models import NetworkSettings
 
@@ -37,9 +35,8 @@ class Server:
     def run(self) -> None:
         _allow_many_files()
         files.sweep()
-        with database.reading():
+        with pool.reading():
             Acceptor.connect_timeout = NetworkSettings.load().connect_timeout
-        connection.close()
         self._listener.setblocking(False)
         while not self.stopping.is_set():
             if select.select([self._listener], [], [], 0.5)[0]:
@@ -79,7 +76,6 @@ class Server:
         try:
             acceptor.run()
         finally:
-            connection.close()
             del self._threads[acceptor]
 
 

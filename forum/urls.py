@@ -8,6 +8,7 @@ from forum.access import views as access
 admin.site.site_header = admin.site.site_title = "Forum Archive"
 admin.site.index_title = "Administration"
 admin.site.site_url = None
+admin.site.enable_nav_sidebar = False
 
 urlpatterns = [
     path("", RedirectView.as_view(pattern_name="admin:index"), name="home"),

@@ -11,8 +11,10 @@ import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from django.db import DEFAULT_DB_ALIAS, InterfaceError, OperationalError, connection, connections, transaction
+from django.db import InterfaceError, OperationalError, connection, transaction
 from django.db.backends.base.base import BaseDatabaseWrapper
+
+from forum import pool
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -71,17 +73,11 @@ class _Writer:
                 self._write(batch)
 
     def _write(self, batch: list[_Write]) -> None:
-        own = connections[DEFAULT_DB_ALIAS]
-        if not self._connection:
-            self._connection = connections.create_connection(DEFAULT_DB_ALIAS)
-            self._connection.inc_thread_sharing()
-        connections[DEFAULT_DB_ALIAS] = self._connection
-        try:
+        self._connection = self._connection or pool.new_connection()
+        with pool.using(self._connection):
             _write_all(batch)
             if any(write.disconnect for write in batch):
                 _drop_connection()
-        finally:
-            connections[DEFAULT_DB_ALIAS] = own
         for write in batch:
             write.done.release()
 
@@ -151,7 +147,8 @@ def run_later(work: Callable[[], object]) -> None:
 
 
 def finish() -> None:
-    """Waits for what is queued, and closes the connection."""
+    """Waits for what is queued, and closes the connections of the process."""
     write = _Write(lambda: None, awaited=True, disconnect=True)
     _writer.submit(write)
     write.done.acquire()
+    pool.close_idle()

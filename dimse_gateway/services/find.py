@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from dimse_gateway import commands, database, sop_classes, statuses
+from dimse_gateway import commands, sop_classes, statuses
 from dimse_gateway.association import Association
 from dimse_gateway.channel import Message
 from dimse_gateway.statuses import Failure
+from forum import pool
 from forum.archive import indexing, matching, query
 from forum.archive.attributes import Level
 from forum.archive.query import Matches
@@ -39,7 +40,7 @@ def find(association: Association, request: Message) -> None:
         fixed[_AVAILABILITY] = "ONLINE"
     keys = {tag: key for tag, key in keys.items() if tag not in fixed and tag >> 16 > 2}
     limit = association.settings.max_matches
-    with database.reading():
+    with pool.reading():
         matches = query.search(level, keys, limit, hide_conflicted=service.levels == sop_classes.PATIENT_ROOT)
 
     if ignored := matching.ignored_keys(keys):
@@ -120,7 +121,7 @@ def _with_headers(matches: Matches, fixed: dict[int, str], encoder: Encoder, cha
 def _rows_with_headers(rows: list[tuple[Any, ...]]) -> Iterator[tuple[tuple[Any, ...], DataSet]]:
     for start in range(0, len(rows), 2 * BATCH_COUNT):
         batch = rows[start : start + 2 * BATCH_COUNT]
-        with database.reading():
+        with pool.reading():
             headers = query.headers(row[-1] for row in batch)
         for row in batch:
             yield row, indexing.read_header(headers[row[-1]]) if row[-1] in headers else {}

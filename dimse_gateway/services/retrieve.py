@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 from django.db.models import Q
 
-from dimse_gateway import database, sending, sop_classes, statuses
+from dimse_gateway import sending, sop_classes, statuses
 from dimse_gateway.association import Association
 from dimse_gateway.channel import Message
 from dimse_gateway.commands import Command, Operation
 from dimse_gateway.dialing import CallFailed
 from dimse_gateway.sending import Proposal, Sender
 from dimse_gateway.statuses import Failure
+from forum import pool
 from forum.archive import conditions, identity, matching, outgoing
 from forum.archive.attributes import Level
 from forum.archive.errors import InvalidValue, Unavailable
@@ -128,7 +129,7 @@ def get(association: Association, request: Message) -> None:
 
 def move(association: Association, request: Message) -> None:
     title = request.command.move_destination
-    with database.reading():
+    with pool.reading():
         destination = Node.objects.filter(ae_title=title).first()
     if not destination or not destination.is_reachable:
         problem = "is switched off or has no port" if destination else "is not registered"
@@ -175,7 +176,7 @@ def _send(sender: Sender, wanted: list[Wanted], progress: Progress, **fields: in
 def _instances(wanted: list[Wanted]) -> Iterator[tuple[Wanted, Instance | None]]:
     for start in range(0, len(wanted), ROWS_AT_ONCE):
         batch = wanted[start : start + ROWS_AT_ONCE]
-        with database.reading():
+        with pool.reading():
             instances = outgoing.with_owners(Instance.objects.all()).in_bulk([item.key for item in batch])
         yield from ((item, instances.get(item.key)) for item in batch)
 
@@ -184,7 +185,7 @@ def _wanted(association: Association, request: Message) -> list[Wanted]:
     keys = association.identifier(request)
     service = sop_classes.service_of(request.context.abstract_syntax)
     assert service
-    with database.reading():
+    with pool.reading():
         instances = Instance.objects.filter(_condition(keys, by_patient=Level.PATIENT in service.levels))
         rows = instances.order_by("series", "pk").values_list("pk", "uid", "sop_class_uid", "syntax")
         wanted = [Wanted(*row) for row in rows]

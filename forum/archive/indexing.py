@@ -1,10 +1,12 @@
 """Reads from a data set what the index keeps. What cannot be understood is left out, and stays in the file."""
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
+
+from blake3 import blake3
 
 from forum.archive import attributes
 from forum.archive.attributes import STORED, Attribute, Level
@@ -79,6 +81,8 @@ def describe(dataset: DataSet) -> Description:
         {attribute.field: value_of(attribute, dataset, charset) for attribute in STORED[level]} for level in Level
     )
     _check_identity(dataset, patient)
+    stated_uids = (study["uid"], series["uid"], instance["uid"], instance["sop_class_uid"])
+    instance["filing_hash"] = filing_hash(patient.values(), *stated_uids)
     study["accession_number"] = study["accession_number"][:MAX_KEY_LENGTH]
     study["patient_age"] = study["patient_age"] or values.age_on(patient["birth_date"], study["date"]) or ""
     study["referring_physician_key"] = _physician_key(study["referring_physician"])
@@ -91,6 +95,11 @@ def describe(dataset: DataSet) -> Description:
     ]
     header = _packed(encoder.encode(without_bulk(dataset), syntaxes.EXPLICIT_LITTLE))
     return Description(patient, study, series, instance, requests, _references(dataset, charset), header)
+
+
+def filing_hash(patient: Iterable[str], *uids: str) -> str:
+    """Of the patient's values in the table's order, and the study, series, instance and class UIDs."""
+    return blake3("\0".join((*patient, *uids)).encode(errors="replace")).hexdigest(16)
 
 
 def _packed(header: bytes) -> bytes:

@@ -92,6 +92,8 @@ class Intake:
             instance["uid"] = uids.derive(self._settings.uid_root, hashes.fingerprint(file.dataset))
         if not uids.is_usable(instance["uid"]):
             raise InvalidValue("Its SOP Instance UID is not a UID.")
+        if not file.is_sound:
+            instance["filing_hash"] = ""
         instance |= {
             "size": incoming.size,
             "checksum": incoming.checksum,

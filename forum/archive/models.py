@@ -138,6 +138,8 @@ class Instance(StoredFile):
     series = models.ForeignKey(Series, models.PROTECT, related_name="instances")
     uid = Text("SOP Instance UID", unique=True)
     sop_class_uid = Text("SOP class")
+    # `indexing.filing_hash` of what the file says, so that it can leave unread while the rows agree.
+    filing_hash = Text()
     number = Text()
     image_type = Text()
     creation_date = Text()

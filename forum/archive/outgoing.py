@@ -4,7 +4,7 @@ An instance leaves under the patient, study and series that its rows name. If it
 the receiver takes its syntax, it leaves byte for byte. A file whose checksum fails does not leave at all.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ from forum.archive.attributes import ATTRIBUTES, STORED, Level
 from forum.archive.errors import Unavailable
 from forum.archive.models import Instance
 from forum.imaging import charsets, decompression, part10, recoding, syntaxes, tags, uids
-from forum.imaging.dataset import DataSet, read_chunks
+from forum.imaging.dataset import BytesSource, DataSet, Source, read_chunks
 from forum.imaging.encoder import Encoder
 from forum.imaging.errors import Undecodable, Unreadable
 
@@ -24,7 +24,7 @@ from forum.imaging.errors import Undecodable, Unreadable
 class Outgoing:
     syntax: str
     # The encoded data set, without file meta information.
-    chunks: Iterator[bytes]
+    chunks: Iterable[bytes | memoryview]
 
 
 def with_owners(instances: QuerySet[Instance]) -> QuerySet[Instance]:
@@ -40,6 +40,9 @@ def opened(instance: Instance, accepted: Collection[str], latin1: bool = False) 
         raise Unavailable(f"The receiver takes neither {uids.name(instance.syntax)} nor an uncompressed syntax.")
     with ExitStack() as stack:
         source = stack.enter_context(files.open_intact(instance))
+        if syntax == instance.syntax and not latin1 and _is_filed_as_it_says(instance):
+            yield Outgoing(syntax, _rest_of(source, part10.read_meta(source.read(0, part10.HEAD_SIZE)).offset))
+            return
         try:
             file = stack.enter_context(part10.read(source, files.scratch_folder()))
             dataset = _with_current_values(instance, file.dataset, latin1)
@@ -49,23 +52,33 @@ def opened(instance: Instance, accepted: Collection[str], latin1: bool = False) 
                 dataset = decompression.decompressed(dataset, instance.syntax, path, scratch.path, scratch.descriptor)
         except (Unreadable, Undecodable) as error:
             raise Unavailable(str(error)) from error
-        # Receivers abort on an odd length, or on an encoding other than the declared one.
-        is_sound = not file.irregular and (source.size - file.meta.offset) % 2 == 0
-        if dataset is file.dataset and syntax == instance.syntax and is_sound:
-            yield Outgoing(syntax, read_chunks(source, file.meta.offset))
+        if dataset is file.dataset and syntax == instance.syntax and file.is_sound:
+            yield Outgoing(syntax, _rest_of(source, file.meta.offset))
         else:
             yield Outgoing(syntax, Encoder(syntax).chunks(dataset))
 
 
-def _with_current_values(instance: Instance, dataset: DataSet, latin1: bool) -> DataSet:
-    """The very same data set, if nothing needs to change."""
+def _rest_of(source: Source, offset: int) -> Iterable[bytes | memoryview]:
+    return [memoryview(source.data)[offset:]] if isinstance(source, BytesSource) else read_chunks(source, offset)
+
+
+def _filing(instance: Instance) -> dict[int, str]:
     study = instance.series.study
-    current = {attribute.tag: getattr(study.patient, attribute.field) for attribute in STORED[Level.PATIENT]} | {
+    return {attribute.tag: getattr(study.patient, attribute.field) for attribute in STORED[Level.PATIENT]} | {
         tags.STUDY_INSTANCE_UID: study.uid,
         tags.SERIES_INSTANCE_UID: instance.series.uid,
         tags.SOP_INSTANCE_UID: instance.uid,
         tags.SOP_CLASS_UID: instance.sop_class_uid,
     }
+
+
+def _is_filed_as_it_says(instance: Instance) -> bool:
+    return instance.filing_hash == indexing.filing_hash(_filing(instance).values())
+
+
+def _with_current_values(instance: Instance, dataset: DataSet, latin1: bool) -> DataSet:
+    """The very same data set, if nothing needs to change."""
+    current = _filing(instance)
     charset = charsets.of(dataset)
     changes = {
         tag: value for tag, value in current.items() if indexing.value_of(ATTRIBUTES[tag], dataset, charset) != value

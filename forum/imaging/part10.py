@@ -48,7 +48,8 @@ class DicomFile:
     meta: Meta
     dataset: DataSet
     source: Source
-    irregular: bool
+    # Receivers abort on an odd length, or on an encoding other than the declared one.
+    is_sound: bool
 
 
 def header(sop_class_uid: str, sop_instance_uid: str, syntax: str, sender: str = "") -> bytes:
@@ -117,7 +118,7 @@ def read(source: Source, scratch: Path) -> Iterator[DicomFile]:
         dataset = parser.parse(meta.syntax, offset)
         if not any(tag >> 16 > 2 for tag in dataset):
             raise Unreadable("The data set is empty.")
-        yield DicomFile(meta, dataset, source, parser.irregular)
+        yield DicomFile(meta, dataset, source, not parser.irregular and (source.size - meta.offset) % 2 == 0)
 
 
 def _inflate(source: Source, offset: int, target: IO[bytes]) -> None:

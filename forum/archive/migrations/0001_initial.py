@@ -25,6 +25,7 @@ class Migration(migrations.Migration):
                 ("received_at", models.DateTimeField(default=django.utils.timezone.now, verbose_name="received")),
                 ("uid", forum.archive.fields.Text(unique=True, verbose_name="SOP Instance UID")),
                 ("sop_class_uid", forum.archive.fields.Text(verbose_name="SOP class")),
+                ("filing_hash", forum.archive.fields.Text()),
                 ("number", forum.archive.fields.Text()),
                 ("image_type", forum.archive.fields.Text()),
                 ("creation_date", forum.archive.fields.Text()),
