@@ -5,7 +5,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from benchmarks import dimse, large, resources
+from benchmarks import dimse, large, resources, worklist
 from benchmarks.servers import RECEIVER, tool
 from tests.support.processes import free_port, listening_tool
 
@@ -14,7 +14,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="benchmarks", description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--folder", type=Path, default=Path("build"), help="on the disk to measure; needs 4 GB")
-    parser.add_argument("--only", choices=["dimse", "resources", "large"])
+    parser.add_argument("--only", choices=["dimse", "resources", "large", "worklist"])
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
     port = free_port()
@@ -29,6 +29,7 @@ def main() -> int:
             "dimse": lambda: dimse.compare(folder, port, options.rounds),
             "resources": lambda: resources.measure(folder, port),
             "large": lambda: large.measure(folder, port),
+            "worklist": lambda: worklist.measure(folder, port),
         }
         for part in [options.only] if options.only else parts:
             for figure in parts[part]():

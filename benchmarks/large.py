@@ -15,13 +15,14 @@ from benchmarks.report import Figure
 _DAY = "strftime('%Y%m%d', '2006-01-01', '+' || (n * 7300 / {}) || ' days')"
 _FAMILY = "char(97 + n % 26, 97 + n / 26 % 26, 97 + n / 676 % 26) || 'son'"
 # For each table: how many rows, and each column as an expression in the row's number.
-_ROWS = {
+ROWS = {
     "archive_patient": (
         100_000,
         {
             "patient_id": "'P' || n",
             "name": f"upper({_FAMILY}) || '^Given' || n",
             "name_key_1": f"{_FAMILY} || '^given' || n || '^^^^'",
+            "words": f"' ' || {_FAMILY} || ' given' || n",
             "birth_date": "strftime('%Y%m%d', '1930-01-01', '+' || (n * 7 % 30000) || ' days')",
         },
     ),
@@ -60,9 +61,9 @@ _QUERIES = [
 ]
 
 
-def fill(database: Path) -> None:
+def fill(database: Path, rows: dict[str, tuple[int, dict[str, str]]]) -> None:
     with closing(sqlite3.connect(database)) as connection, connection:
-        for table, (count, given) in _ROWS.items():
+        for table, (count, given) in rows.items():
             required = connection.execute(f"SELECT name, type FROM pragma_table_info('{table}') WHERE \"notnull\"")
             columns = {name: "''" if kind.lower() == "text" else "0" for name, kind in required} | {"id": "n"} | given
             connection.execute(
@@ -84,7 +85,7 @@ def _slowest(name: str, jobs: dict[str, Callable[[], object]]) -> Figure:
 
 def measure(folder: Path, receiver_port: int) -> list[Figure]:
     with servers.forum_archive(folder / "million", receiver_port) as archive:
-        fill(archive.data / "index.sqlite3")
+        fill(archive.data / "index.sqlite3", ROWS)
         token = "Bearer " + archive.forum("token", "create", "bench", "--role", "admin").stdout.strip()
 
         def page(path: str) -> None:

@@ -13,10 +13,12 @@ from dimse_gateway.admission import Rejected
 from dimse_gateway.association import Association
 from dimse_gateway.channel import Channel, Message
 from dimse_gateway.commands import RESPONSE, Operation
-from dimse_gateway.services import commitment, find, retrieve, storage, verification
+from dimse_gateway.services import commitment, find, performed_step, retrieve, storage, verification, worklist
 from dimse_gateway.statuses import Failure
 from dimse_gateway.transport import AbortReason, Ended, Pdu, PeerGone, Transport, Violation, pdu
 from forum import pool
+from forum.access.audit import Actor
+from forum.access.models import Door
 from forum.archive.ingest import Intake
 from forum.nodes.models import NetworkSettings, Node
 
@@ -29,6 +31,8 @@ _HANDLERS: dict[int, Callable[[Association, Message], None]] = {
     Operation.C_MOVE: retrieve.move,
     Operation.C_GET: retrieve.get,
     Operation.N_ACTION: commitment.request_commitment,
+    Operation.N_CREATE: performed_step.create,
+    Operation.N_SET: performed_step.update,
 }
 
 
@@ -70,7 +74,7 @@ class Acceptor:
             try:
                 with pool.reading():
                     settings, found = NetworkSettings.load(), Node.objects.filter(ae_title=calling).first()
-                    intake = Intake(calling, found.duplicates) if found else None
+                    intake = Intake(Actor(calling, Door.DIMSE), found.duplicates) if found else None
             except Error:
                 raise Rejected(admission.CONGESTION, "The database did not answer.") from None
             Acceptor.connect_timeout = settings.connect_timeout
@@ -125,7 +129,8 @@ def _serve(association: Association, request: Message) -> None:
     association.record.requests[command.name] += 1
     try:
         _check(request)
-        _HANDLERS[command.field](association, request)
+        is_worklist = request.context.abstract_syntax == sop_classes.WORKLIST
+        (worklist.find if is_worklist else _HANDLERS[command.field])(association, request)
     except Ended:
         raise
     except Exception as error:

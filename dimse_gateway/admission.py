@@ -1,6 +1,5 @@
 """Who gets an association: a registered caller, from its own address if it is pinned, calling one of our titles."""
 
-import ipaddress
 import socket
 import threading
 from collections import Counter
@@ -8,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from forum.nodes.models import NetworkSettings, Node
+from forum.thread_server import plain_address
 
 # Result, source and reason of an A-ASSOCIATE-RJ (PS3.8 table 9-21).
 CALLING_TITLE_UNKNOWN = (1, 1, 3)
@@ -24,12 +24,6 @@ class Rejected(Exception):
     def __init__(self, codes: tuple[int, int, int], reason: str) -> None:
         super().__init__(reason)
         self.codes = codes
-
-
-def plain_address(address: str) -> str:
-    """An IPv4 caller of an IPv6 socket has its usual address."""
-    parsed = ipaddress.ip_address(address.partition("%")[0])
-    return str(getattr(parsed, "ipv4_mapped", None) or parsed)
 
 
 def check(node: Node | None, called_title: str, address: str, settings: NetworkSettings) -> Node:

@@ -9,6 +9,7 @@ from dimse_gateway.commands import RESPONSE, Command, Operation
 from dimse_gateway.records import Record
 from dimse_gateway.transport import Violation
 from dimse_gateway.upload import Upload
+from forum.access.audit import Actor
 from forum.archive.ingest import Intake
 from forum.imaging import parser
 from forum.imaging.dataset import DataSet
@@ -30,6 +31,10 @@ class Association:
     record: Record
     # Requests that were read while we looked for a cancel or a response. None asks for release.
     _ahead: deque[Message | None] = field(default_factory=deque)
+
+    @property
+    def actor(self) -> Actor:
+        return self.intake.actor
 
     def next_request(self) -> Message | None:
         if self._ahead:

@@ -15,7 +15,9 @@ class Operation(IntEnum):
     C_FIND = 0x0020
     C_MOVE = 0x0021
     C_ECHO = 0x0030
+    N_SET = 0x0120
     N_ACTION = 0x0130
+    N_CREATE = 0x0140
     C_CANCEL = 0x0FFF
 
 
@@ -82,10 +84,10 @@ def encode(has_data: bool, **fields: int | str | None) -> bytes:
 
 def response(request: Command, status: int, has_data: bool = False, **fields: int | str | None) -> bytes:
     names_instance = request.field == Operation.C_STORE or request.field & _N_OPERATIONS
+    fields.setdefault("AffectedSOPInstanceUID", request.sop_instance_uid if names_instance else None)
     return encode(
         has_data,
         AffectedSOPClassUID=request.sop_class_uid,
-        AffectedSOPInstanceUID=request.sop_instance_uid if names_instance else None,
         CommandField=request.field | RESPONSE,
         MessageIDBeingRespondedTo=request.message_id,
         Status=status,

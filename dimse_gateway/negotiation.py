@@ -134,7 +134,9 @@ def _abilities(uid: str, asked: bytes) -> bytes:
     service = sop_classes.service_of(uid)
     if service is sop_classes.STORAGE:
         return _STORAGE_ABILITIES
-    if not service or not service.permission or Operation.N_ACTION in service.operations:
+    if uid == sop_classes.WORKLIST:
+        return b"\1\1\0\0"[: len(asked)]  # Two reserved bytes, then no fuzzy names and no time zones (K.5.1).
+    if not service or not service.levels:
         return b""
     granted = 2 if Operation.C_FIND in service.operations else 1
     return bytes(int(index < granted and flag == 1) for index, flag in enumerate(asked))

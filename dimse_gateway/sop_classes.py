@@ -11,6 +11,8 @@ from forum.imaging import uids
 VERIFICATION = "1.2.840.10008.1.1"
 STORAGE_COMMITMENT = "1.2.840.10008.1.20.1"
 STORAGE_COMMITMENT_INSTANCE = "1.2.840.10008.1.20.1.1"
+WORKLIST = "1.2.840.10008.5.1.4.31"
+PERFORMED_STEP = "1.2.840.10008.3.1.2.3.3"
 
 PATIENT_ROOT = tuple(Level)
 STUDY_ROOT = (Level.STUDY, Level.SERIES, Level.IMAGE)
@@ -30,6 +32,8 @@ STORAGE = Service((Operation.C_STORE,), "may_store")
 _SERVICES = {
     VERIFICATION: Service((Operation.C_ECHO,)),
     STORAGE_COMMITMENT: Service((Operation.N_ACTION,), "may_commit"),
+    WORKLIST: Service((Operation.C_FIND,), "may_worklist"),
+    PERFORMED_STEP: Service((Operation.N_CREATE, Operation.N_SET), "may_worklist"),
 } | {
     str(getattr(sop_class, f"{model}QueryRetrieveInformationModel{verb}")): Service((operation,), permission, levels)
     for model, levels in (

@@ -13,7 +13,7 @@ class Upload:
     def __init__(self, intake: Intake, context: Context, command: Command) -> None:
         self._incoming: Incoming | None = None
         self._error: Exception | None = None
-        header = part10.header(context.abstract_syntax, command.sop_instance_uid, context.syntax, intake.sender)
+        header = part10.header(context.abstract_syntax, command.sop_instance_uid, context.syntax, intake.actor.name)
         try:
             if context.serves:
                 self._incoming = intake.receive()

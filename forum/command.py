@@ -1,12 +1,18 @@
 """The base of our commands: each works on a new data folder, and fails with one line."""
 
+import argparse
 import fcntl
+import signal
+import socket
 from typing import Any
 
 from django.conf import settings
-from django.core.management import BaseCommand, CommandError, call_command
+from django.core.management import BaseCommand, CommandError, CommandParser, call_command
 from django.db import InterfaceError, OperationalError, connection
 from django.db.migrations.executor import MigrationExecutor
+
+from forum import listening
+from forum.thread_server import ThreadServer
 
 
 class ForumCommand(BaseCommand):
@@ -35,3 +41,30 @@ def migrate() -> None:
         executor = MigrationExecutor(connection)
         if executor.migration_plan(executor.loader.graph.leaf_nodes()):
             call_command("migrate", interactive=False, verbosity=0)
+
+
+class ListenerCommand(ForumCommand):
+    """Serves one port: its own, or one that `forum serve` hands it."""
+
+    protocol: str
+    default_port: int
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("--host", default="127.0.0.1")
+        option = f"--{self.protocol.lower()}-port"
+        parser.add_argument("--port", option, type=listening.port_number, default=self.default_port)
+        parser.add_argument("--fd", type=int, help=argparse.SUPPRESS)
+
+    def handle(self, *args: Any, host: str, port: int, fd: int | None, **options: Any) -> None:
+        with listening.listen(host, port, "--port") if fd is None else socket.socket(fileno=fd) as listener:
+            server = self.server(listener)
+            for number in (signal.SIGINT, signal.SIGTERM):
+                signal.signal(number, lambda *_: server.stopping.set())
+            if fd is None:
+                self.stdout.write(f"{self.protocol}  {listening.address_of(listener)}")
+                self.stdout.flush()
+            connection.close()
+            server.run()
+
+    def server(self, listener: socket.socket) -> ThreadServer:
+        raise NotImplementedError

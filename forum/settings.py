@@ -1,6 +1,8 @@
 """Django's settings. What a clinic changes lives in the admin site, and the rest in `environment`."""
 
+import os
 import warnings
+from datetime import timedelta
 from pathlib import Path
 
 import django_stubs_ext
@@ -20,6 +22,8 @@ FORMAT_MODULE_PATH = "forum.formats"
 
 _url = environment.public_url()
 PUBLIC_URL = _url.geturl() if _url else ""
+# For links in messages. `forum serve` tells its children where it listens.
+LINK_BASE = PUBLIC_URL or os.environ.get("_FORUM_SERVED_URL", "http://127.0.0.1:8000")
 FORCE_SCRIPT_NAME = _url.path if _url and _url.path else None
 CSRF_TRUSTED_ORIGINS = [f"{_url.scheme}://{_url.netloc}"] if _url else []
 SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = PUBLIC_URL.startswith("https:")
@@ -32,6 +36,9 @@ INSTALLED_APPS = [
     "forum.jobs",
     "forum.nodes",
     "forum.archive",
+    "forum.viewer",
+    "worklist",
+    "worklist.hl7",
     "dimse_gateway",
     "django.contrib.admin",
     "django.contrib.auth",
@@ -39,7 +46,14 @@ INSTALLED_APPS = [
     "django.contrib.messages",
     "django.contrib.sessions",
     "django.contrib.staticfiles",
+    "django.forms",
+    "axes",
+    "django_filters",
+    "django_htmx",
     "django_q",
+    "drf_spectacular",
+    "drf_spectacular_sidecar",
+    "rest_framework",
 ]
 MIDDLEWARE = [
     "django.middleware.security.SecurityMiddleware",
@@ -48,10 +62,10 @@ MIDDLEWARE = [
     "django.middleware.common.CommonMiddleware",
     "django.middleware.csrf.CsrfViewMiddleware",
     "django.contrib.auth.middleware.AuthenticationMiddleware",
-    "forum.access.middleware.bearer_tokens",
-    "django.contrib.auth.middleware.LoginRequiredMiddleware",
+    "forum.access.middleware.AccessMiddleware",
     "django.contrib.messages.middleware.MessageMiddleware",
     "django.middleware.clickjacking.XFrameOptionsMiddleware",
+    "axes.middleware.AxesMiddleware",
 ]
 ROOT_URLCONF = "forum.urls"
 
@@ -68,21 +82,59 @@ TEMPLATES = [
                 "django.template.context_processors.request",
                 "django.contrib.auth.context_processors.auth",
                 "django.contrib.messages.context_processors.messages",
-            ]
+                "forum.access.middleware.abilities",
+            ],
+            "builtins": ["django.templatetags.static", "forum.templatetags.clinic"],
         },
     }
 ]
+FORM_RENDERER = "django.forms.renderers.TemplatesSetting"
 STATIC_URL = f"{FORCE_SCRIPT_NAME or ''}/static/"
 # Served from the apps' folders, so that there is no collectstatic step.
 WHITENOISE_USE_FINDERS = True
 
 AUTH_USER_MODEL = "access.User"
-LOGIN_URL = "admin:login"
+LOGIN_URL = "login"
 LOGIN_REDIRECT_URL = "home"
 AUTH_PASSWORD_VALIDATORS = [
     {"NAME": f"django.contrib.auth.password_validation.{name}Validator"}
     for name in ("UserAttributeSimilarity", "MinimumLength", "CommonPassword", "NumericPassword")
 ]
+AUTHENTICATION_BACKENDS = ["axes.backends.AxesStandaloneBackend", "django.contrib.auth.backends.ModelBackend"]
+SESSION_EXPIRE_AT_BROWSER_CLOSE = True
+# Name and address together, because a whole clinic may share one address.
+AXES_LOCKOUT_PARAMETERS = [["username", "ip_address"]]
+AXES_FAILURE_LIMIT = 5
+AXES_COOLOFF_TIME = timedelta(minutes=10)
+AXES_RESET_ON_SUCCESS = True
+AXES_RESET_COOL_OFF_ON_FAILURE_DURING_LOCKOUT = False
+AXES_LOCKOUT_TEMPLATE = "access/locked.html"
+AXES_VERBOSE = False
+
+DATA_UPLOAD_MAX_MEMORY_SIZE = 1 << 20
+REST_FRAMEWORK = {
+    "DEFAULT_AUTHENTICATION_CLASSES": ["forum.rest.access.TokenOrLogin"],
+    "DEFAULT_PERMISSION_CLASSES": ["forum.rest.access.ByRole"],
+    "DEFAULT_THROTTLE_CLASSES": ["rest_framework.throttling.UserRateThrottle"],
+    "DEFAULT_THROTTLE_RATES": {"user": "500/second"},
+    "DEFAULT_PARSER_CLASSES": [f"forum.rest.formats.{name}Parser" for name in ("Json", "Xml", "TextXml")],
+    "DEFAULT_RENDERER_CLASSES": ["rest_framework.renderers.JSONRenderer", "forum.rest.formats.XmlRenderer"],
+    "DEFAULT_FILTER_BACKENDS": ["forum.rest.listing.StrictFilters"],
+    "DEFAULT_PAGINATION_CLASS": "forum.rest.listing.Pages",
+    "DEFAULT_SCHEMA_CLASS": "drf_spectacular.openapi.AutoSchema",
+    "EXCEPTION_HANDLER": "forum.rest.errors.respond",
+}
+SPECTACULAR_SETTINGS = {
+    "TITLE": "Forum Archive",
+    "VERSION": "1",
+    "SERVE_INCLUDE_SCHEMA": False,
+    "SERVE_PERMISSIONS": ["rest_framework.permissions.IsAuthenticated"],
+    "SCHEMA_PATH_PREFIX": "/api/v1",
+    "COMPONENT_SPLIT_REQUEST": True,
+    "SWAGGER_UI_DIST": "SIDECAR",
+    "SWAGGER_UI_FAVICON_HREF": "SIDECAR",
+    "SWAGGER_UI_SETTINGS": {"validatorUrl": None},
+}
 
 Q_CLUSTER = {
     "name": "forum",
@@ -110,7 +162,7 @@ LOGGING = {
         "django": {"handlers": [], "level": "ERROR"},
         # These libraries log attribute values, and logs must hold no patient names.
         **{name: {"handlers": ["nowhere"], "propagate": False} for name in ("pydicom", "pynetdicom")},
-        "django-q": {"level": "WARNING"},
+        **{name: {"level": "WARNING"} for name in ("axes", "django-q")},
     },
 }
 warnings.filterwarnings("ignore", module="pydicom|pynetdicom")

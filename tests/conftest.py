@@ -8,15 +8,23 @@ from urllib.parse import urlsplit
 
 import psycopg
 import pytest
+from django.core.cache import cache
+from django.db import connection
 from hypothesis import HealthCheck, settings
 
 from dimse_gateway.server import Server
 from forum import writer
-from forum.access.models import Role, User
+from forum.access import audit
+from forum.access.models import User
+from forum.access.roles import Role
 from forum.archive.models import StorageSettings
 from forum.nodes.models import Node
+from tests.support.emr import Emr
 from tests.support.peers import Device, Receiver
 from tests.support.processes import LOOPBACK, Archive, system_tool, tool_environment, wait_until
+from tests.support.web import Api, Pages, chromium
+from worklist.hl7 import server as hl7_server
+from worklist.models import Procedure
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
@@ -36,23 +44,45 @@ def pytest_runtest_makereport(item, call):
 def archive(transactional_db):
     """An empty archive in this process."""
     StorageSettings(min_free_mb=1).save()
+    Procedure.objects.all().delete()
+    audit._recent.clear()
+    cache.clear()
     yield
     writer.finish()
+    if connection.vendor == "sqlite":
+        # Emptying the database puts it back.
+        connection.cursor().execute("DROP TRIGGER audit_no_delete")
 
 
-@pytest.fixture(scope="session")
-def _server(django_db_setup, django_db_blocker):
+def _serving(server_class, django_db_blocker):
     with socket.create_server((LOOPBACK, 0)) as listener:
-        server = Server(listener)
+        server = server_class(listener)
         server.port = listener.getsockname()[1]
         thread = threading.Thread(target=server.run)
         with django_db_blocker.unblock():
             thread.start()
-            wait_until(lambda: not listener.getblocking(), "the gateway to start")
+            wait_until(lambda: not listener.getblocking(), "the server to start")
         yield server
         with django_db_blocker.unblock():
             server.stopping.set()
             thread.join()
+
+
+@pytest.fixture(scope="session")
+def _server(django_db_setup, django_db_blocker):
+    yield from _serving(Server, django_db_blocker)
+
+
+@pytest.fixture(scope="session")
+def _hl7_server(django_db_setup, django_db_blocker):
+    yield from _serving(hl7_server.Server, django_db_blocker)
+
+
+@pytest.fixture
+def emr(_hl7_server, archive):
+    """Sends to the HL7 door of `archive`."""
+    yield Emr(_hl7_server.port)
+    wait_until(lambda: not _hl7_server.threads, "the connections to end")
 
 
 @pytest.fixture
@@ -61,7 +91,7 @@ def gateway(_server, archive):
     Node.objects.create(ae_title="DEVICE")
 
     def settle():
-        wait_until(lambda: _server.is_idle, "the associations to end")
+        wait_until(lambda: not _server.threads, "the associations to end")
         writer.finish()
 
     _server.settle = settle
@@ -93,6 +123,30 @@ def receiver(archive):
 def administrator(client, archive):
     client.force_login(User.objects.create_user("admin", role=Role.ADMIN))
     return client
+
+
+@pytest.fixture
+def api(archive):
+    return Api(Role.INTEGRATION)
+
+
+@pytest.fixture
+def catalogue(archive):
+    exams = [("OCT", "OCT of the macula", "OPT"), ("FUNDUS", "Fundus photography", "OP")]
+    return [Procedure.objects.create(code=code, name=name, modality=modality) for code, name, modality in exams]
+
+
+@pytest.fixture
+def pages(live_server, archive, tool, monkeypatch):
+    """Chromium, logged in as an administrator. An error in its console fails the test."""
+    # Playwright keeps an event loop in this thread, which Django takes for async code.
+    monkeypatch.setenv("DJANGO_ALLOW_ASYNC_UNSAFE", "1")
+    with chromium(tool.path("chromium")) as page:
+        session = Pages(page, live_server.url)
+        session.log_in(User.objects.create_user("doctor", password="iris-lens-42", role=Role.ADMIN), "iris-lens-42")
+        yield session
+        assert session.errors == []
+    connection.close()
 
 
 @pytest.fixture(scope="session")

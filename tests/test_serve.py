@@ -13,6 +13,8 @@ from contextlib import suppress
 import pydicom
 import pytest
 
+from tests.support import processes
+from tests.support.emr import PID, Emr, listening_emr
 from tests.support.objects import PHOTOGRAPH, data_set_bytes, file_bytes, image, new_uid, save, sibling
 from tests.support.peers import Device, Receiver
 from tests.support.processes import LOOPBACK, free_port, is_alive, wait_until
@@ -33,7 +35,7 @@ def test_first_run_restarts_and_a_clean_stop(installation):
     assert installation.data.stat().st_mode & 0o077 == 0
 
     installation.forum("node", "add", "DEVICE")
-    for word in ("dimse_gateway", "gunicorn", "qcluster"):
+    for word in ("dimse_gateway", "gunicorn", "hl7_listener", "qcluster"):
         child = installation.child(word)
         child.kill()
         wait_until(lambda: installation.child(word) not in (None, child), f"a new {word}")  # noqa: B023
@@ -137,3 +139,28 @@ def test_dcmtk_sends_the_sample_files(installation, tool, samples):
     peer = ["-aet", "DCMTK", "-aec", "CZMA", LOOPBACK, installation.start().dicom_port]
     result = tool("dcmsend", "-v", "--decompress-never", *peer, *paths)
     assert re.search(rf"with status SUCCESS\s*: {len(paths)}", result.stderr + result.stdout), installation.output
+
+
+def test_from_an_hl7_order_to_the_emrs_notification(installation, tool, tmp_path):
+    tool.path("findscu")
+    installation.forum("node", "add", "OCT1", "--modality", "OPT")
+    peer = ["-aet", "OCT1", "-aec", "CZMAMWL", LOOPBACK, installation.start().dicom_port]
+    keys = ["-W", "-k", "StudyInstanceUID", "-k", "ScheduledProcedureStepSequence[0].ScheduledStationAETitle=OCT1"]
+    token = "Bearer " + installation.forum("token", "create", "test", "--role", "admin").stdout.strip()
+    with listening_emr() as listener:
+        setting = f"Hl7Settings(emr_host='{LOOPBACK}', emr_port={listener.port}, gather_seconds=0).save()"
+        installation.forum("shell", "-c", setting)
+        assert Emr(installation.hl7_port).send("OMG^O19", PID, "ORC|NW|N1", "OBR|1|||OCT-MACULA") == "AA"
+        (uid,) = re.findall(r"UI \[(2\.25\.\d+)", tool("findscu", *peer, *keys).stderr)
+        tool("storescu", "-R", *peer, save(image(frames=2, StudyInstanceUID=uid), tmp_path))
+        assert uid not in tool("findscu", *peer, *keys).stderr
+        (result,) = wait_until(lambda: listener.received, "the notification")
+    page = installation.get(result["OBX.5"].removeprefix(installation.url("")), Authorization=token)
+    assert result["OBR.2"] == "N1" and "Müller, Zoë" in page.read().decode()
+
+    chunks = iter([b'{"patient_id": "P2",', b' "name": "Chunked"}'])
+    headers = {"Authorization": token, "Content-Type": "application/json"}
+    assert (
+        processes.http.open(urllib.request.Request(installation.url("/api/v1/patients/"), chunks, headers)).status
+        == 201
+    )

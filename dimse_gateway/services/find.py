@@ -8,6 +8,7 @@ from dimse_gateway.association import Association
 from dimse_gateway.channel import Message
 from dimse_gateway.statuses import Failure
 from forum import pool
+from forum.access import audit
 from forum.archive import indexing, matching, query
 from forum.archive.attributes import Level
 from forum.archive.query import Matches
@@ -25,15 +26,13 @@ _AVAILABILITY = tags.named("InstanceAvailability")
 
 
 def find(association: Association, request: Message) -> None:
-    keys = association.identifier(request)
+    keys = read_keys(association, request)
     service = sop_classes.service_of(request.context.abstract_syntax)
     assert service
     level = Level.__members__.get(ascii_text(keys, tags.QUERY_RETRIEVE_LEVEL).upper())
     if level is None or level not in service.levels:
         levels = ", ".join(known.name for known in service.levels)
         raise Failure(statuses.INVALID_ATTRIBUTE_VALUE, f"The level must be one of {levels}.")
-    if len(keys) > MAX_KEYS:
-        raise Failure(statuses.UNABLE_TO_PROCESS, f"The query has more than {MAX_KEYS:,} keys.")
 
     fixed = {tags.QUERY_RETRIEVE_LEVEL: level.name, _RETRIEVE_TITLE: association.called_title}
     if _AVAILABILITY in keys:
@@ -43,15 +42,33 @@ def find(association: Association, request: Message) -> None:
     with pool.reading():
         matches = query.search(level, keys, limit, hide_conflicted=service.levels == sop_classes.PATIENT_ROOT)
 
-    if ignored := matching.ignored_keys(keys):
-        association.record.note(f"C-FIND cannot match on {', '.join(map(tags.describe, ignored))}.")
-    if not matches.rows:
-        shown = ", ".join(selection.describe_keys(keys)) or "no keys"
-        association.record.note(f"C-FIND at {level.name} level matched nothing: {shown}")
-    charset = charsets.LATIN1 if association.node.wants_latin1 else charsets.UTF8
+    ignored = matching.ignored_keys(keys)
+    note_outcome(association, f"C-FIND at {level.name} level", keys, ignored, matches.patient_keys)
+    charset = charset_for(association)
     encode = _with_headers if matches.header_keys else _from_index
     answers = encode(matches, fixed, Encoder(request.context.syntax), charset)
     send_answers(association, request, answers, bool(ignored), limit if matches.truncated else None)
+
+
+def read_keys(association: Association, request: Message) -> DataSet:
+    keys = association.identifier(request)
+    if len(keys) > MAX_KEYS:
+        raise Failure(statuses.UNABLE_TO_PROCESS, f"The query has more than {MAX_KEYS:,} keys.")
+    return keys
+
+
+def charset_for(association: Association) -> str:
+    return charsets.LATIN1 if association.node.wants_latin1 else charsets.UTF8
+
+
+def note_outcome(
+    association: Association, what: str, keys: DataSet, ignored: list[int], patient_keys: set[int]
+) -> None:
+    if ignored:
+        association.record.note(f"{what} cannot match on {', '.join(map(tags.describe, ignored))}.")
+    if not patient_keys:
+        association.record.note(f"{what} matched nothing: {', '.join(selection.describe_keys(keys)) or 'no keys'}")
+    audit.listed(association.actor, patient_keys, what)
 
 
 def send_answers(

@@ -1,6 +1,7 @@
 """C-MOVE and C-GET (PS3.4 C.4.2 and C.4.3)."""
 
 import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from typing import NamedTuple
@@ -14,7 +15,9 @@ from dimse_gateway.commands import Command, Operation
 from dimse_gateway.dialing import CallFailed
 from dimse_gateway.sending import Proposal, Sender
 from dimse_gateway.statuses import Failure
-from forum import pool
+from forum import pool, writer
+from forum.access import audit
+from forum.access.models import Action
 from forum.archive import conditions, identity, matching, outgoing
 from forum.archive.attributes import Level
 from forum.archive.errors import InvalidValue, Unavailable
@@ -43,6 +46,8 @@ class Wanted(NamedTuple):
     uid: str
     sop_class_uid: str
     syntax: str
+    patient_key: int
+    study_uid: str
 
 
 class Progress:
@@ -119,7 +124,7 @@ class Progress:
 
 
 def get(association: Association, request: Message) -> None:
-    wanted = _wanted(association, request)
+    wanted = _wanted(association, request, association.node.ae_title)
     progress = Progress(association, request, len(wanted))
     sender = Sender(association.channel, association.node.wants_latin1, lambda: association.await_response(request))
     if progress.goes_on():
@@ -134,7 +139,7 @@ def move(association: Association, request: Message) -> None:
     if not destination or not destination.is_reachable:
         problem = "is switched off or has no port" if destination else "is not registered"
         raise Failure(statuses.MOVE_DESTINATION_UNKNOWN, f"The destination {title} {problem}.")
-    wanted = _wanted(association, request)
+    wanted = _wanted(association, request, title)
     progress = Progress(association, request, len(wanted))
     for proposals, share in sending.plan((item, item.sop_class_uid, item.syntax) for item in wanted):
         if not association.is_cancelled(request):
@@ -181,17 +186,26 @@ def _instances(wanted: list[Wanted]) -> Iterator[tuple[Wanted, Instance | None]]
         yield from ((item, instances.get(item.key)) for item in batch)
 
 
-def _wanted(association: Association, request: Message) -> list[Wanted]:
+def _wanted(association: Association, request: Message, receiver: str) -> list[Wanted]:
     keys = association.identifier(request)
     service = sop_classes.service_of(request.context.abstract_syntax)
     assert service
     with pool.reading():
         instances = Instance.objects.filter(_condition(keys, by_patient=Level.PATIENT in service.levels))
-        rows = instances.order_by("series", "pk").values_list("pk", "uid", "sop_class_uid", "syntax")
+        rows = instances.order_by("series", "pk").values_list(
+            "pk", "uid", "sop_class_uid", "syntax", "series__study__patient", "series__study__uid"
+        )
         wanted = [Wanted(*row) for row in rows]
     if not wanted:
         association.record.note(f"{request.command.name} matched nothing: {', '.join(selection.describe_keys(keys))}")
         raise Failure(statuses.NO_SUCH_OBJECT_INSTANCE, "Nothing in the archive matches.")
+
+    def record() -> None:
+        for (patient_key, uid), count in Counter((item.patient_key, item.study_uid) for item in wanted).items():
+            detail = f"{request.command.name} to {receiver}: {count:,} of study {uid}"
+            audit.record(association.actor, Action.SENT, [patient_key], detail)
+
+    writer.run(record)
     return wanted
 
 

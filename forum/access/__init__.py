@@ -1,1 +1,1 @@
-"""Who may use the archive: people, tokens and the first administrator."""
+"""Who may use the archive: people, roles, tokens, and the trail of what they did."""

@@ -5,11 +5,12 @@ from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.utils import timezone
 
-from forum.access.models import Token, User
-from forum.admin_bases import ReadOnlyAdmin
+from forum.access.models import LoginSettings, Token, User
+from forum.admin_bases import ReadOnlyAdmin, SingletonAdmin
 
 # Roles take the place of groups.
 admin.site.unregister(Group)
+admin.site.register(LoginSettings, SingletonAdmin)
 
 
 @admin.register(User)

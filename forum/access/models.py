@@ -3,20 +3,17 @@ import secrets
 from typing import Any
 
 from django.contrib.auth.models import AbstractUser
+from django.core.validators import MaxValueValidator, MinValueValidator
 from django.db import models, transaction
 from django.utils import timezone
+
+from forum.access.roles import Role
+from forum.singleton import Singleton
 
 
 def digest_of(secret: str) -> str:
     """A plain hash is enough: our secrets are random, and too long to guess."""
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
-
-
-class Role(models.TextChoices):
-    ADMIN = "admin", "Administrator"
-    CLINICIAN = "clinician"
-    RECEPTION = "reception"
-    INTEGRATION = "integration"
 
 
 class User(AbstractUser):
@@ -63,3 +60,48 @@ class SetupKey(models.Model):
 
     def __str__(self) -> str:
         return "Set-up key"
+
+
+class LoginSettings(Singleton):
+    idle_minutes = models.PositiveIntegerField(
+        "log out after, in minutes",
+        default=30,
+        validators=[MinValueValidator(2), MaxValueValidator(1440)],
+        help_text="Without a click or a key. A page that refreshes itself does not count.",
+    )
+
+    class Meta:
+        verbose_name = verbose_name_plural = "login settings"
+
+
+class Door(models.TextChoices):
+    PAGE = "page"
+    ADMIN = "admin", "Admin site"
+    REST = "rest", "REST"
+    HL7 = "hl7", "HL7"
+    DIMSE = "dimse", "DIMSE"
+    COMMAND = "command"
+
+
+class Action(models.TextChoices):
+    LISTED = "listed"
+    READ = "read"
+    STORED = "stored"
+    CHANGED = "changed"
+    SENT = "sent"
+    EXPORTED = "exported"
+
+
+class AuditEvent(models.Model):
+    """The database itself refuses to change or delete these rows."""
+
+    at = models.DateTimeField("time")
+    actor = models.TextField("who")
+    door = models.CharField(max_length=10, choices=Door)
+    action = models.CharField(max_length=10, choices=Action)
+    # Not a foreign key, so that the trail outlives a merged or purged record.
+    patient_key = models.BigIntegerField(db_index=True)
+    detail = models.TextField()
+
+    def __str__(self) -> str:
+        return f"{self.actor} {self.action}"

@@ -4,7 +4,8 @@ import secrets
 
 from django.db import transaction
 
-from forum.access.models import Role, SetupKey, User, digest_of
+from forum.access.models import SetupKey, User, digest_of
+from forum.access.roles import Role
 
 
 def _is_needed() -> bool:

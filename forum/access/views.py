@@ -4,10 +4,10 @@ from django.contrib.auth.forms import UserCreationForm
 from django.db import transaction
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect, render
-from django.views.decorators.cache import never_cache
 
 from forum.access import setup
-from forum.access.models import Role, User
+from forum.access.models import User
+from forum.access.roles import Role, page
 
 
 class AdministratorForm(UserCreationForm[User]):
@@ -17,7 +17,6 @@ class AdministratorForm(UserCreationForm[User]):
 
 
 @login_not_required
-@never_cache
 def first_administrator(request: HttpRequest, key: str) -> HttpResponse:
     if not setup.is_valid(key):
         return render(request, "access/setup.html", status=404)
@@ -29,5 +28,11 @@ def first_administrator(request: HttpRequest, key: str) -> HttpResponse:
         if not setup.use(key):
             return render(request, "access/setup.html", status=404)
         user.save()
-    login(request, user)
+    login(request, user, backend="django.contrib.auth.backends.ModelBackend")
     return redirect("home")
+
+
+@page()
+def still_here(request: HttpRequest) -> HttpResponse:
+    """Each page asks now and then, so that it closes once its login has timed out."""
+    return HttpResponse(status=204)

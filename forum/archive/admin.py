@@ -1,14 +1,19 @@
 """The patient hierarchy, read-only: only the archive's own functions may change whose an image is."""
 
+from operator import attrgetter
 from typing import Any
 
 from django.contrib import admin
+from django.contrib.admin.views.main import ChangeList
 from django.db.models import Model, Q, QuerySet
 from django.http import HttpRequest
 from django.template.defaultfilters import filesizeformat
 from django.urls import reverse
 from django.utils.html import format_html
 
+from forum.access import audit
+from forum.access.audit import Actor
+from forum.access.models import Action, Door
 from forum.admin_bases import ReadOnlyAdmin, SingletonAdmin, link
 from forum.archive import conditions
 from forum.archive.attributes import Level
@@ -35,6 +40,19 @@ class HierarchyAdmin(ReadOnlyAdmin):
     when_empty = "Nothing is stored here. Send images from a registered instrument, or run `forum import`."
     search_fields = ["pk"]
     search_help_text = "The start of a patient's name, or a whole patient ID, accession number or UID."
+
+    def get_changelist_instance(self, request: HttpRequest) -> ChangeList:
+        shown = super().get_changelist_instance(request)
+        audit.listed(Actor.of(request, Door.ADMIN), map(self._patient_key, shown.result_list), "Admin list")
+        return shown
+
+    def get_object(self, request: HttpRequest, object_id: str, from_field: str | None = None) -> Any:
+        if row := super().get_object(request, object_id, from_field):
+            audit.seen(Actor.of(request, Door.ADMIN), Action.READ, [self._patient_key(row)], "Admin page")
+        return row
+
+    def _patient_key(self, row: Model) -> int:
+        return int(attrgetter(path(self.level, Level.PATIENT).replace("__", ".") + "pk")(row))
 
     def get_search_results(
         self, request: HttpRequest, queryset: QuerySet[Any], search_term: str

@@ -99,6 +99,11 @@ def patient_name(prefix: str, key: str) -> Q:
     return _any(text(field, pattern) for pattern in _name_patterns(key) for field in fields)
 
 
+def name_words(key: str) -> Q:
+    """Each word of the key starts a word of the patient's name, whatever their case, accents and order."""
+    return Q(*(_where("words", "wildcard", f"* {word}*") for word in names.words(_pattern(key))[:MAX_PATTERNS]))
+
+
 def name(field: str, key: str) -> Q:
     return _any(some_values(f"{field}_key", pattern) for pattern in _name_patterns(key))
 

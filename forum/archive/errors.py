@@ -42,3 +42,27 @@ class Unavailable(Refused):
 
 class FileLost(Unavailable):
     pass
+
+
+class BadField(Refused):
+    """A value that a person or an EMR gave cannot be used. Each door has its own name for the field."""
+
+    def __init__(self, field: str, message: str) -> None:
+        super().__init__(message)
+        self.field = field
+
+
+class MissingField(BadField):
+    pass
+
+
+class Taken(BadField):
+    """The value must be unique, and something else has it."""
+
+
+class Unknown(BadField):
+    """The value names something that does not exist."""
+
+
+class WrongState(Refused):
+    """What was asked for no longer makes sense, such as moving an exam that has been done."""

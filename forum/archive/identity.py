@@ -4,14 +4,17 @@ from collections.abc import Sequence
 
 from django.db import connection
 
-from forum.archive import indexing, prepared
+from forum import prepared
+from forum.archive import indexing
 from forum.archive.errors import AmbiguousPatient
 from forum.archive.indexing import Fields
-from forum.archive.models import Patient
+from forum.archive.models import FormerIdentity, Patient
 from forum.imaging import names
 
 _ADVISORY_LOCK = 0x464F52554D
 _with_id = prepared.Select(Patient, "patient_id = %s")
+_formerly = prepared.Select(FormerIdentity, "patient_id = %s")
+_former_of = prepared.Select(FormerIdentity, "holder_id = %s")
 with_key = prepared.Select(Patient, "id = %s")
 
 
@@ -28,7 +31,7 @@ def _lax(one: str, other: str) -> bool:
     return one == other or not one or not other
 
 
-def corresponds(patient: Patient, stated: Fields) -> bool:
+def corresponds(patient: Patient | FormerIdentity, stated: Fields) -> bool:
     return (
         patient.patient_id == stated["patient_id"]
         and patient.birth_date == stated["birth_date"]
@@ -38,9 +41,13 @@ def corresponds(patient: Patient, stated: Fields) -> bool:
     )
 
 
+def sharing_id(patient_id: str, issuer: str) -> list[Patient]:
+    return [patient for patient in _with_id(patient_id) if _lax(patient.issuer, issuer)] if patient_id else []
+
+
 def look_up(patient_id: str, issuer: str = "") -> Patient | None:
     """The one person with this ID. Every door that takes a patient ID comes here."""
-    fitting = [patient for patient in _with_id(patient_id) if _lax(patient.issuer, issuer)] if patient_id else []
+    fitting = sharing_id(patient_id, issuer)
     if issuer:
         fitting = [patient for patient in fitting if patient.issuer] or fitting
     if len(fitting) > 1:
@@ -64,14 +71,45 @@ def closest(candidates: Sequence[Patient], stated: Fields) -> Patient | None:
     return fitting[0] if len(fitting) == 1 else None
 
 
-def find_or_register(stated: Fields) -> Patient:
-    """Without an ID there is nothing to find: such objects are one person's only within a study."""
-    namesakes = _with_id(stated["patient_id"]) if stated["patient_id"] else []
-    if patient := closest(namesakes, stated):
-        complete(patient, stated)
+def contradiction(patient: Patient, given: Fields) -> str | None:
+    """The field in which an order's idea of its patient is someone else. Spelling and gaps do not count."""
+    name = given.get("name", "")
+    if (
+        name
+        and patient.name
+        and not names.correspond(patient.name, name)
+        and names.shared_parts(patient.name, name) < 2
+    ):
+        return "name"
+    return None if _lax(patient.birth_date, given.get("birth_date", "")) else "birth_date"
+
+
+def is_or_was(patient: Patient, stated: Fields) -> bool:
+    return corresponds(patient, stated) or any(corresponds(former, stated) for former in _former_of(patient.pk))
+
+
+def survivor(stated: Fields) -> Patient | None:
+    """The patient who was once known by this ID, name and birth date. A retired ID alone leads nowhere."""
+    formers = _formerly(stated["patient_id"]) if stated["patient_id"] else []
+    keys = {former.holder_id for former in formers if corresponds(former, stated)}
+    return with_key(keys.pop())[0] if len(keys) == 1 else None
+
+
+def find(stated: Fields, holders: Sequence[Patient]) -> Patient | None:
+    """`holders` have the object's Study UID. Without an ID, that is all there is to go by."""
+    if patient := closest(holders, stated):
         return patient
-    taken = any(_lax(other.issuer, stated["issuer"]) for other in namesakes)
-    fields = stated | indexing.name_keys(stated["name"]) | {"conflicted": taken or not stated["patient_id"]}
+    if len(once := [holder for holder in holders if is_or_was(holder, stated)]) == 1:
+        return once[0]
+    namesakes = _with_id(stated["patient_id"]) if stated["patient_id"] else []
+    if any(corresponds(patient, stated) for patient in namesakes):
+        return closest(namesakes, stated)
+    return survivor(stated)
+
+
+def add(stated: Fields) -> Patient:
+    conflicted = not stated["patient_id"] or bool(sharing_id(stated["patient_id"], stated["issuer"]))
+    fields = stated | indexing.name_keys(stated["name"]) | {"conflicted": conflicted}
     return Patient(pk=prepared.insert(Patient, fields), **fields)
 
 

@@ -116,7 +116,7 @@ def read_header(data: bytes | memoryview) -> DataSet:
 def name_keys(name: str) -> Fields:
     keys = ["^".join(part[:MAX_NAME_COMPONENT] for part in key.split("^")) for key in names.search_keys(name)]
     first, second, third, *_ = (*keys, None, None, None)
-    return {"name_key_1": first or "", "name_key_2": second, "name_key_3": third}
+    return {"name_key_1": first or "", "name_key_2": second, "name_key_3": third, "words": names.search_words(name)}
 
 
 def _physician_key(text: str) -> str:

@@ -10,11 +10,14 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import TypeVar
 
-from django.db import OperationalError, connection
+from django.db import OperationalError
 from django.utils import timezone
 
-from forum import writer
-from forum.archive import files, identity, indexing, placement, prepared
+from forum import prepared, writer
+from forum.access import audit
+from forum.access.audit import Actor
+from forum.access.models import Action
+from forum.archive import files, identity, indexing, placement, signals
 from forum.archive.errors import (
     Duplicate,
     InvalidValue,
@@ -27,6 +30,7 @@ from forum.archive.errors import (
 from forum.archive.files import Incoming
 from forum.archive.indexing import Description, Fields
 from forum.archive.models import FormerFile, Header, Instance, Reference, Series, StorageSettings, Study
+from forum.archive.signals import Arrival, Place
 from forum.imaging import hashes, part10, uids
 from forum.imaging.dataset import Source
 from forum.imaging.part10 import DicomFile
@@ -52,8 +56,9 @@ class Receipt:
 class Intake:
     """Takes the objects that one sender brings together: an association's, or an import's."""
 
-    def __init__(self, sender: str, duplicates: str, invent_instance_uids: bool = False) -> None:
-        self.sender = sender
+    def __init__(self, actor: Actor, duplicates: str, invent_instance_uids: bool = False) -> None:
+        self.actor = actor
+        self._series_seen: set[int] = set()
         self._duplicates = duplicates
         self._invent_instance_uids = invent_instance_uids
         self._settings = StorageSettings.load()
@@ -72,8 +77,10 @@ class Intake:
             description = self._describe(file, incoming)
             description.instance["path"] = incoming.make_durable()
             outcome = Outcome.STORED
-            if stored := _commit(incoming, lambda: self._add(description)):
-                outcome = self._resend(stored, file, description, incoming)
+            if isinstance(result := _commit(incoming, lambda: self._add(description)), Instance):
+                outcome = self._resend(result, file, description, incoming)
+            else:
+                self._series_seen.add(result.series_key)
         incoming.kept = outcome != Outcome.ALREADY_THERE
         return Receipt(outcome, description.instance["uid"])
 
@@ -99,22 +106,25 @@ class Intake:
             "checksum": incoming.checksum,
             "content_hash": hashes.content_hash(file.dataset),
             "syntax": file.meta.syntax,
-            "sender": self.sender,
+            "sender": self.actor.name,
         }
         return description
 
-    def _add(self, description: Description) -> Instance | None:
+    def _add(self, description: Description) -> Instance | Place:
         """Gives the instance that already has this UID, if one does, and then writes nothing."""
         identity.lock()
         uid = description.instance["uid"]
         if prepared.rows("SELECT 1 FROM archive_instance WHERE uid = %s", uid):
             return Instance.objects.select_related("series__study__patient").get(uid=uid)
         placement.supply_missing_uids(description, self._batch, self._settings.uid_root)
-        series_key = self._placer.place(description)
-        now = connection.ops.adapt_datetimefield_value(timezone.now())
-        key = prepared.insert(Instance, description.instance | {"series_id": series_key, "received_at": now})
+        place = self._placer.place(description)
+        fields = description.instance | {"series_id": place.series_key, "received_at": prepared.now()}
+        key = prepared.insert(Instance, fields)
         _insert_details(key, description)
-        return None
+        if is_first := place.series_key not in self._series_seen:
+            audit.record(self.actor, Action.STORED, [place.patient_key], f"Study {place.study_uid}")
+        signals.stored.send(Instance, arrival=Arrival(key, place, self.actor, is_first))
+        return place
 
     def _resend(self, stored: Instance, file: DicomFile, description: Description, incoming: Incoming) -> Outcome:
         """A UID is no proof of content, so each case looks at what really came."""
@@ -139,7 +149,8 @@ class Intake:
         stored = Instance.objects.select_related("series__study__patient").filter(pk=seen.pk, path=seen.path).first()
         if not stored:
             raise Duplicate("Another sender has just changed this instance.")
-        series_key = self._place_replacement(stored, description) if move else stored.series_id
+        place = self._place_replacement(stored, description) if move else None
+        series_key = place.series_key if place else stored.series_id
         if files.location(stored.path).exists():
             FormerFile.objects.create(instance=stored, **{field: getattr(stored, field) for field in _FILE_FIELDS})
         changes: Fields = {"series_id": series_key, "received_at": timezone.now()}
@@ -149,15 +160,19 @@ class Intake:
         _insert_details(stored.pk, description)
         Series.objects.filter(pk=stored.series_id, instances=None).delete()
         Study.objects.filter(pk=stored.series.study_id, series=None).delete()
+        detail = f"{'Replaced' if move else 'Restored'} instance {stored.uid}"
+        audit.record(self.actor, Action.STORED, [stored.series.study.patient_id], detail)
+        if place:
+            signals.stored.send(Instance, arrival=Arrival(stored.pk, place, self.actor, is_first=True))
 
-    def _place_replacement(self, stored: Instance, description: Description) -> int:
+    def _place_replacement(self, stored: Instance, description: Description) -> Place:
         study = stored.series.study
         description.study["uid"] = description.study["uid"] or study.uid
         if description.study["uid"] in (study.uid, study.received_uid):
             description.series["uid"] = description.series["uid"] or stored.series.uid
         elif not study.patient.patient_id:
             raise Duplicate("Without a patient ID, only its own study can replace it.")
-        if not identity.corresponds(study.patient, description.patient):
+        if not identity.is_or_was(study.patient, description.patient):
             raise Duplicate("Another patient's object has this SOP Instance UID.")
         placement.supply_missing_uids(description, self._batch, self._settings.uid_root)
         return placement.place(description, self._settings.uid_root, owner=study.patient)

@@ -45,8 +45,7 @@ def key_text(keys: DataSet, tag: int, charset: Charset) -> str:
 
 def ignored_keys(keys: DataSet) -> list[int]:
     """Keys that have a value, but that we cannot match on."""
-    known = ATTRIBUTES.keys() | attributes.SEQUENCE_LEVELS.keys()
-    return [tag for tag, key in keys.items() if tag not in known and selection.is_key(tag) and selection.has_value(key)]
+    return selection.valued_but(keys, ATTRIBUTES.keys() | attributes.SEQUENCE_LEVELS.keys())
 
 
 def matching(level: Level, keys: DataSet) -> QuerySet[Any]:

@@ -9,7 +9,7 @@ from django.db import models
 from django.db.models import Q
 from django.utils import timezone
 
-from forum.archive.fields import Text
+from forum.fields import Text
 from forum.imaging import names, uids, values
 from forum.singleton import Singleton
 
@@ -34,6 +34,8 @@ class Patient(models.Model):
     name_key_1 = Text()
     name_key_2 = Text(null=True)
     name_key_3 = Text(null=True)
+    # For search without accents, as `names.search_words` gives them.
+    words = Text()
 
     class Meta:
         constraints = [
@@ -50,6 +52,39 @@ class Patient(models.Model):
 
     def __str__(self) -> str:
         return f"{names.display(self.name) or 'No name'} · {self.patient_id or 'no ID'}"
+
+
+class FormerIdentity(models.Model):
+    """How a patient was known before an edit or a merge. Instruments go on sending under it for a while."""
+
+    holder = models.ForeignKey(Patient, models.CASCADE, related_name="former_identities")
+    # The row that it was. After a merge that row is gone, and the audit trail still names it.
+    former_key = models.BigIntegerField(db_index=True)
+    patient_id = Text()
+    issuer = Text()
+    name = Text()
+    birth_date = Text()
+    sex = Text()
+
+    class Meta:
+        indexes = [models.Index(fields=["patient_id"], name="former_patient_id")]
+
+    def __str__(self) -> str:
+        return f"{names.display(self.name)} · {self.patient_id}"
+
+
+class ExpectedStudy(models.Model):
+    """An ordered study. Its UID is this patient's before any image has come."""
+
+    patient = models.ForeignKey(Patient, models.PROTECT, related_name="expected_studies")
+    uid = Text("Study Instance UID", unique=True)
+    accession_number = Text()
+
+    class Meta:
+        indexes = [models.Index(fields=["accession_number"], name="expected_accession")]
+
+    def __str__(self) -> str:
+        return self.uid
 
 
 class Study(models.Model):

@@ -4,15 +4,18 @@ from typing import Any
 
 from django.db.models import Model
 
-from forum.archive import identity, prepared
+from forum import prepared
+from forum.archive import identity
 from forum.archive.errors import SeriesInAnotherStudy
 from forum.archive.indexing import Description, Fields
 from forum.archive.models import Patient, Series, SeriesRequest, Study
+from forum.archive.signals import Place
 from forum.imaging import uids
 
 _BY_EITHER_UID = "uid = %s OR received_uid = %s"
 _studies = prepared.Select(Study, _BY_EITHER_UID)
 _series = prepared.Select(Series, _BY_EITHER_UID)
+_EXPECTED = "SELECT patient_id FROM archive_expectedstudy WHERE uid = %s"
 _LINEAGE = """SELECT * FROM archive_series series JOIN archive_study study ON study.id = series.study_id
 JOIN archive_patient patient ON patient.id = study.patient_id WHERE series.id = %s"""
 
@@ -38,46 +41,48 @@ def supply_missing_uids(description: Description, batch: str, root: str) -> None
 def _study_of_series(description: Description) -> str | None:
     uid = description.series["uid"]
     for series in _series(uid, uid) if uid else ():
-        if identity.corresponds(series.study.patient, description.patient):
+        if identity.is_or_was(series.study.patient, description.patient):
             return series.study.uid
     return None
 
 
-def place(description: Description, root: str, owner: Patient | None = None) -> int:
-    """The key of the object's series. An `owner` is a patient who is already known to be the right one.
+def place(description: Description, root: str, owner: Patient | None = None) -> Place:
+    """An `owner` is a patient who is already known to be the right one.
 
     Raises before it writes anything, so a refusal leaves the transaction clean.
     """
     study_uid, series_uid = description.study["uid"], description.series["uid"]
     same_uid = _studies(study_uid, study_uid)
-    holders = {study.patient_id: identity.with_key(study.patient_id)[0] for study in same_uid}
-    patient = owner or identity.closest(list(holders.values()), description.patient)
+    ordered_for = [key for (key,) in prepared.rows(_EXPECTED, study_uid)]
+    holders = [identity.with_key(key)[0] for key in sorted({*ordered_for, *(study.patient_id for study in same_uid)})]
+    patient = owner or identity.find(description.patient, holders)
     study = next((study for study in same_uid if patient and study.patient_id == patient.pk), None)
 
     same_series_uid = _series(series_uid, series_uid)
     series = next((series for series in same_series_uid if study and series.study_id == study.pk), None)
     study_uid_is_taken = any(other.uid == study_uid and other is not study for other in same_uid)
+    study_uid_is_taken |= any(not patient or key != patient.pk for key in ordered_for)
     in_the_way = next((other for other in same_series_uid if other.uid == series_uid and not series), None)
     # Where two people's studies came with one UID, their series may well share UIDs too.
     if in_the_way and not study_uid_is_taken and all(other.pk != in_the_way.study_id for other in same_uid):
         raise SeriesInAnotherStudy("Its series already belongs to another study.")
 
-    if patient:
+    if not patient:
+        patient = identity.add(description.patient)
+    elif identity.corresponds(patient, description.patient):
         identity.complete(patient, description.patient)
-    else:
-        patient = identity.find_or_register(description.patient)
     if study:
         _update(study, description.study, overwrite=owner is not None)
-        study_key = study.pk
+        study_key, study_uid = study.pk, study.uid
     else:
-        study_key = _insert(Study, description.study | {"patient_id": patient.pk}, study_uid_is_taken, root)
+        study_key, study_uid = _insert(Study, description.study | {"patient_id": patient.pk}, study_uid_is_taken, root)
     if series:
         _update(series, description.series, overwrite=owner is not None)
-        return series.pk
-    series_key = _insert(Series, description.series | {"study_id": study_key}, in_the_way is not None, root)
+        return Place(patient.pk, study_key, study_uid, series.pk)
+    series_key, _ = _insert(Series, description.series | {"study_id": study_key}, in_the_way is not None, root)
     for request in description.requests:
         prepared.insert(SeriesRequest, request | {"series_id": series_key})
-    return series_key
+    return Place(patient.pk, study_key, study_uid, series_key)
 
 
 class Placer:
@@ -86,23 +91,23 @@ class Placer:
     def __init__(self, root: str) -> None:
         self._root = root
         self._stated: tuple[Fields, Fields, Fields] | None = None
-        self._series_key = 0
+        self._place = Place(0, 0, "", 0)
         self._rows: list[tuple[Any, ...]] = []
 
-    def place(self, description: Description) -> int:
+    def place(self, description: Description) -> Place:
         stated = (description.patient, description.study, description.series)
         is_repeat = stated == self._stated
-        if not is_repeat or not self._rows or prepared.rows(_LINEAGE, self._series_key) != self._rows:
+        if not is_repeat or not self._rows or prepared.rows(_LINEAGE, self._place.series_key) != self._rows:
             self._stated = None
-            self._series_key = place(description, self._root)
-            self._stated, self._rows = stated, prepared.rows(_LINEAGE, self._series_key) if is_repeat else []
-        return self._series_key
+            self._place = place(description, self._root)
+            self._stated, self._rows = stated, prepared.rows(_LINEAGE, self._place.series_key) if is_repeat else []
+        return self._place
 
 
-def _insert(model: type[Model], fields: Fields, uid_is_taken: bool, root: str) -> int:
+def _insert(model: type[Model], fields: Fields, uid_is_taken: bool, root: str) -> tuple[int, str]:
     if uid_is_taken:
         fields = fields | {"uid": uids.generate(root), "received_uid": fields["uid"]}
-    return prepared.insert(model, fields)
+    return prepared.insert(model, fields), fields["uid"]
 
 
 def _update(row: Study | Series, stated: Fields, overwrite: bool) -> None:

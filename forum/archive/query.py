@@ -32,6 +32,7 @@ class Matches:
     empty: list[Attribute]
     rows: list[tuple[Any, ...]]
     truncated: bool
+    patient_keys: set[int]
 
 
 class _Distinct(Func):
@@ -58,13 +59,14 @@ def search(level: Level, keys: DataSet, limit: int, hide_conflicted: bool = Fals
     selected = [_column(attribute, level) for attribute in columns]
     if header_keys:
         selected.append(_first_instance(level))
-    found = list(rows.order_by(*_ORDER[level]).values_list(*selected, "pk")[: limit + 1])
+    found = list(rows.order_by(*_ORDER[level]).values_list(*selected, _patient_key(level))[: limit + 1])
     return Matches(
         columns,
         header_keys,
         [attribute for attribute in indexed if attribute.level > level],
         _as_text(found[:limit], columns),
         len(found) > limit,
+        {row[-1] for row in found[:limit]},
     )
 
 
@@ -72,6 +74,10 @@ def headers(instance_keys: Iterable[int | None]) -> dict[int, bytes]:
     """Stored headers by instance, for `indexing.read_header`."""
     rows = Header.objects.filter(pk__in=[key for key in instance_keys if key]).values_list("pk", "data")
     return {key: bytes(data) for key, data in rows}
+
+
+def _patient_key(level: Level) -> str:
+    return path(level, Level.PATIENT) + "pk"
 
 
 def _below(lower: Level, upper: Level, seen_from: Level) -> QuerySet[Any]:
@@ -97,7 +103,7 @@ def _first_instance(level: Level) -> Combinable:
 
 
 def _as_text(rows: list[tuple[Any, ...]], columns: list[Attribute]) -> list[tuple[Any, ...]]:
-    """Also drops the row's own key, which is selected only so that there is always a column."""
+    """Also drops the patient's key, which comes last."""
     derived = [(index, column.match) for index, column in enumerate(columns) if not column.is_stored]
     if not derived:
         return [row[:-1] for row in rows]

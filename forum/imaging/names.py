@@ -1,10 +1,19 @@
 """Person names (PS3.5 6.2.1): up to three groups, each of family, given, middle name, prefix and suffix."""
 
+import re
 import unicodedata
 from itertools import permutations
 
 COMPONENTS = 5
 GROUPS = 3
+
+_UNACCENTED = str.maketrans(
+    {"ø": "o", "ł": "l", "đ": "d", "ð": "d", "ħ": "h", "ı": "i", "æ": "ae", "œ": "oe", "þ": "th"}
+)
+_SPELT_OUT = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue", "ø": "oe", "å": "aa"})
+_ACCENTS = re.compile("[\u0300-\u036f]")
+_APOSTROPHES = re.compile("['’`´]")
+_SEPARATORS = re.compile(r"[\x00-/:-@\[-`{-\x7f]")
 
 
 def components(group: str) -> list[str]:
@@ -52,3 +61,45 @@ def display(name: str) -> str:
         for family, given, middle, prefix, suffix in groups(name)
     ]
     return " ".join(shown[:1] + [f"({other})" for other in shown[1:]])
+
+
+def fold(text: str) -> str:
+    """Without case and accents."""
+    if text.isascii():
+        return text.lower()
+    letters = unicodedata.normalize("NFKD", text.casefold().translate(_UNACCENTED))
+    # Only Latin, Greek and Cyrillic accents: in other scripts, marks make a different letter.
+    return unicodedata.normalize("NFC", _ACCENTS.sub("", letters))
+
+
+def words(text: str) -> list[str]:
+    """Folded, and without apostrophes: `O'Neil-Größe` is `oneil` and `grosse`."""
+    return _SEPARATORS.sub(" ", _APOSTROPHES.sub("", fold(text))).split()
+
+
+def search_words(name: str) -> str:
+    """Each way to type each word, after a space: `Müller` is found as `muller` and as `mueller`."""
+    spellings = [name, _APOSTROPHES.sub(" ", name), lower(name).translate(_SPELT_OUT)]
+    return "".join(
+        f" {word}" for word in dict.fromkeys(word for text in dict.fromkeys(spellings) for word in words(text))
+    )
+
+
+def shared_parts(first: str, second: str) -> int:
+    """How many of family and given name agree, whatever their case, accents and spelling of umlauts."""
+
+    def spellings(part: str) -> set[str]:
+        return {"".join(words(text)) for text in (part, lower(part).translate(_SPELT_OUT))}
+
+    pairs = ((one, other) for one in groups(first) for other in groups(second))
+    return max(
+        (sum(bool(spellings(one[at]) & spellings(other[at])) for at in (0, 1)) for one, other in pairs), default=0
+    )
+
+
+def with_parts(name: str, family: str | None, given: str | None) -> str:
+    """The name with another family or given name in its first group."""
+    first, *others = name.split("=")
+    parts = components(first)
+    parts[:2] = (parts[0] if family is None else family, parts[1] if given is None else given)
+    return "=".join(["^".join(parts).rstrip("^"), *others])

@@ -1,5 +1,7 @@
 """Answers a query's return keys from an instance's header."""
 
+from collections.abc import Container
+
 from forum.imaging import charsets, tags
 from forum.imaging.charsets import Charset
 from forum.imaging.dataset import DataSet, Element, ascii_text
@@ -57,6 +59,10 @@ def has_value(key: Element) -> bool:
             if is_key(tag) and (vr == "SQ" or inner[0] != "UN")
         )
     return isinstance(value, bytes) and bool(value.strip(b" *\0"))
+
+
+def valued_but(keys: DataSet, known: Container[int]) -> list[int]:
+    return [tag for tag, key in keys.items() if tag not in known and is_key(tag) and has_value(key)]
 
 
 def is_key(tag: int) -> bool:

@@ -12,6 +12,8 @@ class State(models.TextChoices):
 
 class Job(models.Model):
     kind = models.CharField(max_length=40)
+    # What it is about, where one waiting job is enough for many causes.
+    subject = models.CharField(max_length=100, blank=True)
     summary = models.CharField(max_length=200)
     payload = models.JSONField()
     state = models.CharField(max_length=10, choices=State, default=State.WAITING)
@@ -27,6 +29,7 @@ class Job(models.Model):
         indexes = [
             models.Index(fields=["next_attempt_at"], name="job_due"),
             models.Index(fields=["state", "finished_at"], name="job_state"),
+            models.Index(fields=["subject", "kind"], name="job_subject"),
         ]
 
     def __str__(self) -> str:

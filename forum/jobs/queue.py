@@ -36,6 +36,14 @@ def add(kind: str, summary: str, payload: dict[str, Any]) -> Job:
     return Job.objects.create(kind=kind, summary=summary[:200], payload=payload, give_up_at=give_up_at)
 
 
+def add_once(kind: str, subject: str, summary: str, payload: dict[str, Any], delay: timedelta = timedelta()) -> None:
+    """Unless such a job is waiting. One that is already running may have missed the new cause."""
+    if not Job.objects.filter(subject=subject, kind=kind, state=State.WAITING).exists():
+        now = timezone.now()
+        times = {"next_attempt_at": now + delay, "give_up_at": now + delay + PATIENCE}
+        Job.objects.create(kind=kind, subject=subject, summary=summary[:200], payload=payload, **times)
+
+
 def retry_now(jobs: QuerySet[Job]) -> int:
     now = timezone.now()
     return jobs.filter(state__in=[State.WAITING, State.FAILED, State.CANCELLED]).update(

@@ -4,7 +4,7 @@ from django.urls import reverse
 from forum.admin_bases import SingletonAdmin, row_button
 from forum.nodes.models import NetworkSettings, Node
 
-_PERMISSIONS = ["may_store", "may_find", "may_retrieve", "may_commit"]
+_PERMISSIONS = ["may_store", "may_find", "may_retrieve", "may_commit", "may_worklist"]
 
 
 @admin.register(Node)
@@ -34,6 +34,6 @@ class NodeAdmin(admin.ModelAdmin[Node]):
 class NetworkSettingsAdmin(SingletonAdmin):
     fieldsets = [
         ("Our AE titles", {"fields": ["archive_title", "worklist_title"]}),
-        ("Limits", {"fields": ["max_associations", "max_matches", "max_references"]}),
+        ("Limits", {"fields": ["max_associations", "max_matches", "max_worklist_matches", "max_references"]}),
         ("Timeouts", {"fields": ["connect_timeout", "network_timeout", "idle_timeout"]}),
     ]

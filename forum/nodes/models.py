@@ -12,6 +12,7 @@ validate_ae_title = RegexValidator(
     r"\A[!-\[\]-~]([ -\[\]-~]*[!-\[\]-~])?\Z",
     "An AE title has only ASCII letters, digits and signs, and no backslash.",
 )
+validate_modality = RegexValidator(r"\A[A-Za-z0-9_]{1,16}\Z", "A modality is a code such as OP or OPT.")
 
 
 def validate_host(host: str) -> None:
@@ -44,7 +45,7 @@ class Node(models.Model):
     modality = models.CharField(
         max_length=16,
         blank=True,
-        validators=[RegexValidator(r"\A[A-Za-z0-9_]+\Z", "A modality is a code such as OP or OPT.")],
+        validators=[validate_modality],
         help_text="For example: OP, OPT or OPV.",
     )
     host = models.CharField(max_length=253, blank=True, validators=[validate_host], help_text="Name or IP address.")
@@ -60,6 +61,7 @@ class Node(models.Model):
     may_find = models.BooleanField("find", default=True)
     may_retrieve = models.BooleanField("retrieve", default=True)
     may_commit = models.BooleanField("ask for storage commitment", default=True)
+    may_worklist = models.BooleanField("read the worklist and report progress (MPPS)", default=True)
     duplicates = models.CharField(
         "when it sends a stored SOP Instance UID", max_length=10, choices=DuplicatePolicy, default="refuse"
     )
@@ -112,6 +114,9 @@ class NetworkSettings(Singleton):
         default=5000,
         validators=between(1, 100_000),
         help_text="Status C001 follows them.",
+    )
+    max_worklist_matches = models.PositiveIntegerField(
+        "matches for a worklist query", default=1000, validators=between(1, 100_000)
     )
     max_references = models.PositiveIntegerField(
         "instances in a commitment request", default=10_000, validators=between(1, 50_000)

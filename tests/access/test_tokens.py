@@ -17,6 +17,6 @@ def test_a_token_works_until_it_is_revoked_and_is_not_stored(client, capsys):
     assert client.get("/admin/", headers=headers).status_code == 401
 
 
-def test_only_the_health_check_is_open(client):
+def test_strangers_get_little_but_the_health_check(client):
     assert client.get("/healthz").json() == {"status": "ok"}
     assert [client.get(path).status_code for path in ("/", "/admin/", "/setup/guess/")] == [302, 302, 404]

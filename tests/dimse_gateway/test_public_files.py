@@ -14,6 +14,7 @@ from forum.archive.ingest import Intake
 from forum.archive.models import FormerFile, Header, Instance, Patient, Reference, Series, Study
 from forum.imaging.errors import Unreadable
 from tests.support.peers import UNCOMPRESSED
+from tests.support.stored import TESTER
 
 PYDICOM_DATA = Path(pydicom.__file__).parent / "data"
 # Cut off or spoilt on purpose, or with no SOP class.
@@ -38,7 +39,7 @@ def store_alone(path):
     for model in (FormerFile, Reference, Header, Instance, Series, Study, Patient):
         model.objects.all().delete()
     (candidate,) = importing.candidates(path)
-    importing.store(candidate, Intake("test", "refuse", invent_instance_uids=True))
+    importing.store(candidate, Intake(TESTER, "refuse", invent_instance_uids=True))
     return Instance.objects.get()
 
 

@@ -38,6 +38,9 @@ class Device:
     def associated(self, *contexts, **options):
         association = self.request(contexts, **options)
         assert association.is_established
+        # pynetdicom's background loop can take a quick answer from the call that waits for it.
+        take = association.dimse.get_msg
+        association.dimse.get_msg = lambda block=False: take(block) if block else (None, None)
         try:
             yield association
         finally:
@@ -60,6 +63,15 @@ class Device:
         keys.update(dataset(SpecificCharacterSet="ISO_IR 192", QueryRetrieveLevel=level, **values))
         found, statuses = self.query(model(root, "Find"), keys)
         assert statuses[-1] == 0, f"{statuses[-1]:04X}"
+        return found
+
+    def worklist(self, step=None, **values):
+        """Without `step`, the whole step is asked for."""
+        keys = dataset(
+            SpecificCharacterSet="ISO_IR 192", ScheduledProcedureStepSequence=[dataset(**step or {})], **values
+        )
+        found, statuses = self.query(sop_class.ModalityWorklistInformationFind, keys)
+        assert statuses == [0xFF00] * len(found) + [0]
         return found
 
     def move(self, to, level="STUDY", root="StudyRoot", **values):

@@ -41,7 +41,9 @@ def is_listening(port):
 def system_tool(name):
     """pynetdicom installs scripts with the names of DCMTK's, so those are passed over."""
     for folder in [*os.get_exec_path(), "/usr/sbin"]:
-        if (found := shutil.which(name, path=folder)) and Path(found).read_bytes()[:2] != b"#!":
+        if (found := shutil.which(name, path=folder)) and not re.match(
+            rb"#!.*python|#!/bin/sh\n.*python", Path(found).read_bytes()[:300]
+        ):
             return found
     return None
 
@@ -70,7 +72,7 @@ class Archive:
         self.log = folder / "serve.log"
         self.environment = os.environ | {"FORUM_DATA_DIR": str(self.data), "FORUM_DATABASE_URL": database_url}
         self.process = None
-        self.http_port = self.dicom_port = 0
+        self.http_port = self.dicom_port = self.hl7_port = 0
         folder.mkdir(parents=True, exist_ok=True)
 
     def forum(self, *arguments, check=True):
@@ -80,7 +82,14 @@ class Archive:
         return result
 
     def start(self):
-        ports = ["--http-port", str(self.http_port), "--dicom-port", str(self.dicom_port)]
+        ports = [
+            "--http-port",
+            str(self.http_port),
+            "--dicom-port",
+            str(self.dicom_port),
+            "--hl7-port",
+            str(self.hl7_port),
+        ]
         with self.log.open("w") as log:
             command = [self.python, "-m", "forum", "serve", *ports]
             self.process = subprocess.Popen(command, env=self.environment, stdout=log, stderr=log)
@@ -88,6 +97,7 @@ class Archive:
         assert self.process.poll() is None, self.output
         self.http_port = int(re.search(r"Web .*:(\d+)", self.output)[1])
         self.dicom_port = int(re.search(r"DICOM .*:(\d+)", self.output)[1])
+        self.hl7_port = int(re.search(r"HL7 .*:(\d+)", self.output)[1])
         assert self.get("/healthz").status == 200
         return self
 

@@ -2,16 +2,20 @@
 
 from django.utils import timezone
 
-from forum.archive import files
+from forum.access.audit import Actor
+from forum.access.models import Door
+from forum.archive import corrections, files
 from forum.archive.ingest import Intake
 from forum.archive.models import Instance
 from forum.jobs import runner
 from forum.jobs.models import Job
 from tests.support.objects import file_bytes
 
+TESTER = Actor("test", Door.DIMSE)
+
 
 def put(*instances, duplicates="refuse"):
-    intake = Intake("test", duplicates)
+    intake = Intake(TESTER, duplicates)
     for instance in instances:
         with intake.receive() as incoming:
             incoming.write(instance if isinstance(instance, bytes) else file_bytes(instance))
@@ -53,3 +57,9 @@ def run_jobs(waiting_too=False):
     )
     for job in list(jobs.order_by("pk")):
         runner.run(job.pk, job.attempts)
+
+
+def register(**values):
+    """Zoë Müller, as `image` names her, unless `values` say otherwise."""
+    usual = {"patient_id": "P1", "name": "Müller^Zoë", "birth_date": "19600214", "sex": "F"}
+    return corrections.register(usual | values, TESTER)

@@ -54,9 +54,9 @@ def echo_request(message_id=1):
     return message(ECHO_CONTEXT, encoded)
 
 
-def find_request(keys, message_id=1):
-    encoded = command(True, AffectedSOPClassUID=STUDY_FIND, CommandField=0x20, MessageID=message_id)
-    return message(FIND_CONTEXT, encoded, encode(keys, True, True))
+def find_request(keys, message_id=1, sop_class=STUDY_FIND, context=FIND_CONTEXT):
+    encoded = command(True, AffectedSOPClassUID=sop_class, CommandField=0x20, MessageID=message_id)
+    return message(context, encoded, encode(keys, True, True))
 
 
 def cancel_request(context, message_id):

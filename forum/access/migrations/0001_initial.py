@@ -1,5 +1,6 @@
 import django.contrib.auth.models
 import django.contrib.auth.validators
+import django.core.validators
 import django.db.models.deletion
 import django.utils.timezone
 from django.conf import settings
@@ -14,6 +15,66 @@ class Migration(migrations.Migration):
     ]
 
     operations = [
+        migrations.CreateModel(
+            name="AuditEvent",
+            fields=[
+                ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
+                ("at", models.DateTimeField(verbose_name="time")),
+                ("actor", models.TextField(verbose_name="who")),
+                (
+                    "door",
+                    models.CharField(
+                        choices=[
+                            ("page", "Page"),
+                            ("admin", "Admin site"),
+                            ("rest", "REST"),
+                            ("hl7", "HL7"),
+                            ("dimse", "DIMSE"),
+                            ("command", "Command"),
+                        ],
+                        max_length=10,
+                    ),
+                ),
+                (
+                    "action",
+                    models.CharField(
+                        choices=[
+                            ("listed", "Listed"),
+                            ("read", "Read"),
+                            ("stored", "Stored"),
+                            ("changed", "Changed"),
+                            ("sent", "Sent"),
+                            ("exported", "Exported"),
+                        ],
+                        max_length=10,
+                    ),
+                ),
+                ("patient_key", models.BigIntegerField(db_index=True)),
+                ("detail", models.TextField()),
+            ],
+        ),
+        migrations.CreateModel(
+            name="LoginSettings",
+            fields=[
+                ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
+                (
+                    "idle_minutes",
+                    models.PositiveIntegerField(
+                        default=30,
+                        help_text="Without a click or a key. A page that refreshes itself does not count.",
+                        validators=[
+                            django.core.validators.MinValueValidator(2),
+                            django.core.validators.MaxValueValidator(1440),
+                        ],
+                        verbose_name="log out after, in minutes",
+                    ),
+                ),
+            ],
+            options={
+                "verbose_name": "login settings",
+                "verbose_name_plural": "login settings",
+            },
+        ),
         migrations.CreateModel(
             name="SetupKey",
             fields=[

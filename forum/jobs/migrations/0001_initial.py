@@ -13,6 +13,7 @@ class Migration(migrations.Migration):
             fields=[
                 ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
                 ("kind", models.CharField(max_length=40)),
+                ("subject", models.CharField(blank=True, max_length=100)),
                 ("summary", models.CharField(max_length=200)),
                 ("payload", models.JSONField()),
                 (
@@ -43,6 +44,7 @@ class Migration(migrations.Migration):
                 "indexes": [
                     models.Index(fields=["next_attempt_at"], name="job_due"),
                     models.Index(fields=["state", "finished_at"], name="job_state"),
+                    models.Index(fields=["subject", "kind"], name="job_subject"),
                 ],
             },
         ),

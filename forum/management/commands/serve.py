@@ -1,3 +1,5 @@
+import os
+import socket
 import sys
 from typing import Any
 
@@ -11,9 +13,16 @@ from forum.command import ForumCommand
 from forum.nodes.models import NetworkSettings
 from forum.supervisor import Child, Supervisor
 
+# -P keeps a folder named `forum` in the working directory from standing in for us.
+_PYTHON = [sys.executable, "-P", "-m"]
+
+
+def _listener(name: str, command: str, listener: socket.socket) -> Child:
+    return Child(name, [*_PYTHON, "forum", command, "--fd", str(listener.fileno())], [listener.fileno()])
+
 
 class Command(ForumCommand):
-    help = "Run the archive: the web server, the DICOM gateway and the job workers."
+    help = "Run the archive: web server, DICOM gateway, HL7 listener and job workers."
 
     def add_arguments(self, parser: CommandParser) -> None:
         parser.add_argument(
@@ -21,39 +30,34 @@ class Command(ForumCommand):
         )
         parser.add_argument("--http-port", type=listening.port_number, default=8000)
         parser.add_argument("--dicom-port", type=listening.port_number, default=11119)
+        parser.add_argument("--hl7-port", type=listening.port_number, default=2575)
 
-    def handle(self, *args: Any, host: str, http_port: int, dicom_port: int, **options: Any) -> None:
+    def handle(self, *args: Any, host: str, http_port: int, dicom_port: int, hl7_port: int, **options: Any) -> None:
         with (
             listening.listen(host, http_port, "--http-port") as http,
             listening.listen(host, dicom_port, "--dicom-port") as dicom,
+            listening.listen(host, hl7_port, "--hl7-port") as hl7,
         ):
-            # -P keeps a folder named `forum` in the working directory from standing in for us.
-            python = [sys.executable, "-P", "-m"]
-            web = [
-                "gunicorn",
-                "-c",
-                "python:forum.gunicorn_config",
-                "-b",
-                f"fd://{http.fileno()}",
-                "forum.wsgi",
-            ]
-            gateway = ["forum", "dimse_gateway", "--fd", str(dicom.fileno())]
+            web = ["gunicorn", "-c", "python:forum.gunicorn_config", "-b", f"fd://{http.fileno()}", "forum.wsgi"]
             supervisor = Supervisor(
                 [
-                    Child("DICOM gateway", python + gateway, [dicom.fileno()]),
-                    Child("web server", python + web, [http.fileno()]),
-                    Child("job cluster", [*python, "forum", "qcluster"]),
+                    _listener("DICOM gateway", "dimse_gateway", dicom),
+                    Child("web server", [*_PYTHON, *web], [http.fileno()]),
+                    _listener("HL7 listener", "hl7_listener", hl7),
+                    Child("job cluster", [*_PYTHON, "forum", "qcluster"]),
                 ]
             )
-            self._announce(settings.PUBLIC_URL or f"http://{listening.address_of(http)}", listening.address_of(dicom))
+            url = os.environ["_FORUM_SERVED_URL"] = settings.PUBLIC_URL or f"http://{listening.address_of(http)}"
+            self._announce(url, listening.address_of(dicom), listening.address_of(hl7))
             connection.close()
             supervisor.run()
 
-    def _announce(self, web: str, dicom: str) -> None:
+    def _announce(self, web: str, dicom: str, hl7: str) -> None:
         lines = [
             f"Forum Archive {__version__}",
             f"  Web    {web}/",
             f"  DICOM  {dicom}, AE title {' or '.join(NetworkSettings.load().local_titles)}",
+            f"  HL7    {hl7}",
             f"  Data   {settings.DATA_DIR}",
         ]
         if key := setup.new_key():

@@ -69,6 +69,17 @@ class Migration(migrations.Migration):
                     ),
                 ),
                 (
+                    "max_worklist_matches",
+                    models.PositiveIntegerField(
+                        default=1000,
+                        validators=[
+                            django.core.validators.MinValueValidator(1),
+                            django.core.validators.MaxValueValidator(100000),
+                        ],
+                        verbose_name="matches for a worklist query",
+                    ),
+                ),
+                (
                     "max_references",
                     models.PositiveIntegerField(
                         default=10000,
@@ -146,7 +157,7 @@ class Migration(migrations.Migration):
                         max_length=16,
                         validators=[
                             django.core.validators.RegexValidator(
-                                "\\A[A-Za-z0-9_]+\\Z", "A modality is a code such as OP or OPT."
+                                "\\A[A-Za-z0-9_]{1,16}\\Z", "A modality is a code such as OP or OPT."
                             )
                         ],
                     ),
@@ -178,6 +189,10 @@ class Migration(migrations.Migration):
                 ("may_find", models.BooleanField(default=True, verbose_name="find")),
                 ("may_retrieve", models.BooleanField(default=True, verbose_name="retrieve")),
                 ("may_commit", models.BooleanField(default=True, verbose_name="ask for storage commitment")),
+                (
+                    "may_worklist",
+                    models.BooleanField(default=True, verbose_name="read the worklist and report progress (MPPS)"),
+                ),
                 (
                     "duplicates",
                     models.CharField(

@@ -2,7 +2,8 @@ from typing import Any
 
 from django.core.management import CommandError, CommandParser
 
-from forum.access.models import Role, Token
+from forum.access.models import Token
+from forum.access.roles import Role
 from forum.command import ForumCommand
 
 

@@ -6,6 +6,8 @@ from django.core.management import CommandError, CommandParser
 from rich.console import Console
 from rich.progress import track
 
+from forum.access.audit import Actor
+from forum.access.models import Door
 from forum.archive import importing
 from forum.archive.errors import OutOfSpace, Refused
 from forum.archive.ingest import Intake, Outcome
@@ -24,7 +26,7 @@ class Command(ForumCommand):
         for path in paths:
             if not path.exists():
                 raise CommandError(f"{_printable(str(path))} does not exist.")
-        intake = Intake("import", DuplicatePolicy.IDENTICAL, invent_instance_uids=True)
+        intake = Intake(Actor("import", Door.COMMAND), DuplicatePolicy.IDENTICAL, invent_instance_uids=True)
         outcomes: Counter[Outcome] = Counter()
         skipped: list[str] = []
         failures = 0

@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any, Generic, TypeVar
 
 from django.db import DEFAULT_DB_ALIAS, connections, models
+from django.utils import timezone
 
 M = TypeVar("M", bound=models.Model)
 
@@ -35,7 +36,13 @@ def rows(sql: str, *parameters: Any) -> list[tuple[Any, ...]]:
     # The driver's own connection: Django's cursor costs as much again as the statement.
     with database.wrap_database_errors:
         statement = sql if database.vendor == "postgresql" else sql.replace("%s", "?")
-        return list(database.connection.execute(statement, parameters).fetchall())
+        cursor = database.connection.execute(statement, parameters)
+        return list(cursor.fetchall()) if cursor.description else []
+
+
+def now() -> Any:
+    """The time, as the database takes it."""
+    return connections[DEFAULT_DB_ALIAS].ops.adapt_datetimefield_value(timezone.now())
 
 
 def insert(model: type[models.Model], fields: Mapping[str, Any]) -> int:

@@ -1,0 +1,83 @@
+"""The worklist among 100,000 synthetic steps, and orders over HL7."""
+
+import statistics
+import time
+from pathlib import Path
+
+from benchmarks import large, servers
+from benchmarks.report import Figure
+from benchmarks.servers import CLIENT
+from tests.support import wire
+from tests.support.emr import Emr, message, read_frame, segment, verdict
+from tests.support.objects import dataset
+
+WORKLIST = "1.2.840.10008.5.1.4.31"
+ORDERS = 1000
+# All open, 500 a day on ten stations, with today in the middle.
+_STEPS = {
+    "archive_patient": large.ROWS["archive_patient"],
+    "archive_expectedstudy": (100_000, {"patient_id": "n", "uid": "'2.25.1.' || n", "accession_number": "'A' || n"}),
+    "worklist_order": (
+        100_000,
+        {
+            "study_id": "n",
+            "date": "strftime('%Y%m%d', 'now', 'localtime', (n / 500 - 100) || ' days')",
+            "time": "printf('%02d%02d00', 8 + n % 9, n % 60)",
+            "stations": "'STATION' || (n % 10)",
+            "modality": "'OPT'",
+            "code": "'OCT'",
+            "description": "'OCT of the macula'",
+            "state": "'scheduled'",
+            "listed_until": "'99999999'",
+            "created_at": "datetime('now')",
+        },
+    ),
+}
+_KEYS = """PatientName PatientID IssuerOfPatientID PatientBirthDate PatientSex AccessionNumber StudyInstanceUID
+RequestedProcedureID RequestedProcedureDescription RequestingPhysician ReferringPhysicianName"""
+_STEP_KEYS = "Modality ScheduledProcedureStepStartTime ScheduledProcedureStepID ScheduledProcedureStepDescription"
+
+
+def _query(port: int) -> float:
+    """From connecting to the final response."""
+    step = dataset(**dict.fromkeys(_STEP_KEYS.split(), ""), ScheduledProtocolCodeSequence=[])
+    step.ScheduledStationAETitle, step.ScheduledProcedureStepStartDate = "STATION3", time.strftime("%Y%m%d")
+    keys = dataset(**dict.fromkeys(_KEYS.split(), ""), ScheduledProcedureStepSequence=[step])
+    request = wire.find_request(keys, sop_class=WORKLIST, context=1)
+    start = time.perf_counter()
+    with wire.RawPeer(port, CLIENT).associate([(WORKLIST, wire.IMPLICIT)]) as peer:
+        peer.send(request)
+        count = 0
+        while peer.response().Status == 0xFF00:
+            count += 1
+        seconds = time.perf_counter() - start
+        peer.send(wire.pdu(wire.RELEASE, bytes(4)))
+        peer.read_pdu()
+    assert count == 50, f"The worklist had {count} entries."
+    return seconds * 1000
+
+
+def _orders_a_second(port: int) -> float:
+    obr = segment("OBR", f4="OCT-MACULA", f16="1^Synthetic^Doctor")
+    texts = [
+        message("OMG^O19", f"PID|1||N{n}||Synthetic{n}^Zoë||19600214|F", f"ORC|NW|{n}", obr) for n in range(ORDERS)
+    ]
+    with Emr(port).connect() as sock:
+        start = time.perf_counter()
+        for text in texts:
+            sock.sendall(b"\x0b" + text.encode() + b"\x1c\r")
+            assert verdict(read_frame(sock)) == "AA"
+        return ORDERS / (time.perf_counter() - start)
+
+
+def measure(folder: Path, receiver_port: int) -> list[Figure]:
+    with servers.forum_archive(folder / "worklist", receiver_port) as archive:
+        large.fill(archive.data / "index.sqlite3", _STEPS)
+        time.sleep(3)  # Lets start-up end in every process.
+        milliseconds = statistics.median(_query(archive.dicom_port) for _ in range(21))
+        return [
+            Figure("a station's 50 steps for today, among 100,000", milliseconds, "ms", under=30),
+            Figure(
+                "HL7 orders for new patients, one at a time", _orders_a_second(archive.hl7_port), "/s", at_least=100
+            ),
+        ]

@@ -1,0 +1,49 @@
+"""What each role may do. Pages and the API ask the same table."""
+
+from collections.abc import Callable
+from enum import StrEnum, auto
+from typing import Any, TypeVar
+
+from django.db import models
+
+View = TypeVar("View", bound=Callable[..., Any])
+
+
+class Role(models.TextChoices):
+    ADMIN = "admin", "Administrator"
+    CLINICIAN = "clinician"
+    RECEPTION = "reception"
+    INTEGRATION = "integration"
+
+
+class Ability(StrEnum):
+    BROWSE = auto()  # Use the pages at all.
+    PATIENTS = auto()  # Find, register and edit patients, and list their studies.
+    SCHEDULE = auto()
+    CATALOGUE = auto()  # Change the procedures.
+    VIEW = auto()  # Read images, reports and measurements.
+    STORE = auto()
+    REPAIR = auto()  # Merge patients, and move or delete documents.
+    ADMINISTER = auto()
+
+
+ABILITIES: dict[str, frozenset[Ability]] = {
+    Role.ADMIN: frozenset(Ability),
+    Role.CLINICIAN: frozenset(Ability) - {Ability.CATALOGUE, Ability.ADMINISTER},
+    Role.RECEPTION: frozenset({Ability.BROWSE, Ability.PATIENTS, Ability.SCHEDULE}),
+    Role.INTEGRATION: frozenset(Ability) - {Ability.BROWSE, Ability.ADMINISTER},
+}
+
+
+def abilities_of(user: object) -> frozenset[Ability]:
+    return ABILITIES.get(getattr(user, "role", ""), frozenset())
+
+
+def page(*needed: Ability) -> Callable[[View], View]:
+    """Says who may open a page. A view that does not say is closed to all."""
+
+    def mark(view: View) -> View:
+        vars(view)["abilities"] = frozenset({Ability.BROWSE, *needed})
+        return view
+
+    return mark

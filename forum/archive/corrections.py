@@ -1,0 +1,119 @@
+"""Registering, editing and merging patients. Each changes rows only, and writes the audit trail as it does."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from django.db import transaction
+
+from forum.access import audit
+from forum.access.audit import Actor
+from forum.access.models import Action
+from forum.archive import entry, identity, indexing
+from forum.archive.attributes import STORED, Level
+from forum.archive.errors import BadField, MissingField, Taken, WrongState
+from forum.archive.indexing import Fields
+from forum.archive.models import FormerIdentity, Patient
+
+FIELDS = [attribute.field for attribute in STORED[Level.PATIENT]]
+IDENTIFYING = ("patient_id", "issuer", "name", "birth_date", "sex")
+
+
+@contextmanager
+def locked() -> Iterator[None]:
+    with transaction.atomic():
+        identity.lock()
+        yield
+
+
+def current(patient: Patient) -> Patient:
+    """The row as it is now. Call this under the lock."""
+    if not (found := identity.with_key(patient.pk)):
+        raise WrongState("This patient has just been merged into another.")
+    return found[0]
+
+
+def values_of(patient: Patient) -> Fields:
+    return {field: getattr(patient, field) for field in FIELDS}
+
+
+def _described(values: Fields) -> str:
+    return ", ".join(f"{field.replace('_', ' ')} “{value}”" for field, value in values.items() if value)
+
+
+def register(given: Fields, actor: Actor) -> Patient:
+    values = dict.fromkeys(FIELDS, "") | entry.patient_values(given)
+    if not values["name"]:
+        raise MissingField("name", "A patient needs a name.")
+    with locked():
+        _check_id(values, None)
+        patient = identity.add(values)
+        audit.record(actor, Action.CHANGED, [patient.pk], f"Registered: {_described(values)}")
+    return patient
+
+
+def edit(patient: Patient, given: Fields, actor: Actor) -> Patient:
+    """Also changes an ID. Values that stay as they are pass unchecked, whatever an instrument made of them."""
+    with locked():
+        patient = current(patient)
+        before = values_of(patient)
+        checked = entry.patient_values({field: value for field, value in given.items() if value != before[field]})
+        if not (changes := {field: value for field, value in checked.items() if value != before[field]}):
+            return patient
+        if changes.get("name") == "":
+            raise MissingField("name", "A patient needs a name.")
+        after, derived = before | changes, indexing.name_keys((before | changes)["name"])
+        if changes.keys() & {"patient_id", "issuer"}:
+            _check_id(after, patient)
+            derived["conflicted"] = False
+        if changes.keys() & IDENTIFYING:
+            _retire(patient, holder=patient)
+        Patient.objects.filter(pk=patient.pk).update(**changes, **derived)
+        settle(before["patient_id"])
+        detail = "; ".join(f"{field.replace('_', ' ')} “{before[field]}” → “{after[field]}”" for field in changes)
+        audit.record(actor, Action.CHANGED, [patient.pk], f"Edited: {detail}")
+        return current(patient)
+
+
+def merge(source: Patient, target: Patient, actor: Actor) -> Patient:
+    """All that was `source`'s becomes `target`'s. The target's values win, and its empty ones are filled."""
+    if source.pk == target.pk:
+        raise BadField("source", "A patient cannot be merged into itself.")
+    with locked():
+        source, target = current(source), current(target)
+        if source.patient_id and not target.patient_id:
+            raise BadField("source", "The record that stays needs a patient ID. Merge the other way round.")
+        source.studies.update(patient=target)
+        source.expected_studies.update(patient=target)
+        source.former_identities.update(holder=target)
+        _retire(source, holder=target)
+        gone, kept = values_of(source), values_of(target)
+        detail = f"Merged {_described(gone)} into {_described({field: kept[field] for field in IDENTIFYING})}"
+        audit.record(actor, Action.CHANGED, [source.pk, target.pk], detail)
+        Patient.objects.filter(pk=source.pk).delete()
+        # An issuer and other IDs belong to the ID that they came with.
+        filled = {field: kept[field] or gone[field] for field in FIELDS if field not in ("issuer", "other_ids")}
+        if not identity.corresponds(target, kept | filled):
+            _retire(target, holder=target)
+        Patient.objects.filter(pk=target.pk).update(**filled, **indexing.name_keys(filled["name"]))
+        settle(source.patient_id)
+        return current(target)
+
+
+def _check_id(values: Fields, owner: Patient | None) -> None:
+    if not values["patient_id"]:
+        raise MissingField("patient_id", "A patient needs an ID.")
+    if any(other != owner for other in identity.sharing_id(values["patient_id"], values["issuer"])):
+        raise Taken("patient_id", "Another patient has this ID.")
+
+
+def _retire(patient: Patient, holder: Patient) -> None:
+    values = {field: getattr(patient, field) for field in IDENTIFYING}
+    FormerIdentity.objects.create(holder=holder, former_key=patient.pk, **values)
+
+
+def settle(patient_id: str) -> None:
+    """A conflict ends when the ID is no longer shared. Of several who still share it, the first gets it."""
+    for patient in identity.sharing_id(patient_id, ""):
+        rivals = identity.sharing_id(patient_id, patient.issuer)
+        if patient.conflicted and all(rival.conflicted for rival in rivals):
+            Patient.objects.filter(pk=patient.pk).update(conflicted=False)

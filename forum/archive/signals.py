@@ -1,0 +1,28 @@
+"""How the archive reaches the apps above it. Signals are sent inside the transaction; a receiver only writes rows."""
+
+from dataclasses import dataclass
+
+from django.dispatch import Signal
+
+from forum.access.audit import Actor
+
+
+@dataclass(frozen=True, slots=True)
+class Place:
+    patient_key: int
+    study_key: int
+    study_uid: str
+    series_key: int
+
+
+@dataclass(frozen=True, slots=True)
+class Arrival:
+    instance_key: int
+    place: Place
+    actor: Actor
+    # The first of its series in this association or import. Receivers that care about studies skip the others.
+    is_first: bool
+
+
+# With `arrival`.
+stored = Signal()

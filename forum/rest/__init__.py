@@ -1,0 +1,1 @@
+"""What every REST endpoint shares: access, JSON and XML, lists and errors."""

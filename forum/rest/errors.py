@@ -1,0 +1,18 @@
+"""The status and body for each refusal."""
+
+from typing import Any
+
+from rest_framework.response import Response
+from rest_framework.views import exception_handler
+
+from forum.archive.errors import AmbiguousPatient, BadField, InvalidValue, Refused, Taken
+
+
+def respond(error: Exception, context: dict[str, Any]) -> Response | None:
+    if isinstance(error, BadField):
+        return Response({error.field: [str(error)]}, status=409 if isinstance(error, Taken) else 400)
+    if isinstance(error, AmbiguousPatient):
+        return Response({"patient_id": [str(error)]}, status=409)
+    if isinstance(error, Refused):
+        return Response({"detail": str(error)}, status=400 if isinstance(error, InvalidValue) else 409)
+    return exception_handler(error, context)

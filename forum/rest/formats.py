@@ -1,0 +1,118 @@
+"""JSON and XML bodies. In XML an object's fields are elements, and a list's entries are `<item>`."""
+
+import json
+import re
+from collections.abc import Mapping
+from typing import IO, Any
+from xml.etree import ElementTree
+
+from defusedxml import DefusedXmlException
+from defusedxml.ElementTree import fromstring
+from django.conf import settings
+from django.utils.http import parse_header_parameters
+from rest_framework.exceptions import APIException, ParseError
+from rest_framework.parsers import BaseParser
+from rest_framework.renderers import BaseRenderer
+
+MAX_DEPTH = 8
+
+_NOT_IN_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+_ELEMENT_NAME = re.compile(r"[A-Za-z_][\w.-]*", re.ASCII)
+
+
+class TooLarge(APIException):
+    status_code = 413
+
+
+def _body(stream: IO[bytes], media_type: str | None) -> bytes | str:
+    """Text if the header names an encoding. Otherwise the format's own marks decide."""
+    limit = settings.DATA_UPLOAD_MAX_MEMORY_SIZE
+    if len(data := stream.read(limit + 1)) > limit:
+        raise TooLarge(f"The body is larger than {limit >> 20} MB.")
+    if not (charset := parse_header_parameters(media_type or "")[1].get("charset")):
+        return data
+    try:
+        return data.decode(charset).lstrip("\ufeff")
+    except (LookupError, UnicodeError):
+        raise ParseError(f"The body is not {charset}, which its Content-Type names.") from None
+
+
+def _check_depth(value: Any, depth: int = 0) -> None:
+    if depth > MAX_DEPTH:
+        raise RecursionError
+    if isinstance(value, (dict, list, ElementTree.Element)):
+        for inner in value.values() if isinstance(value, dict) else value:
+            _check_depth(inner, depth + 1)
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(result := dict(pairs)) < len(pairs):
+        raise ParseError("A field is given twice.")
+    return result
+
+
+class JsonParser(BaseParser):
+    media_type = "application/json"
+
+    def parse(self, stream: IO[Any], media_type: str | None = None, parser_context: Any = None) -> Any:
+        try:
+            value = json.loads(_body(stream, media_type), object_pairs_hook=_without_repeats)
+            _check_depth(value)
+        except UnicodeError:
+            raise ParseError("The body is not UTF-8. Convert it, or name its charset in Content-Type.") from None
+        except RecursionError:
+            raise ParseError(f"The body is nested more than {MAX_DEPTH} deep.") from None
+        except ValueError as error:
+            raise ParseError(f"The body is not JSON: {error}") from None
+        return value
+
+
+class XmlParser(BaseParser):
+    media_type = "application/xml"
+
+    def parse(self, stream: IO[Any], media_type: str | None = None, parser_context: Any = None) -> Any:
+        try:
+            root = fromstring(_body(stream, media_type).lstrip(), forbid_dtd=True)
+            _check_depth(root)
+        except DefusedXmlException:
+            raise ParseError("The XML may have no DOCTYPE.") from None
+        except RecursionError:
+            raise ParseError(f"The body is nested more than {MAX_DEPTH} deep.") from None
+        except (ElementTree.ParseError, ValueError, LookupError) as error:
+            raise ParseError(f"The body is not XML, or not in the encoding that it declares: {error}") from None
+        return _read(root) or {}
+
+
+class TextXmlParser(XmlParser):
+    media_type = "text/xml"
+
+
+def _read(element: ElementTree.Element) -> Any:
+    children = [(child.tag.rpartition("}")[2], _read(child)) for child in element]
+    if not children:
+        return (element.text or "").strip()
+    return (
+        [value for _, value in children] if all(name == "item" for name, _ in children) else _without_repeats(children)
+    )
+
+
+class XmlRenderer(BaseRenderer):
+    media_type = "application/xml"
+    format = "xml"
+
+    def render(self, data: Any, accepted_media_type: str | None = None, renderer_context: Any = None) -> bytes:
+        if data is None:
+            return b""
+        return bytes(ElementTree.tostring(_element("response", data), encoding="utf-8", xml_declaration=True))
+
+
+def _element(name: str, value: Any) -> ElementTree.Element:
+    is_name = _ELEMENT_NAME.fullmatch(name)
+    element = ElementTree.Element(name) if is_name else ElementTree.Element("field", name=_NOT_IN_XML.sub("?", name))
+    if isinstance(value, Mapping):
+        element.extend([_element(str(key), inner) for key, inner in value.items()])
+    elif isinstance(value, (list, tuple)):
+        element.extend([_element("item", inner) for inner in value])
+    elif value is not None:
+        element.text = _NOT_IN_XML.sub("?", str(value).lower() if isinstance(value, bool) else str(value))
+    return element

@@ -1,0 +1,54 @@
+"""How pages show names, dates and icons."""
+
+from django import template
+from django.templatetags.static import static
+from django.utils import timezone
+from django.utils.html import format_html
+
+from forum.imaging import names, values
+
+register = template.Library()
+register.filter("day", values.display_date)
+register.filter("moment", values.display_datetime)
+
+_SEXES = {"F": "female", "M": "male", "O": "other"}
+_EYES = {"R": "OD", "L": "OS", "B": "OU"}
+
+
+@register.filter
+def person(name: str) -> str:
+    return names.display(name) or "No name"
+
+
+@register.filter
+def clock(time: str) -> str:
+    return f"{time[:2]}:{time[2:4]}" if len(time) >= 4 else ""
+
+
+@register.filter
+def age(birth_date: str) -> str:
+    if not (text := values.age_on(birth_date, f"{timezone.localdate():%Y%m%d}")):
+        return ""
+    return f"{int(text[:3])} {text[3].lower().replace('m', 'mo')}"
+
+
+@register.filter
+def sex(code: str) -> str:
+    return _SEXES.get(code, code)
+
+
+@register.simple_tag
+def eye(code: str) -> str:
+    words = {"R": "Right eye", "L": "Left eye", "B": "Both eyes"}
+    return (
+        format_html('<abbr class="eye {}" title="{}">{}</abbr>', code, words[code], _EYES[code])
+        if code in _EYES
+        else ""
+    )
+
+
+@register.simple_tag
+def icon(name: str) -> str:
+    return format_html(
+        '<svg class="icon" aria-hidden="true"><use href="{}#{}"/></svg>', static("forum/icons.svg"), name
+    )

@@ -1,0 +1,1 @@
+"""The patient directory and the patient record."""

@@ -1,0 +1,45 @@
+"""`/launch`: an EMR opens a record by what it knows. Where that fits two people, a person chooses."""
+
+from django.db.models import Q
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import redirect, render
+from django.urls import reverse
+
+from forum.access import audit
+from forum.access.audit import Actor
+from forum.access.roles import Ability, page
+from forum.archive import identity
+from forum.archive.errors import AmbiguousPatient
+from forum.archive.models import ExpectedStudy, Patient, Study
+
+_SPELLINGS = {
+    "patient_id": ("patientid",),
+    "issuer": ("issuer", "issuerofpatientid"),
+    "accession_number": ("accessionnumber", "accession"),
+    "uid": ("studyuid", "studyinstanceuid", "study"),
+}
+
+
+def _with_id(patient_id: str, issuer: str) -> list[Patient]:
+    try:
+        return list(filter(None, [identity.look_up(patient_id, issuer)]))
+    except AmbiguousPatient:
+        return identity.sharing_id(patient_id, issuer)
+
+
+@page(Ability.PATIENTS)
+def launch(request: HttpRequest) -> HttpResponse:
+    given = {name.lower().replace("_", ""): str(value).replace("\0", "").strip() for name, value in request.GET.items()}
+    keys = {field: given[name] for field, names in _SPELLINGS.items() for name in names if given.get(name)}
+    of_study = {field: keys[field] for field in ("accession_number", "uid") if field in keys}
+    found = _with_id(keys["patient_id"], keys.get("issuer", "")) if "patient_id" in keys else []
+    if of_study:
+        stored, ordered = (model.objects.filter(**of_study).values("patient") for model in (Study, ExpectedStudy))
+        owners = Patient.objects.filter(Q(pk__in=stored) | Q(pk__in=ordered)).order_by("pk")[:50]
+        found = [owner for owner in owners if owner in found or "patient_id" not in keys]
+    if len(found) == 1:
+        study = found[0].studies.filter(**of_study).first() if of_study else None
+        return redirect(reverse("record", args=[found[0].pk], fragment=f"study-{study.pk}" if study else None))
+    audit.listed(Actor.of(request), (patient.pk for patient in found), "Launch")
+    status = 200 if found else 404 if keys.keys() - {"issuer"} else 400
+    return render(request, "viewer/launch.html", {"found": found, "keys": keys, "target": "record"}, status=status)

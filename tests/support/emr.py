@@ -1,0 +1,75 @@
+"""An EMR. python-hl7 reads what the archive sends it."""
+
+import itertools
+import socket
+import socketserver
+import threading
+from contextlib import contextmanager
+
+import hl7
+
+from tests.support.processes import LOOPBACK
+
+PID = "PID|1||P1||Müller^Zoë||19600214|F"
+_numbers = itertools.count(1)
+
+
+def segment(name, **fields):
+    """`segment("OBR", f4="X")` is `OBR||||X`."""
+    return "|".join([name, *(str(fields.get(f"f{n}", "")) for n in range(1, max(int(key[1:]) for key in fields) + 1))])
+
+
+def message(kind, *segments, charset=""):
+    header = f"MSH|^~\\&|EMR|CLINIC|ARCHIVE||20260105101500||{kind}|M{next(_numbers)}|P|2.5.1||||||{charset}"
+    return "\r".join([header, *segments]) + "\r"
+
+
+def read_frame(sock):
+    data = b""
+    while not data.endswith(b"\x1c\r"):
+        chunk = sock.recv(65536)
+        assert chunk, "The connection closed."
+        data += chunk
+    return hl7.parse(data[1:-2].decode(errors="replace"))
+
+
+def verdict(ack):
+    """`AA`, or something like `AE 102 PID-7`."""
+    if ack["MSA.1"] == "AA":
+        return "AA"
+    name, _, field = [*str(ack.segment("ERR")[2]).split("^"), ""][:3]
+    return f"{ack['MSA.1']} {ack['ERR.3']} {name}-{field}".rstrip("-")
+
+
+class Emr:
+    def __init__(self, port):
+        self.port = port
+
+    def connect(self):
+        return socket.create_connection((LOOPBACK, self.port), 30)
+
+    def exchange(self, data):
+        with self.connect() as sock:
+            sock.sendall(b"\x0b" + (data if isinstance(data, bytes) else data.encode()) + b"\x1c\r")
+            return read_frame(sock)
+
+    def send(self, kind, *segments):
+        return verdict(self.exchange(message(kind, *segments)))
+
+
+@contextmanager
+def listening_emr(answer="AA"):
+    """Its messages collect in `.received`."""
+
+    class Handler(socketserver.BaseRequestHandler):
+        def handle(self):
+            server.received.append(read_frame(self.request))
+            self.request.sendall(b"\x0b" + str(server.received[-1].create_ack(server.answer)).encode() + b"\x1c\r")
+
+    with socketserver.TCPServer((LOOPBACK, 0), Handler) as server:
+        server.received, server.answer, server.port = [], answer, server.server_address[1]
+        threading.Thread(target=server.serve_forever, args=[0.02]).start()
+        try:
+            yield server
+        finally:
+            server.shutdown()

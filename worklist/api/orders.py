@@ -1,0 +1,155 @@
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import date as Day
+
+import django_filters
+from django.db.models import Q, QuerySet
+from drf_spectacular.utils import extend_schema
+from rest_framework.decorators import action
+from rest_framework.request import Request
+from rest_framework.response import Response
+
+from forum.access.roles import Ability
+from forum.archive import corrections, identity
+from forum.archive.errors import BadField, MissingField, Taken, Unknown
+from forum.archive.indexing import Fields
+from forum.archive.models import Patient
+from forum.rest.access import actor
+from worklist import orders
+from worklist.api.base import AuditedViewSet
+from worklist.api.serializers import OrderSerializer
+from worklist.models import Order, State, today
+from worklist.stations import Stations
+
+ORIGIN = "api"
+_API_NAMES = {
+    "placer_number": "order_number",
+    "study_uid": "study_instance_uid",
+    "date": "scheduled_at",
+    "name": "patient_name",
+}
+_DATE_FORMATS = ["%Y-%m-%d", "%Y%m%d"]
+
+
+class OrderFilters(django_filters.FilterSet):  # type: ignore[misc]
+    patient = django_filters.NumberFilter("study__patient")
+    patient_id = django_filters.CharFilter("study__patient__patient_id")
+    issuer = django_filters.CharFilter("study__patient__issuer")
+    order_number = django_filters.CharFilter("placer_number")
+    accession_number = django_filters.CharFilter("study__accession_number")
+    study_instance_uid = django_filters.CharFilter("study__uid")
+    modality = django_filters.CharFilter(lookup_expr="iexact")
+    station = django_filters.CharFilter(method="by_station")
+    status = django_filters.ChoiceFilter(choices=State.choices, method="by_status")
+    date = django_filters.DateFilter("date", method="by_day", input_formats=_DATE_FORMATS)
+    date_from = django_filters.DateFilter("date__gte", method="by_day", input_formats=_DATE_FORMATS, label="From")
+    date_to = django_filters.DateFilter("date__lte", method="by_day", input_formats=_DATE_FORMATS, label="To")
+
+    def by_station(self, found: QuerySet[Order], _: str, title: str) -> QuerySet[Order]:
+        return found.filter(Stations().orders_for(title))
+
+    def by_status(self, found: QuerySet[Order], _: str, status: str) -> QuerySet[Order]:
+        expired = Q(listed_until__gt="", listed_until__lt=today())
+        return found.filter(expired if status == State.EXPIRED else Q(state=status) & ~expired)
+
+    def by_day(self, found: QuerySet[Order], lookup: str, day: Day) -> QuerySet[Order]:
+        return found.filter(**{lookup: f"{day:%Y%m%d}"})
+
+
+@contextmanager
+def _by_api_names() -> Iterator[None]:
+    try:
+        with corrections.locked():
+            yield
+    except BadField as error:
+        error.field = _API_NAMES.get(error.field, error.field)
+        raise
+
+
+def _split(given: Fields) -> tuple[Fields, Fields]:
+    """What a body says of the order, and of its patient."""
+    study = given.pop("study", {})
+    person = study.pop("patient", {}) | ({"key": study.pop("patient_id")} if "patient_id" in study else {})
+    if "uid" in study:
+        study["study_uid"] = study.pop("uid")
+    start = orders.moment(given.pop("scheduled_at")) if "scheduled_at" in given else {}
+    return given | study | start, person
+
+
+def _with_catalogue(given: Fields) -> Fields:
+    procedure = given.get("procedure")
+    return given | orders.from_catalogue(procedure) | {f: v for f, v in given.items() if v} if procedure else given
+
+
+def _patient(person: Fields) -> Patient:
+    if "key" in person:
+        if not (patient := Patient.objects.filter(pk=person["key"]).first()):
+            raise Unknown("patient", "There is no such patient.")
+        for field in ("patient_id", "issuer"):
+            if person.get(field) and person[field] != getattr(patient, field):
+                raise BadField(field, "It is not that of `patient`.")
+    elif person.get("patient_id"):
+        patient = identity.look_up(person["patient_id"], person.get("issuer", ""))
+        if not patient or identity.contradiction(patient, person):
+            if survivor := identity.survivor(dict.fromkeys(corrections.IDENTIFYING, "") | person):
+                return survivor
+            if not patient:
+                raise Unknown("patient_id", "No patient has this ID.")
+    else:
+        raise MissingField("patient_id", "Give `patient_id` or `patient`.")
+    if differing := identity.contradiction(patient, person):
+        raise Taken(differing, "It differs from the archive's record of this patient.")
+    return patient
+
+
+class Orders(AuditedViewSet):
+    queryset = Order.objects.select_related("study__patient", "procedure").order_by("date", "time", "pk")
+    serializer_class = OrderSerializer
+    filterset_class = OrderFilters
+    needs = {"*": Ability.SCHEDULE}
+
+    def patient_key(self, row: Order) -> int:
+        return row.study.patient_id
+
+    @extend_schema(responses={201: OrderSerializer, 200: OrderSerializer})
+    def create(self, request: Request) -> Response:
+        """Places an order. The same `order_number` again gets 200 and the first order, or 409 if the rest differs."""
+        body = self.given()
+        with _by_api_names():
+            given, person = _split(body)
+            patient, number = _patient(person), given.get("placer_number")
+            if not number or not (order := Order.objects.filter(origin=ORIGIN, placer_number=number).first()):
+                order = orders.place(patient, _with_catalogue(given), actor(request), ORIGIN)
+                return Response(OrderSerializer(order).data, status=201)
+            if order.patient != patient or orders.differences(order, {f: v for f, v in given.items() if v}):
+                raise Taken("order_number", f"Order {order.pk} has this number, and other values.")
+        return Response(OrderSerializer(order).data)
+
+    def update(self, request: Request, pk: str) -> Response:
+        """Moves or changes an order. Fields that are left out stay as they are."""
+        order, body = self.get_object(), self.given(partial=True)
+        with _by_api_names():
+            given, person = _split(body)
+            if person and _patient({"key": order.study.patient_id} | person) != order.patient:
+                raise BadField("patient", "An order's patient cannot change. Cancel it, and place another.")
+            if given.pop("placer_number", order.placer_number) != order.placer_number:
+                raise BadField("order_number", "It cannot change.")
+            if "stations" in given and given["stations"] == "\\".join(Stations().of_order(order)):
+                del given["stations"]
+            changes = orders.differences(order, given)
+            return Response(OrderSerializer(orders.change(order, _with_catalogue(changes), actor(request))).data)
+
+    def partial_update(self, request: Request, pk: str) -> Response:
+        """Moves or changes an order."""
+        return self.update(request, pk)
+
+    @extend_schema(request=None)
+    @action(detail=True, methods=["post"])
+    def cancel(self, request: Request, pk: str) -> Response:
+        """Takes the order off the worklist. It stays as history."""
+        return Response(OrderSerializer(orders.cancel(self.get_object(), actor(request))).data)
+
+    def destroy(self, request: Request, pk: str) -> Response:
+        """Cancels the order."""
+        self.cancel(request, pk)
+        return Response(status=204)

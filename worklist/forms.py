@@ -1,0 +1,106 @@
+import secrets
+from collections.abc import Iterator
+from datetime import datetime
+from typing import Any
+
+from django import forms
+from django.core.exceptions import ValidationError
+from django.utils import timezone
+
+from forum.archive.indexing import Fields
+from forum.viewer.forms import ArchiveForm
+from worklist import orders
+from worklist.models import Eye, Order, Procedure
+from worklist.stations import Stations
+
+_EYES = [("", "Eye not stated"), *Eye.choices]
+
+
+def _station_choices(stations: Stations) -> list[tuple[str, str]]:
+    return [
+        (title, f"{node.description} ({title})" if node.description else title)
+        for title, node in stations.nodes.items()
+    ]
+
+
+class StepForm(ArchiveForm):
+    date = forms.DateField(widget=forms.DateInput({"type": "date"}, "%Y-%m-%d"), initial=timezone.localdate)
+    time = forms.TimeField(
+        widget=forms.TimeInput({"type": "time"}, "%H:%M"), initial=lambda: timezone.localtime().time()
+    )
+    comments = forms.CharField(label="Note for the technician", required=False, widget=forms.Textarea({"rows": 1}))
+
+    def step_values(self) -> Fields:
+        data = self.cleaned_data
+        return orders.moment(datetime.combine(data["date"], data["time"])) | {"comments": data["comments"]}
+
+
+class OrderForm(StepForm):
+    """Several exams for one patient at one time."""
+
+    # Sending the same form twice, by a double click or the Back button, orders once.
+    ticket = forms.RegexField(r"\A[0-9a-f]{16}\Z", widget=forms.HiddenInput, initial=lambda: secrets.token_hex(8))
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.procedures = list(Procedure.objects.filter(active=True).prefetch_related("stations"))
+        stations = Stations()
+        choices = _station_choices(stations)
+        for procedure in self.procedures:
+            usual = stations.of(orders.titles(procedure.stations.all()), procedure.modality)
+            eye, station = (forms.Select({"aria-label": f"{what} for {procedure}"}) for what in ("Eye", "Station"))
+            box = forms.CheckboxInput({"autofocus": procedure == self.procedures[0]})
+            self.fields |= {
+                f"exam_{procedure.pk}": forms.BooleanField(label=procedure.name, required=False, widget=box),
+                f"eye_{procedure.pk}": forms.ChoiceField(choices=_EYES, required=False, widget=eye),
+                f"station_{procedure.pk}": forms.ChoiceField(
+                    choices=[("", " or ".join(usual) or "Any station"), *choices], required=False, widget=station
+                ),
+            }
+
+    def rows(self) -> list[list[forms.BoundField]]:
+        return [[self[f"{part}_{one.pk}"] for part in ("exam", "eye", "station")] for one in self.procedures]
+
+    def clean(self) -> None:
+        if not any(self.cleaned_data.get(f"exam_{procedure.pk}") for procedure in self.procedures):
+            raise ValidationError("Tick at least one exam.")
+
+    def exams(self) -> Iterator[Fields]:
+        data = self.cleaned_data
+        for procedure in self.procedures:
+            if data[f"exam_{procedure.pk}"]:
+                given = orders.from_catalogue(procedure) | self.step_values()
+                stations = data[f"station_{procedure.pk}"] or given["stations"]
+                yield given | {"eye": data[f"eye_{procedure.pk}"], "stations": stations}
+
+
+class ChangeForm(StepForm):
+    procedure = forms.ModelChoiceField(Procedure.objects.all(), label="Exam", required=False)
+    eye = forms.ChoiceField(choices=_EYES, required=False)
+    stations = forms.MultipleChoiceField(
+        required=False,
+        widget=forms.CheckboxSelectMultiple,
+        help_text="With none, every station of its modality gets it.",
+    )
+    field_order = ["date", "time", "procedure", "eye", "stations", "comments"]
+
+    def __init__(self, data: Any, order: Order) -> None:
+        own = list(filter(None, order.stations.split("\\")))
+        initial = {name: getattr(order, name) for name in ("procedure", "eye", "comments")}
+        super().__init__(
+            data, initial=initial | {"date": order.start.date(), "time": order.start.time(), "stations": own}
+        )
+        self.fields["date"].widget.attrs["autofocus"] = True
+        procedure, stations = self.fields["procedure"], self.fields["stations"]
+        assert isinstance(procedure, forms.ModelChoiceField) and isinstance(stations, forms.MultipleChoiceField)
+        procedure.empty_label = None if order.procedure_id else order.title
+        stations.choices = list(({title: title for title in own} | dict(_station_choices(Stations()))).items())
+
+    def changes(self) -> Fields:
+        data = self.cleaned_data
+        given = (
+            orders.from_catalogue(data["procedure"]) if "procedure" in self.changed_data and data["procedure"] else {}
+        )
+        if "stations" in self.changed_data:
+            given["stations"] = "\\".join(data["stations"])
+        return given | self.step_values() | {"eye": data["eye"]}

@@ -1,0 +1,1 @@
+"""The bridge to the EMR: HL7 version 2 over MLLP."""

@@ -1,0 +1,85 @@
+from django.contrib import admin, messages
+from django.db import transaction
+from django.db.models import QuerySet
+from django.http import HttpRequest
+from django.utils.html import format_html
+
+from forum.access import audit
+from forum.access.audit import Actor
+from forum.access.models import Action, Door
+from forum.admin_bases import ReadOnlyAdmin, SingletonAdmin
+from forum.archive import identity
+from worklist.hl7 import inbox
+from worklist.hl7.errors import Refusal
+from worklist.hl7.models import AppointmentRule, Hl7Settings, LoggedMessage, Outcome, Sender
+
+MAX_SHOWN = 100_000
+
+
+@admin.register(Hl7Settings)
+class Hl7SettingsAdmin(SingletonAdmin):
+    fieldsets = [
+        ("Incoming", {"fields": ["addresses", "keep_days"]}),
+        (
+            "Result notifications to the EMR",
+            {"fields": ["emr_host", "emr_port", "emr_application", "emr_facility", "emr_charset", "gather_seconds"]},
+        ),
+    ]
+
+
+@admin.register(Sender)
+class SenderAdmin(admin.ModelAdmin[Sender]):
+    list_display = ["application", "charset"]
+    when_empty = "Messages without MSH-18 are read as UTF-8, else as Windows-1252. Add a sender that uses another set."
+
+
+@admin.register(AppointmentRule)
+class AppointmentRuleAdmin(admin.ModelAdmin[AppointmentRule]):
+    list_display = ["code", "exams"]
+    filter_horizontal = ["procedures"]
+    when_empty = "There are no rules, so only appointments whose service has a procedure's code become orders."
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[AppointmentRule]:
+        return super().get_queryset(request).prefetch_related("procedures")
+
+    def exams(self, rule: AppointmentRule) -> str:
+        return ", ".join(map(str, rule.procedures.all())) or "None: ignored"
+
+
+@admin.register(LoggedMessage)
+class LoggedMessageAdmin(ReadOnlyAdmin):
+    list_display = ["at", "kind", "control_id", "peer", "patient_id", "outcome", "detail"]
+    fields = ["at", "kind", "control_id", "peer", "patient_id", "outcome", "detail", "text"]
+    list_filter = ["outcome", "is_outgoing"]
+    search_fields = ["control_id__exact", "patient_id__exact"]
+    search_help_text = "A whole control ID or patient ID."
+    when_empty = "No message has come. Let the EMR send to the HL7 port, from an address in the HL7 settings."
+    actions = ["replay"]
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[LoggedMessage]:
+        return super().get_queryset(request).defer("data")
+
+    def get_object(self, request: HttpRequest, object_id: str, from_field: str | None = None) -> LoggedMessage | None:
+        logged: LoggedMessage | None = super().get_object(request, object_id, from_field)
+        if logged:
+            keys = [patient.pk for patient in identity.sharing_id(logged.patient_id, "")]
+            audit.seen(Actor.of(request, Door.ADMIN), Action.READ, keys, f"HL7 message {logged.pk}")
+        return logged
+
+    def text(self, logged: LoggedMessage) -> str:
+        try:
+            text = inbox.text_of(bytes(logged.data))[0]
+        except Refusal:
+            text = bytes(logged.data).decode("latin-1")
+        return format_html('<pre class="hl7">{}</pre>', "\n".join(text[:MAX_SHOWN].splitlines()))
+
+    @admin.action(description="Replay, oldest first")
+    def replay(self, request: HttpRequest, chosen: QuerySet[LoggedMessage]) -> None:
+        for logged in chosen.filter(is_outgoing=False).order_by("pk")[:1000]:
+            if not logged.is_whole:
+                self.message_user(request, f"{logged} did not arrive whole, and cannot be replayed.", messages.ERROR)
+                continue
+            with transaction.atomic():
+                again = inbox.take(bytes(logged.data), f"replayed by {request.user.get_username()}", replay=True)[0]
+            level = messages.ERROR if again.outcome == Outcome.REFUSED else messages.SUCCESS
+            self.message_user(request, f"{again}: {again.get_outcome_display()}. {again.detail}", level)

@@ -1,0 +1,35 @@
+"""Why a message is refused (HL7 table 0357)."""
+
+from enum import IntEnum
+
+
+class Code(IntEnum):
+    SEGMENT_SEQUENCE_ERROR = 100
+    REQUIRED_FIELD_MISSING = 101
+    DATA_TYPE_ERROR = 102
+    TABLE_VALUE_NOT_FOUND = 103
+    UNSUPPORTED_MESSAGE_TYPE = 200
+    UNSUPPORTED_EVENT_CODE = 201
+    UNSUPPORTED_VERSION_ID = 203
+    UNKNOWN_KEY_IDENTIFIER = 204
+    DUPLICATE_KEY_IDENTIFIER = 205
+    APPLICATION_RECORD_LOCKED = 206
+    APPLICATION_INTERNAL_ERROR = 207
+
+
+# Segment name, which of its kind, and field number. Zero stands for the whole segment.
+Location = tuple[str, int, int]
+
+
+class Refusal(Exception):
+    """The message names no patient, so it may be logged."""
+
+    def __init__(self, code: Code, location: Location, message: str) -> None:
+        name, _, field = location
+        super().__init__(f"{name}{f'-{field}' if field else ''}: {message}")
+        self.code, self.location = code, location
+
+    @property
+    def acknowledgment(self) -> str:
+        """AR says that the message's content was not judged."""
+        return "AR" if self.location[0] == "MSH" and self.code != Code.DATA_TYPE_ERROR else "AE"

@@ -1,0 +1,182 @@
+"""Reads and writes the segments of a message (HL7 chapter 2).
+
+python-hl7 would need our own line ends, byte-order marks and escapes around it, which is nearly all there is.
+"""
+
+import re
+import string
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from worklist.hl7.errors import Code, Location, Refusal
+
+MAX_SEGMENTS = 10_000
+MAX_REPEATS = 100
+# A value that clears what we hold. An empty one keeps it.
+NULL = '""'
+
+_HEADER: Location = ("MSH", 1, 0)
+_ESCAPED = str.maketrans(
+    {"\\": "\\E\\", "|": "\\F\\", "^": "\\S\\", "&": "\\T\\", "~": "\\R\\"}
+    | {chr(n): f"\\X{n:02X}\\" for n in range(32)}
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Syntax:
+    field: str
+    component: str
+    repeat: str
+    escape: str
+    subcomponent: str
+    codec: str
+
+    def unescape(self, text: str) -> str:
+        if self.escape not in text:
+            return text
+        named = {"F": self.field, "S": self.component, "R": self.repeat, "E": self.escape, "T": self.subcomponent}
+        named |= {".br": "\n", ".sp": "\n", "H": "", "N": ""}
+        mark = re.escape(self.escape)
+        # Neighbouring hex escapes may be the bytes of one character.
+        pattern = rf"{mark}([FSRETHN]|\.br|\.sp){mark}|((?:{mark}X(?:[0-9A-Fa-f]{{2}})+{mark})+)"
+        return re.sub(pattern, lambda found: named[found[1]] if found[1] else self._from_hex(found[2]), text)
+
+    def _from_hex(self, escapes: str) -> str:
+        data = bytes.fromhex(escapes.replace(self.escape, "").replace("X", ""))
+        for codec in ("utf-8", self.codec, "cp1252"):
+            try:
+                return data.decode(codec)
+            except UnicodeError:
+                continue
+        return data.decode("latin-1")
+
+
+@dataclass(frozen=True, slots=True)
+class Value:
+    """One repeat of a field."""
+
+    raw: str
+    syntax: Syntax
+
+    def __call__(self, component: int = 1, subcomponent: int = 1) -> str:
+        part = _nth(self.raw.split(self.syntax.component, component), component)
+        return self.syntax.unescape(_nth(part.split(self.syntax.subcomponent, subcomponent), subcomponent)).strip()
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.raw.strip(f" {self.syntax.component}{self.syntax.subcomponent}")
+
+
+def _nth(parts: list[str], number: int) -> str:
+    return parts[number - 1] if number <= len(parts) else ""
+
+
+@dataclass(frozen=True, slots=True)
+class Segment:
+    name: str
+    # Which of its kind it is, from 1. A segment that the message lacks has 0, and empty fields.
+    number: int
+    fields: Sequence[str]
+    syntax: Syntax
+
+    def __bool__(self) -> bool:
+        return self.number > 0
+
+    def __call__(self, field: int, component: int = 1, subcomponent: int = 1) -> str:
+        return self.value(field)(component, subcomponent)
+
+    def raw(self, field: int) -> str:
+        return self.fields[field] if field < len(self.fields) else ""
+
+    def value(self, field: int) -> Value:
+        return Value(self.raw(field).partition(self.syntax.repeat)[0], self.syntax)
+
+    def repeats(self, field: int) -> list[Value]:
+        if len(parts := self.raw(field).split(self.syntax.repeat, MAX_REPEATS)) > MAX_REPEATS:
+            raise self.refusal(Code.DATA_TYPE_ERROR, field, f"It repeats more than {MAX_REPEATS} times.")
+        return [value for part in parts if not (value := Value(part, self.syntax)).is_empty]
+
+    def at(self, field: int) -> Location:
+        return self.name, self.number or 1, field
+
+    def refusal(self, code: Code, field: int, message: str) -> Refusal:
+        return Refusal(code, self.at(field), message)
+
+
+@dataclass(frozen=True, slots=True)
+class Group:
+    """A message, or a run of its segments."""
+
+    segments: Sequence[Segment]
+    syntax: Syntax
+
+    def all(self, name: str) -> list[Segment]:
+        return [segment for segment in self.segments if segment.name == name]
+
+    def first(self, name: str) -> Segment:
+        return next((found for found in self.segments if found.name == name), Segment(name, 0, (), self.syntax))
+
+    def required(self, name: str) -> Segment:
+        if not (segment := self.first(name)):
+            raise segment.refusal(Code.SEGMENT_SEQUENCE_ERROR, 0, "This segment is missing.")
+        return segment
+
+    def split_at(self, name: str) -> Iterator["Group"]:
+        """Each segment of this name, with those that follow it."""
+        starts = [index for index, segment in enumerate(self.segments) if segment.name == name]
+        for start, end in zip(starts, [*starts[1:], None], strict=False):
+            yield Group(self.segments[start:end], self.syntax)
+
+    def notes_after(self, *names: str) -> str | None:
+        notes, follows = [], False
+        for segment in self.segments:
+            if segment.name == "NTE" and follows:
+                notes += [self.syntax.unescape(note.raw).strip() for note in segment.repeats(3)]
+            elif segment.name not in ("NTE", "PRT", "PD1", "ZDS", "TQ1"):
+                follows = segment.name in names
+        return "\n".join(note for note in notes if note != NULL) if notes else None
+
+
+def parse(text: str, codec: str) -> Group:
+    text = text.strip("\r\n\t \0\x0b\x1a\x1c")
+    marks = text[3:8]
+    if not text.startswith("MSH") or len(set(marks)) < 5 or not set(marks) <= set(string.punctuation):
+        raise Refusal(Code.SEGMENT_SEQUENCE_ERROR, _HEADER, "A message must start with MSH and its five delimiters.")
+    if "\0" in text:
+        raise Refusal(Code.DATA_TYPE_ERROR, _HEADER, "The message holds a NUL character.")
+    syntax = Syntax(marks[0], marks[1], marks[2], marks[3], marks[4], codec)
+    # Between segments that end in CR, a line feed is text. If the header ends in one, it ends segments.
+    name = rf"[A-Z][A-Z0-9]{{2}}(?:{re.escape(syntax.field)}|[\r\n]|$)"
+    ends = r"\r\s*" if re.match(r"[^\r\n]*\r", text) else rf"\r\s*|\n\s{{0,8}}(?={name})"
+    if len(lines := re.split(ends, text, maxsplit=MAX_SEGMENTS)) > MAX_SEGMENTS:
+        raise Refusal(Code.SEGMENT_SEQUENCE_ERROR, _HEADER, f"The message has more than {MAX_SEGMENTS:,} segments.")
+    segments: list[Segment] = []
+    counts: Counter[str] = Counter()
+    for line in lines:
+        if not re.match(name, line):
+            raise Refusal(Code.SEGMENT_SEQUENCE_ERROR, segments[-1].at(0), "What follows it is not a segment.")
+        fields = line.split(syntax.field, 100)
+        counts[line[:3]] += 1
+        # MSH counts its separator as a field.
+        segments.append(Segment(line[:3], counts[line[:3]], ["", *fields] if line[:3] == "MSH" else fields, syntax))
+    if counts["MSH"] > 1:
+        raise Refusal(Code.SEGMENT_SEQUENCE_ERROR, ("MSH", 2, 0), "Send one message in each frame.")
+    return Group(segments, syntax)
+
+
+Field = str | Sequence[str]
+
+
+def segment(name: str, fields: dict[int, Field]) -> str:
+    """Fields by number, each as text or as its components. All of it is escaped."""
+    written = {
+        number: "^".join(part.translate(_ESCAPED) for part in ([value] if isinstance(value, str) else value)).rstrip(
+            "^"
+        )
+        for number, value in fields.items()
+    }
+    if name == "MSH":
+        written[2] = "^~\\&"
+    numbers = range(2 if name == "MSH" else 1, max(written) + 1)
+    return "|".join([name, *(written.get(number, "") for number in numbers)]).rstrip("|") + "\r"

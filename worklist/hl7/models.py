@@ -1,0 +1,109 @@
+import ipaddress
+
+from django.core.exceptions import ValidationError
+from django.db import models
+from django.utils import timezone
+
+from forum.nodes.models import between, validate_host
+from forum.singleton import Singleton
+from worklist.hl7 import charsets
+from worklist.models import Procedure
+
+
+def networks(text: str) -> list[ipaddress.IPv4Network | ipaddress.IPv6Network]:
+    try:
+        return [ipaddress.ip_network(word, strict=False) for word in text.replace(",", " ").split()]
+    except ValueError as error:
+        raise ValidationError(f"{error}.") from None
+
+
+def validate_networks(text: str) -> None:
+    networks(text)
+
+
+def validate_charset(name: str) -> None:
+    if not charsets.codec_named(name):
+        raise ValidationError("Give a character set such as UNICODE UTF-8, 8859/2 or Windows-1251.")
+
+
+class Hl7Settings(Singleton):
+    addresses = models.TextField(
+        "accept messages from",
+        default="127.0.0.0/8\n::1",
+        blank=True,
+        validators=[validate_networks],
+        help_text="IP addresses or networks, one to a line.",
+    )
+    keep_days = models.PositiveIntegerField("days to keep the message log", default=90, validators=between(1, 3650))
+    emr_host = models.CharField(
+        "host", max_length=253, blank=True, validators=[validate_host], help_text="Empty for no messages."
+    )
+    emr_port = models.PositiveIntegerField("port", default=2575, validators=between(1, 65535))
+    emr_application = models.CharField("receiving application", max_length=60, blank=True)
+    emr_facility = models.CharField("receiving facility", max_length=60, blank=True)
+    emr_charset = models.CharField(
+        "character set", max_length=20, default="UNICODE UTF-8", validators=[validate_charset]
+    )
+    gather_seconds = models.PositiveIntegerField(
+        "seconds to wait for the rest of a study", default=2, validators=between(0, 3600)
+    )
+
+    class Meta:
+        verbose_name = verbose_name_plural = "HL7 settings"
+
+    def admits(self, address: str) -> bool:
+        return any(ipaddress.ip_address(address) in network for network in networks(self.addresses))
+
+
+class Sender(models.Model):
+    application = models.CharField(max_length=60, unique=True, help_text="As in MSH-3.")
+    charset = models.CharField(
+        "character set", max_length=20, validators=[validate_charset], help_text="For messages without MSH-18."
+    )
+
+    class Meta:
+        verbose_name = "sender's character set"
+        verbose_name_plural = "senders' character sets"
+
+    def __str__(self) -> str:
+        return self.application
+
+
+class AppointmentRule(models.Model):
+    code = models.CharField(
+        max_length=100,
+        help_text="An appointment's service (AIS-3), reason (SCH-7), type (SCH-8), resource (AIG-3) or place (AIL-3), "
+        "by its code or its text. * stands for anything.",
+    )
+    procedures = models.ManyToManyField(Procedure, blank=True, help_text="With none, such appointments are ignored.")
+
+    def __str__(self) -> str:
+        return self.code
+
+
+class Outcome(models.TextChoices):
+    APPLIED = "applied"
+    REPEATED = "repeated", "Applied before"
+    IGNORED = "ignored"
+    REFUSED = "refused"
+    SENT = "sent"
+
+
+class LoggedMessage(models.Model):
+    at = models.DateTimeField("time", default=timezone.now, db_index=True)
+    is_outgoing = models.BooleanField("outgoing", default=False)
+    peer = models.TextField()
+    kind = models.TextField("type")
+    control_id = models.TextField("control ID")
+    patient_id = models.TextField("patient ID")
+    outcome = models.CharField(max_length=10, choices=Outcome)
+    detail = models.TextField()
+    data = models.BinaryField()
+    is_whole = models.BooleanField(default=True)
+    digest = models.CharField(max_length=32, db_index=True)
+
+    class Meta:
+        verbose_name = "message"
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.control_id}".strip() or "Unreadable message"

@@ -1,0 +1,178 @@
+from datetime import datetime
+from typing import Any
+
+from django.core.validators import RegexValidator
+from django.db import models
+from django.db.models import Q
+from django.utils import timezone
+
+from forum.archive.models import ExpectedStudy, Patient
+from forum.fields import Text
+from forum.imaging import names
+from forum.nodes.models import Node, validate_modality
+
+FOR_EVER = "99999999"
+_one_value = RegexValidator(r"\A[^\\\x00-\x1f]*\Z", "It cannot hold a backslash or a line break.")
+
+
+def today() -> str:
+    return f"{timezone.localdate():%Y%m%d}"
+
+
+class Procedure(models.Model):
+    name = models.CharField(max_length=64, validators=[_one_value])
+    code = models.CharField(max_length=16, unique=True, validators=[_one_value], help_text="As the EMR orders it.")
+    coding_scheme = models.CharField(max_length=16, default="99LOCAL", validators=[_one_value])
+    coding_scheme_version = models.CharField(max_length=16, blank=True, validators=[_one_value])
+    modality = models.CharField(max_length=16, validators=[validate_modality], help_text="For example: OP or OPT.")
+    stations = models.ManyToManyField(Node, blank=True, help_text="With none, every node of its modality gets it.")
+    active = models.BooleanField("offered at reception", default=True)
+
+    class Meta:
+        ordering = ["name"]
+
+    def __str__(self) -> str:
+        return self.name
+
+    def save(self, *args: Any, **kwargs: Any) -> None:
+        self.modality = self.modality.upper()
+        super().save(*args, **kwargs)
+
+
+class State(models.TextChoices):
+    SCHEDULED = "scheduled"
+    IN_PROGRESS = "in_progress", "In progress"
+    COMPLETED = "completed"
+    DISCONTINUED = "discontinued"
+    CANCELLED = "cancelled"
+    # Never stored, so that no clock has to be running at midnight.
+    EXPIRED = "expired"
+
+
+class Eye(models.TextChoices):
+    RIGHT = "R", "Right eye"
+    LEFT = "L", "Left eye"
+    BOTH = "B", "Both eyes"
+
+
+class Order(models.Model):
+    """One requested procedure with its one step. Its study names the patient, and so follows a merge."""
+
+    study = models.OneToOneField(ExpectedStudy, models.PROTECT, related_name="order")
+    # Who numbered it: the API, an EMR's orders or appointments, a rule, or nobody for reception's.
+    origin = Text()
+    placer_number = Text()
+    filler_number = Text()
+    # Tells apart the exams that share a number.
+    part = models.PositiveIntegerField(default=0)
+    # Of the form that placed it.
+    ticket = Text()
+    expires = models.BooleanField(default=False)
+
+    procedure = models.ForeignKey(Procedure, models.SET_NULL, null=True)
+    requested_procedure_id = Text()
+    description = Text()
+    code = Text()
+    coding_scheme = Text()
+    coding_scheme_version = Text()
+    step_id = Text()
+    step_description = Text()
+    protocol_code = Text()
+    protocol_scheme = Text()
+    modality = Text()
+    # AE titles. With none, the nodes of its modality get it.
+    stations = Text()
+    eye = Text(choices=Eye)
+    # In clinic time, as instruments ask for them.
+    date = Text()
+    time = Text()
+    requesting_physician = Text()
+    referring_physician = Text()
+    performing_physician = Text()
+    performing_physician_key = Text()
+    comments = Text()
+
+    state = Text(choices=State, default=State.SCHEDULED)
+    results_at = models.DateTimeField(null=True)
+    # The last day on which instruments see it. Empty once it has left the worklist.
+    listed_until = Text()
+    created_at = models.DateTimeField(default=timezone.now)
+
+    class Meta:
+        constraints = [
+            models.UniqueConstraint(
+                fields=["placer_number", "origin", "part"], condition=~Q(placer_number=""), name="one_order_number"
+            )
+        ]
+        indexes = [
+            models.Index(fields=["date", "time"], name="order_date"),
+            models.Index(fields=["listed_until"], name="order_listed"),
+            models.Index(fields=["placer_number"], name="order_placer"),
+            models.Index(fields=["filler_number"], name="order_filler"),
+        ]
+
+    def __str__(self) -> str:
+        return self.title
+
+    def save(self, *args: Any, **kwargs: Any) -> None:
+        is_open = self.state in (State.SCHEDULED, State.IN_PROGRESS) and not self.results_at
+        self.listed_until = (self.date if self.expires else FOR_EVER) if is_open else ""
+        self.performing_physician_key = "\\".join(names.search_keys(self.performing_physician))
+        super().save(*args, **kwargs)
+
+    @property
+    def patient(self) -> Patient:
+        return self.study.patient
+
+    @property
+    def title(self) -> str:
+        return self.step_description or self.description or self.code or "Eye examination"
+
+    @property
+    def start(self) -> datetime:
+        return timezone.make_aware(datetime.strptime(self.date + self.time, "%Y%m%d%H%M%S"))
+
+    @property
+    def status(self) -> State:
+        return State.EXPIRED if "" < self.listed_until < today() else State(self.state)
+
+    @property
+    def status_label(self) -> str:
+        return "Results in" if self.results_at else self.status.label
+
+    @property
+    def is_changeable(self) -> bool:
+        return not self.results_at and self.state in (State.SCHEDULED, State.DISCONTINUED)
+
+    @property
+    def is_cancellable(self) -> bool:
+        return self.is_changeable or (self.state == State.IN_PROGRESS and not self.results_at)
+
+
+class PerformedStep(models.Model):
+    """What an instrument has reported by MPPS."""
+
+    uid = Text(unique=True)
+    station = Text()
+    state = Text(choices=State)
+    orders = models.ManyToManyField(Order, related_name="performed_steps")
+    started_at = models.DateTimeField(default=timezone.now)
+    ended_at = models.DateTimeField(null=True)
+
+    def __str__(self) -> str:
+        return self.uid
+
+
+class Event(models.TextChoices):
+    REGISTERED = "registered", "A new patient is registered"
+    CHECKED_IN = "checked_in", "A patient checks in"
+
+
+class AutomaticOrder(models.Model):
+    event = models.CharField("when", max_length=16, choices=Event)
+    procedure = models.ForeignKey(Procedure, models.CASCADE)
+    stations = models.ManyToManyField(Node, blank=True, help_text="With none, the procedure's own apply.")
+    enabled = models.BooleanField(default=True)
+
+    def __str__(self) -> str:
+        return f"{self.procedure} when {self.get_event_display().lower()}"

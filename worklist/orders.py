@@ -1,0 +1,203 @@
+"""Placing, changing and cancelling orders. Every door comes here."""
+
+import re
+from collections.abc import Callable, Iterable
+from datetime import datetime
+from functools import partial
+
+from django.core.exceptions import ValidationError
+from django.utils import timezone
+
+from forum.access import audit
+from forum.access.audit import Actor
+from forum.access.models import Action
+from forum.archive import corrections, entry
+from forum.archive.errors import BadField, Taken, WrongState
+from forum.archive.indexing import Fields
+from forum.archive.models import ExpectedStudy, Patient, StorageSettings, Study
+from forum.imaging import uids, values
+from forum.nodes.models import Node, validate_ae_title, validate_modality
+from worklist.models import AutomaticOrder, Eye, Order, Procedure, State, today
+
+MAX_STATIONS = 100
+# What belongs to the order's study.
+_OF_STUDY = {"study_uid": "uid", "accession_number": "accession_number"}
+_UID = re.compile(r"[0-2](\.(0|[1-9][0-9]*))+")
+
+
+def moment(start: datetime) -> Fields:
+    """A time without a zone is clinic time."""
+    if not 1900 <= start.year < 2200:
+        raise BadField("date", "The year must be from 1900 to 2199.")
+    local = timezone.localtime(start) if start.tzinfo else start
+    return {"date": f"{local:%Y%m%d}", "time": f"{local:%H%M%S}"}
+
+
+def titles(nodes: Iterable[Node]) -> str:
+    return "\\".join(node.ae_title for node in nodes)
+
+
+def from_catalogue(procedure: Procedure) -> Fields:
+    return {
+        "procedure": procedure,
+        "description": procedure.name,
+        "step_description": "",
+        "protocol_code": "",
+        "protocol_scheme": "",
+        "stations": titles(procedure.stations.all()),
+    } | {field: getattr(procedure, field) for field in ("code", "coding_scheme", "coding_scheme_version", "modality")}
+
+
+def _stations(field: str, value: str) -> str:
+    listed = sorted({entry.text(field, title, 16) for title in value.split("\\") if title.strip()})
+    if len(listed) > MAX_STATIONS:
+        raise BadField(field, f"It has more than {MAX_STATIONS} stations.")
+    for title in listed:
+        validate_ae_title(title)
+    return "\\".join(listed)
+
+
+def _modality(field: str, value: str) -> str:
+    if value:
+        validate_modality(value)
+    return value.upper()
+
+
+def _eye(field: str, value: str) -> str:
+    if value and value.upper() not in Eye.values:
+        raise BadField(field, "It must be R, L, B or empty.")
+    return value.upper()
+
+
+def _uid(field: str, value: str) -> str:
+    if value and not _UID.fullmatch(entry.text(field, value, 64)):
+        raise BadField(field, "It is not a UID.")
+    return value
+
+
+_CHECKS: dict[str, Callable[[str, str], str]] = {
+    **dict.fromkeys(("accession_number", "requested_procedure_id", "step_id"), partial(entry.text, limit=16)),
+    **dict.fromkeys(("coding_scheme", "coding_scheme_version", "protocol_scheme"), partial(entry.text, limit=16)),
+    **dict.fromkeys(("placer_number", "filler_number", "code", "protocol_code"), partial(entry.text, limit=200)),
+    **dict.fromkeys(("requesting_physician", "referring_physician", "performing_physician"), entry.person_name),
+    **dict.fromkeys(("description", "step_description", "comments"), entry.paragraphs),
+    "stations": _stations,
+    "modality": _modality,
+    "eye": _eye,
+    "study_uid": _uid,
+}
+
+
+def check(given: Fields) -> Fields:
+    result = {}
+    for field, value in given.items():
+        try:
+            result[field] = _CHECKS[field](field, value) if field in _CHECKS else value
+        except ValidationError as error:
+            raise BadField(field, error.messages[0]) from None
+    return result
+
+
+def differences(order: Order, given: Fields) -> Fields:
+    """Those of the values that the order does not have. What we number ourselves cannot be emptied."""
+    numbered = {*_OF_STUDY, "requested_procedure_id", "step_id"}
+    return {
+        field: value
+        for field, value in check(given).items()
+        if (value or field not in numbered)
+        and value != (getattr(order.study, _OF_STUDY[field]) if field in _OF_STUDY else getattr(order, field))
+    }
+
+
+def _check_accession(number: str, patient: Patient) -> None:
+    """One patient's exams may share a number. Two patients' may not, since a number opens a record."""
+    if number and ExpectedStudy.objects.filter(accession_number=number).exclude(patient=patient).exists():
+        raise Taken("accession_number", "Another patient's order has this accession number.")
+
+
+def _record(actor: Actor, verb: str, order: Order) -> None:
+    when = values.display_datetime(order.date + order.time)
+    detail = f"{verb} order {order.study.accession_number}: {order.title}, {when}"
+    audit.record(actor, Action.CHANGED, [order.study.patient_id], detail)
+
+
+def place(patient: Patient, given: Fields, actor: Actor, origin: str = "") -> Order:
+    """`given` has fields of `Order`, `study_uid` and `accession_number`. An order with an `origin` expires."""
+    fields = moment(timezone.now()) | check(given)
+    uid, accession = fields.pop("study_uid", ""), fields.pop("accession_number", "")
+    with corrections.locked():
+        patient = corrections.current(patient)
+        if not patient.patient_id or not patient.name:
+            raise BadField("patient", "Instruments need the patient's name and ID. Enter them first.")
+        _check_accession(accession, patient)
+        stored = Study.objects.filter(uid=uid).first() if uid else None
+        if (stored and stored.patient_id != patient.pk) or (uid and ExpectedStudy.objects.filter(uid=uid).exists()):
+            raise Taken("study_uid", "Another order, or another patient's study, has this Study Instance UID.")
+        uid = uid or uids.generate(StorageSettings.load().uid_root)
+        study = ExpectedStudy.objects.create(patient=patient, uid=uid, accession_number=accession)
+        if not accession:
+            study.accession_number = f"FA{study.pk:07}"
+            study.save(update_fields=["accession_number"])
+        order = Order(study=study, origin=origin, expires=bool(origin), **fields)
+        order.requested_procedure_id = order.requested_procedure_id or f"RP{study.pk}"
+        order.step_id = order.step_id or f"SP{study.pk}"
+        if stored:
+            order.state, order.results_at = State.COMPLETED, timezone.now()
+        order.save()
+        _record(actor, "Placed", order)
+    return order
+
+
+def _current(order: Order) -> Order:
+    return Order.objects.select_related("study__patient").get(pk=order.pk)
+
+
+def change(order: Order, given: Fields, actor: Actor) -> Order:
+    """A discontinued order goes back on the worklist."""
+    with corrections.locked():
+        order = _current(order)
+        changes = differences(order, given)
+        if not changes and order.state != State.DISCONTINUED:
+            return order
+        if not order.is_changeable:
+            raise WrongState(f"The order can no longer be changed: {_why_not(order)}.")
+        if "study_uid" in changes:
+            raise BadField("study_uid", "An order's Study Instance UID cannot change.")
+        if accession := changes.pop("accession_number", ""):
+            _check_accession(accession, order.patient)
+            order.study.accession_number = accession
+            order.study.save(update_fields=["accession_number"])
+        for field, value in (changes | {"state": State.SCHEDULED}).items():
+            setattr(order, field, value)
+        order.save()
+        _record(actor, "Changed", order)
+    return order
+
+
+def cancel(order: Order, actor: Actor) -> Order:
+    with corrections.locked():
+        order = _current(order)
+        if order.state != State.CANCELLED:
+            if not order.is_cancellable:
+                raise WrongState(f"The order can no longer be cancelled: {_why_not(order)}.")
+            order.state = State.CANCELLED
+            order.save()
+            _record(actor, "Cancelled", order)
+    return order
+
+
+def _why_not(order: Order) -> str:
+    return "its results have arrived" if order.results_at else f"it is {State(order.state).label.lower()}"
+
+
+def place_automatic(patient: Patient, event: str, actor: Actor) -> list[Order]:
+    """A patient gets a procedure on the same stations once a day, however often the event comes."""
+    placed = []
+    with corrections.locked():
+        for rule in AutomaticOrder.objects.filter(event=event, enabled=True).select_related("procedure"):
+            given = from_catalogue(rule.procedure)
+            given = check(given | {"stations": titles(rule.stations.all()) or given["stations"]})
+            same = Order.objects.filter(study__patient=patient, date=today(), procedure=rule.procedure)
+            if not same.filter(stations=given["stations"]).exclude(state=State.CANCELLED).exists():
+                placed.append(place(patient, given, actor, origin="automatic"))
+    return placed
