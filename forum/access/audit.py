@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from django.db import connections, transaction
+from django.db import connection, connections, transaction
 from django.http import HttpRequest
 
 from forum import prepared, writer
@@ -47,7 +47,7 @@ def record(actor: Actor, action: str, patient_keys: Iterable[int], detail: str =
 
 
 def seen(actor: Actor, action: str, patient_keys: Iterable[int], detail: str = "") -> None:
-    """Records reading, unless this process has just recorded the same. Call it outside any transaction."""
+    """Records reading, unless this process has just recorded the same."""
     global _recent_until
     with _remembering:
         if time.monotonic() > _recent_until:
@@ -55,7 +55,12 @@ def seen(actor: Actor, action: str, patient_keys: Iterable[int], detail: str = "
             _recent_until = time.monotonic() + REPEAT_SECONDS
         known = _recent.setdefault((actor, action, detail), set())
     if new := set(patient_keys) - known:
-        writer.run(partial(record, actor, action, sorted(new), detail))
+        write = partial(record, actor, action, sorted(new), detail)
+        # The writer would wait for ever on a transaction of this thread.
+        if connection.in_atomic_block:
+            write()
+        else:
+            writer.run(write)
         known |= new
 
 
@@ -65,10 +70,10 @@ def listed(actor: Actor, patient_keys: Iterable[int], where: str) -> None:
 
 def protect(using: str, **_: Any) -> None:
     """Runs after each migration, because SQLite drops a table's triggers when its columns change."""
-    connection, message = connections[using], "'The audit trail cannot be changed.'"
-    if _TABLE not in connection.introspection.table_names():
+    database, message = connections[using], "'The audit trail cannot be changed.'"
+    if _TABLE not in database.introspection.table_names():
         return
-    if connection.vendor == "postgresql":
+    if database.vendor == "postgresql":
         statements = [
             "CREATE OR REPLACE FUNCTION audit_refusal() RETURNS trigger LANGUAGE plpgsql "
             f"AS $$ BEGIN RAISE EXCEPTION {message}; END $$",
@@ -81,6 +86,6 @@ def protect(using: str, **_: Any) -> None:
             f"BEGIN SELECT RAISE(ABORT, {message}); END"
             for verb in ("update", "delete")
         ]
-    with transaction.atomic(using), connection.cursor() as cursor:
+    with transaction.atomic(using), database.cursor() as cursor:
         for statement in statements:
             cursor.execute(statement)
