@@ -18,4 +18,5 @@ class Singleton(models.Model):
 
     @classmethod
     def load(cls) -> Self:
-        return cls._default_manager.filter(pk=1).first() or cls()
+        # Read for every association and message, and building a query costs more than running it.
+        return next(iter(cls._default_manager.raw(f"SELECT * FROM {cls._meta.db_table}")), None) or cls()

@@ -8,6 +8,7 @@ from functools import partial
 from django.core.exceptions import ValidationError
 from django.utils import timezone
 
+from forum import prepared
 from forum.access import audit
 from forum.access.audit import Actor
 from forum.access.models import Action
@@ -22,6 +23,8 @@ from worklist.models import AutomaticOrder, Eye, Order, Procedure, State, today
 MAX_STATIONS = 100
 # What belongs to the order's study.
 _OF_STUDY = {"study_uid": "uid", "accession_number": "accession_number"}
+_STATIONS_OF = """SELECT ae_title FROM nodes_node node JOIN worklist_procedure_stations link ON link.node_id = node.id
+WHERE link.procedure_id = %s ORDER BY ae_title"""
 _UID = re.compile(r"[0-2](\.(0|[1-9][0-9]*))+")
 
 
@@ -44,7 +47,7 @@ def from_catalogue(procedure: Procedure) -> Fields:
         "step_description": "",
         "protocol_code": "",
         "protocol_scheme": "",
-        "stations": titles(procedure.stations.all()),
+        "stations": "\\".join(title for (title,) in prepared.rows(_STATIONS_OF, procedure.pk)),
     } | {field: getattr(procedure, field) for field in ("code", "coding_scheme", "coding_scheme_version", "modality")}
 
 

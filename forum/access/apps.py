@@ -1,4 +1,4 @@
-from django.apps import AppConfig
+from django.apps import AppConfig, apps
 from django.db.models.signals import post_migrate
 
 
@@ -8,4 +8,5 @@ class AccessConfig(AppConfig):
     def ready(self) -> None:
         from forum.access import audit
 
+        apps.get_app_config("axes").verbose_name = "Logins"
         post_migrate.connect(audit.protect, sender=self)

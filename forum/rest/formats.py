@@ -17,6 +17,7 @@ from rest_framework.renderers import BaseRenderer
 MAX_DEPTH = 8
 
 _NOT_IN_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+_DECLARED_ENCODING = re.compile(rb"""<\?xml [^>]{0,40}encoding=["']([\w-]{1,20})["']""")
 _ELEMENT_NAME = re.compile(r"[A-Za-z_][\w.-]*", re.ASCII)
 
 
@@ -67,12 +68,18 @@ class JsonParser(BaseParser):
         return value
 
 
+def _as_declared(body: bytes | str) -> bytes | str:
+    """Python's XML parser reads no multi-byte code page by itself."""
+    declared = isinstance(body, bytes) and _DECLARED_ENCODING.match(body)
+    return body.decode(declared[1].decode()) if declared and isinstance(body, bytes) else body
+
+
 class XmlParser(BaseParser):
     media_type = "application/xml"
 
     def parse(self, stream: IO[Any], media_type: str | None = None, parser_context: Any = None) -> Any:
         try:
-            root = fromstring(_body(stream, media_type).lstrip(), forbid_dtd=True)
+            root = fromstring(_as_declared(_body(stream, media_type).lstrip()), forbid_dtd=True)
             _check_depth(root)
         except DefusedXmlException:
             raise ParseError("The XML may have no DOCTYPE.") from None

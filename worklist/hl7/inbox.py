@@ -10,14 +10,14 @@ from blake3 import blake3
 from django.db import InterfaceError, OperationalError
 from django.utils import timezone
 
-from forum import writer
+from forum import prepared, writer
 from forum.access.audit import Actor
 from forum.access.models import Door
 from forum.archive import corrections
 from worklist.hl7 import appointments, charsets, ordering, patients
 from worklist.hl7.errors import Code, Refusal
 from worklist.hl7.message import Field, Group, Segment, parse, segment
-from worklist.hl7.models import Hl7Settings, LoggedMessage, Outcome, Sender
+from worklist.hl7.models import Hl7Settings, LoggedMessage, Outcome
 
 logger = logging.getLogger(__name__)
 
@@ -40,8 +40,8 @@ _WHOLE = ("MSH", 1, 0)
 
 def text_of(data: bytes) -> tuple[str, str]:
     def charset_of(application: str) -> str:
-        found = Sender.objects.filter(application=application.replace("\0", ""))
-        return found.values_list("charset", flat=True).first() or ""
+        found = prepared.rows("SELECT charset FROM hl7_sender WHERE application = %s", application.replace("\0", ""))
+        return found[0][0] if found else ""
 
     return charsets.decode(data, charset_of)
 
@@ -109,7 +109,9 @@ def _apply(message: Group, digest: str, replay: bool) -> tuple[Outcome, str]:
         code = Code.UNSUPPORTED_EVENT_CODE if is_known else Code.UNSUPPORTED_MESSAGE_TYPE
         raise header.refusal(code, 9, "The archive does not take this kind of message.")
     # A resend that comes late must not undo what later messages did.
-    if not replay and LoggedMessage.objects.filter(digest=digest, outcome=Outcome.APPLIED).exists():
+    if not replay and prepared.rows(
+        "SELECT 1 FROM hl7_loggedmessage WHERE digest = %s AND outcome = 'applied'", digest
+    ):
         return Outcome.REPEATED, "The same message was applied before."
     try:
         return Outcome.APPLIED, _HANDLERS[kind](message, Actor(header(3).replace("\0", "")[:60] or "EMR", Door.HL7))

@@ -6,6 +6,7 @@ from itertools import islice
 
 from django.db.models import Q
 
+from forum import prepared
 from forum.access.audit import Actor
 from forum.archive.models import Patient
 from worklist import orders
@@ -87,7 +88,7 @@ class Exam(Stated):
     def with_site_rules(self) -> dict[str, object]:
         """What the message leaves open comes from the catalogue's procedure with its code."""
         codes = [self.values.get(name) for name in ("protocol_code", "code")]
-        found = Procedure.objects.filter(code__in=codes).prefetch_related("stations")
+        found = Procedure.objects.raw("SELECT * FROM worklist_procedure WHERE code IN (%s, %s)", codes)
         procedure = min(found, key=lambda one: codes.index(one.code), default=None)
         defaults = orders.from_catalogue(procedure) if procedure else {}
         if not defaults.get("stations") and self.orc(18) not in ("", NULL):
@@ -126,6 +127,8 @@ def _exams(message: Group) -> Iterator[Exam]:
 
 def numbered(origin: str, placer: str, filler: str) -> list[Order]:
     """The placer's number decides. The filler's is for messages without it, or orders without one."""
+    if not filler and not prepared.rows("SELECT 1 FROM worklist_order WHERE placer_number = %s LIMIT 1", placer):
+        return []
     found = Order.objects.filter(origin=origin).select_related("study__patient").order_by("part")
     if placer and (by_placer := list(found.filter(placer_number=placer))):
         return by_placer
