@@ -5,7 +5,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from benchmarks import dimse, large, resources, worklist
+from benchmarks import dimse, large, resources, web, worklist
 from benchmarks.servers import RECEIVER, tool
 from tests.support.processes import free_port, listening_tool
 
@@ -14,7 +14,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="benchmarks", description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--folder", type=Path, default=Path("build"), help="on the disk to measure; needs 4 GB")
-    parser.add_argument("--only", choices=["dimse", "resources", "large", "worklist"])
+    parser.add_argument("--only", nargs="+", metavar="PART", help="such as dimse or web")
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
     port = free_port()
@@ -27,11 +27,13 @@ def main() -> int:
         folder = Path(name)
         parts = {
             "dimse": lambda: dimse.compare(folder, port, options.rounds),
+            "web": lambda: web.compare(folder, port, options.rounds),
+            "web-memory": lambda: web.memory(folder, port),
             "resources": lambda: resources.measure(folder, port),
             "large": lambda: large.measure(folder, port),
             "worklist": lambda: worklist.measure(folder, port),
         }
-        for part in [options.only] if options.only else parts:
+        for part in options.only or parts:
             for figure in parts[part]():
                 print(figure, flush=True)
                 missed += not figure.is_met

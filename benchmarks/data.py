@@ -54,7 +54,9 @@ def cube(patient: str, frames: int = 128, **values: Any) -> Dataset:
     return image(1024, 512, frames, PerFrameFunctionalGroupsSequence=_frames(frames), **_study(patient, **values))
 
 
-def make(folder: Path) -> None:
+def made(parent: Path) -> Path:
+    if (folder := parent / "objects").exists():
+        return folder
     for index in range(4):
         save(cube(f"C{index}"), folder / "cubes")
     study = _study("PH", StudyInstanceUID=PHOTOGRAPH_STUDY)
@@ -68,3 +70,4 @@ def make(folder: Path) -> None:
     for device in range(20):
         for index in range(50):
             save(image(84, 84, **_study(f"D{device}-{index}")), folder / "devices" / str(device))
+    return folder

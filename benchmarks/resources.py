@@ -1,9 +1,10 @@
 """What the whole archive, with all its processes, uses at rest and under a very large object."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -13,6 +14,7 @@ from benchmarks.dimse import client, timed
 from benchmarks.report import Figure
 from benchmarks.servers import CLIENT, RECEIVER
 from tests.support.objects import save
+from tests.support.processes import Archive
 from tests.support.wire import RawPeer
 
 IDLE_SECONDS = 10
@@ -41,14 +43,17 @@ def measure(folder: Path, receiver_port: int) -> list[Figure]:
 
         keys = ["-k", "QueryRetrieveLevel=STUDY", "-k", "StudyInstanceUID=2.25.1"]
         commands = [client("storescu", port, large), client("movescu", port, "-S", "-aem", RECEIVER, *keys)]
-        resting = peak = _memory(processes)
-        with ThreadPoolExecutor(1) as pool:
-            transfers = pool.submit(lambda: [timed(command) for command in commands])
-            while not transfers.done():
-                peak = max(peak, _memory(processes))
-                time.sleep(0.01)
-        detail = "in {:.1f} s, out {:.1f} s".format(*transfers.result())
-    return [
-        Figure("CPU with 50 idle associations", idle, "%", under=2, detail="of one core"),
-        Figure("growth while 1 GB goes in and out", (peak - resting) / 1e6, "MB", under=50, detail=detail),
-    ]
+        transfers = growth("growth while 1 GB goes in and out", archive, [partial(timed, one) for one in commands])
+    return [Figure("CPU with 50 idle associations", idle, "%", under=2, detail="of one core"), transfers]
+
+
+def growth(name: str, archive: Archive, jobs: list[Callable[[], float]]) -> Figure:
+    processes = archive.processes()
+    resting = peak = _memory(processes)
+    with ThreadPoolExecutor(1) as pool:
+        transfers = pool.submit(lambda: [job() for job in jobs])
+        while not transfers.done():
+            peak = max(peak, _memory(processes))
+            time.sleep(0.01)
+    detail = "in {:.1f} s, out {:.1f} s".format(*transfers.result())
+    return Figure(name, (peak - resting) / 1e6, "MB", under=50, detail=detail)

@@ -16,7 +16,7 @@ from dimse_gateway.commands import RESPONSE, Operation
 from dimse_gateway.services import commitment, find, performed_step, retrieve, storage, verification, worklist
 from dimse_gateway.statuses import Failure
 from dimse_gateway.transport import AbortReason, Ended, Pdu, PeerGone, Transport, Violation, pdu
-from forum import pool
+from forum import pool, prepared
 from forum.access.audit import Actor
 from forum.access.models import Door
 from forum.archive.ingest import Intake
@@ -43,6 +43,7 @@ class Acceptor:
     def __init__(self, sock: socket.socket, address: str, stopping: threading.Event) -> None:
         self.address = address
         self.is_admitted = False
+        self._held: negotiation.Kinds = frozenset()
         self._transport = Transport(sock, Acceptor.connect_timeout, stopping)
 
     def run(self) -> None:
@@ -75,6 +76,7 @@ class Acceptor:
                 with pool.reading():
                     settings, found = NetworkSettings.load(), Node.objects.filter(ae_title=calling).first()
                     intake = Intake(Actor(calling, Door.DIMSE), found.duplicates) if found else None
+                    self._held = frozenset(prepared.rows("SELECT sop_class_uid, syntax FROM archive_heldkind"))
             except Error:
                 raise Rejected(admission.CONGESTION, "The database did not answer.") from None
             Acceptor.connect_timeout = settings.connect_timeout
@@ -97,7 +99,7 @@ class Acceptor:
         fixed, items = request[: negotiation.FIXED_PART], request[negotiation.FIXED_PART :]
         self._transport.timeout = settings.network_timeout
         try:
-            agreement = negotiation.negotiate(items, permissions)
+            agreement = negotiation.negotiate(items, permissions, self._held)
             record.implementation = agreement.peer_implementation
             for rejection in agreement.rejections[: records.MAX_NOTES // 2]:
                 record.note(rejection)

@@ -20,6 +20,9 @@ MAX_WINDOW = 16
 # The protocol version, the two AE titles and reserved bytes come before a request's items.
 FIXED_PART = 68
 
+# The SOP classes in the archive, each with a syntax that it is stored in.
+Kinds = frozenset[tuple[str, str]]
+
 _ACCEPTED, _USER_REJECTION, _CLASS_NOT_SUPPORTED, _SYNTAXES_NOT_SUPPORTED = 0, 1, 3, 4
 # A level 2 SCP that keeps no signatures and may coerce elements (PS3.4 table B.3-2).
 _STORAGE_ABILITIES = bytes((2, 0, 0, 0, 1, 0))
@@ -47,17 +50,17 @@ def our_identity() -> list[Any]:
 
 
 @lru_cache(maxsize=64)
-def negotiate(items: bytes, permissions: frozenset[str]) -> Agreement:
+def negotiate(items: bytes, permissions: frozenset[str], held: Kinds) -> Agreement:
     """Cached, because an instrument repeats its request, and decoding 128 contexts takes many milliseconds."""
     request = A_ASSOCIATE_RQ()
     try:
         request.decode(pdu(Pdu.ASSOCIATE_RQ, _ANY_TITLES + items))
-        return _agree(request, permissions)
+        return _agree(request, permissions, held)
     except Exception as error:  # pynetdicom raises many kinds on damaged items.
         raise Violation("The association request cannot be read.", AbortReason.INVALID_PARAMETER) from error
 
 
-def _agree(request: A_ASSOCIATE_RQ, permissions: frozenset[str]) -> Agreement:
+def _agree(request: A_ASSOCIATE_RQ, permissions: frozenset[str], held: Kinds) -> Agreement:
     user = request.user_information
     assert user
     roles = {str(uid): (bool(item.scu_role), bool(item.scp_role)) for uid, item in user.role_selection.items()}
@@ -65,7 +68,7 @@ def _agree(request: A_ASSOCIATE_RQ, permissions: frozenset[str]) -> Agreement:
     results, rejections = [], []
     for item in request.presentation_context:
         abstract, offered = str(item.abstract_syntax or ""), [str(uid) for uid in item.transfer_syntax]
-        verdict = _judge(item.context_id or 0, abstract, offered, roles.get(abstract, (True, False)), permissions)
+        verdict = _judge(item.context_id or 0, abstract, offered, roles.get(abstract, (True, False)), permissions, held)
         result = PresentationContext()
         result.context_id = item.context_id
         if isinstance(verdict, Context):
@@ -90,7 +93,12 @@ def _agree(request: A_ASSOCIATE_RQ, permissions: frozenset[str]) -> Agreement:
 
 
 def _judge(
-    context_id: int, abstract: str, offered: list[str], roles: tuple[bool, bool], permissions: frozenset[str]
+    context_id: int,
+    abstract: str,
+    offered: list[str],
+    roles: tuple[bool, bool],
+    permissions: frozenset[str],
+    held: Kinds,
 ) -> Context | tuple[int, str]:
     if not (service := sop_classes.service_of(abstract)):
         return _CLASS_NOT_SUPPORTED, "the archive does not offer this service"
@@ -100,13 +108,21 @@ def _judge(
     if not serves and not sends:
         return _USER_REJECTION, "this node may not use it" + ("" if roles[0] else " in that role")
     syntax = syntaxes.best_uncompressed(offered)
-    # On a context for C-GET, only an uncompressed syntax can carry whatever we hold.
-    if is_storage and (serves or not syntax):
-        syntax = syntaxes.best_for_storage(offered)
+    if is_storage:
+        syntax = (not serves and _for_get(abstract, offered, held)) or syntaxes.best_for_storage(offered)
     if not syntax:
         names = ", ".join(uids.name(uid) for uid in offered[:5]) or "no transfer syntax"
         return _SYNTAXES_NOT_SUPPORTED, f"it was offered only in {names}"
     return Context(context_id, abstract, syntax, serves, sends)
+
+
+def _for_get(abstract: str, offered: list[str], held: Kinds) -> str | None:
+    """An uncompressed syntax carries whatever we can decode. A compressed one is better if the class has no other."""
+    stored = {syntax for sop_class, syntax in held if sop_class == abstract}
+    for syntax in offered:
+        if syntax in stored and not syntaxes.is_native(syntax) and not (stored - {syntax}) & syntaxes.DECODABLE:
+            return syntax
+    return syntaxes.best_uncompressed(offered)
 
 
 def _options(user: Any, accepted: dict[str, Context]) -> list[Any]:

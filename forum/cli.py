@@ -10,7 +10,7 @@ from django.core.management import execute_from_command_line, get_commands, load
 
 from forum import __version__
 
-_OUR_PACKAGES = ("forum", "worklist", "dimse_gateway")
+_OUR_PACKAGES = ("forum", "worklist", "dicomweb", "dimse_gateway")
 
 
 def main() -> None:

@@ -4,15 +4,20 @@ import argparse
 import fcntl
 import signal
 import socket
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, TypeVar
 
 from django.conf import settings
 from django.core.management import BaseCommand, CommandError, CommandParser, call_command
 from django.db import InterfaceError, OperationalError, connection
 from django.db.migrations.executor import MigrationExecutor
+from rich.console import Console
+from rich.progress import track
 
 from forum import listening
 from forum.thread_server import ThreadServer
+
+T = TypeVar("T")
 
 
 class ForumCommand(BaseCommand):
@@ -33,6 +38,11 @@ class ForumCommand(BaseCommand):
             return super().execute(*args, **options)
         except (OperationalError, InterfaceError) as error:
             raise CommandError(f"The database cannot be used: {str(error).splitlines()[0]}") from error
+
+
+def with_progress(things: Iterable[T], what: str, total: int) -> Iterable[T]:
+    console = Console(stderr=True)
+    return track(things, what, total, console=console, disable=not console.is_terminal)
 
 
 def migrate() -> None:

@@ -63,6 +63,8 @@ def database(folder: Path) -> dict[str, Any]:
         }
     else:
         raise ImproperlyConfigured("FORUM_DATABASE_URL must look like postgresql://user:password@host/name.")
+    # Opening a connection takes longer than most requests do.
+    config |= {"CONN_MAX_AGE": None, "CONN_HEALTH_CHECKS": True}
     return config | {"OPTIONS": options | config.get("OPTIONS", {})}
 
 

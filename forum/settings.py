@@ -39,6 +39,7 @@ INSTALLED_APPS = [
     "forum.viewer",
     "worklist",
     "worklist.hl7",
+    "dicomweb",
     "dimse_gateway",
     "django.contrib.admin",
     "django.contrib.auth",
@@ -58,6 +59,7 @@ INSTALLED_APPS = [
 MIDDLEWARE = [
     "django.middleware.security.SecurityMiddleware",
     "whitenoise.middleware.WhiteNoiseMiddleware",
+    "dicomweb.cors.middleware",
     "django.contrib.sessions.middleware.SessionMiddleware",
     "django.middleware.common.CommonMiddleware",
     "django.middleware.csrf.CsrfViewMiddleware",

@@ -11,6 +11,7 @@ admin.site.enable_nav_sidebar = False
 
 urlpatterns = [
     path("healthz", health.healthz, name="healthz"),
+    path("dicomweb/", include("dicomweb.urls")),
     path("admin/login/", login_not_required(RedirectView.as_view(pattern_name="login", query_string=True))),
     path("admin/", admin.site.urls),
     path("", include("forum.access.urls")),

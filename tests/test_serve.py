@@ -1,6 +1,7 @@
 """The real command, with all its processes."""
 
 import http.cookiejar
+import json
 import re
 import socket
 import threading
@@ -9,6 +10,7 @@ import urllib.parse
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from urllib.request import Request
 
 import pydicom
 import pytest
@@ -17,7 +19,8 @@ from tests.support import processes
 from tests.support.emr import PID, Emr, listening_emr
 from tests.support.objects import PHOTOGRAPH, data_set_bytes, file_bytes, image, new_uid, save, sibling
 from tests.support.peers import Device, Receiver
-from tests.support.processes import LOOPBACK, free_port, is_alive, wait_until
+from tests.support.processes import LOOPBACK, free_port, http, is_alive, wait_until
+from tests.support.web import related
 from tests.support.wire import RawPeer
 
 
@@ -164,3 +167,15 @@ def test_from_an_hl7_order_to_the_emrs_notification(installation, tool, tmp_path
         processes.http.open(urllib.request.Request(installation.url("/api/v1/patients/"), chunks, headers)).status
         == 201
     )
+
+
+def test_dicomweb_takes_a_chunked_body_and_a_long_query(installation):
+    token = installation.forum("token", "create", "viewer", "--role", "integration").stdout.strip()
+    installation.start()
+    instance, headers = image(1500, 1500), {"Authorization": f"Bearer {token}"}
+    body = related(file_bytes(instance))
+    chunks = (body[start : start + 50_000] for start in range(0, len(body), 50_000))
+    kind = {"Content-Type": "multipart/related; boundary=B"}
+    assert http.open(Request(installation.url("/dicomweb/studies"), chunks, headers | kind)).status == 200
+    listed = ",".join([*(new_uid() for _ in range(500)), instance.StudyInstanceUID])
+    assert len(json.load(installation.get(f"/dicomweb/studies?StudyInstanceUID={listed}", **headers))) == 1

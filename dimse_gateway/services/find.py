@@ -9,7 +9,7 @@ from dimse_gateway.channel import Message
 from dimse_gateway.statuses import Failure
 from forum import pool
 from forum.access import audit
-from forum.archive import indexing, matching, query
+from forum.archive import indexing, matching, query, thumbnails
 from forum.archive.attributes import Level
 from forum.archive.query import Matches
 from forum.imaging import charsets, recoding, selection, tags, vrs
@@ -22,6 +22,7 @@ BATCH_COUNT = 50
 BATCH_BYTES = 64 * 1024
 
 _RETRIEVE_TITLE = tags.named("RetrieveAETitle")
+_ICON = tags.named("IconImageSequence")
 _AVAILABILITY = tags.named("InstanceAvailability")
 
 
@@ -128,17 +129,21 @@ def _with_headers(matches: Matches, fixed: dict[int, str], encoder: Encoder, cha
     constants = _constants(matches, fixed, charset)
     del constants[tags.SPECIFIC_CHARACTER_SET]
     column_tags = [column.tag for column in matches.columns]
-    for row, header in _rows_with_headers(matches.rows):
+    for row, header in _rows_with_headers(matches.rows, matches.header_keys):
         answer = selection.select(matches.header_keys, header)
         answer = recoding.with_values(answer, constants | dict(zip(column_tags, row, strict=False)), charset)
         answer.setdefault(tags.SPECIFIC_CHARACTER_SET, ("CS", b""))
         yield b"".join(encoder.chunks(answer))
 
 
-def _rows_with_headers(rows: list[tuple[Any, ...]]) -> Iterator[tuple[tuple[Any, ...], DataSet]]:
+def _rows_with_headers(rows: list[tuple[Any, ...]], keys: DataSet) -> Iterator[tuple[tuple[Any, ...], DataSet]]:
     for start in range(0, len(rows), 2 * BATCH_COUNT):
         batch = rows[start : start + 2 * BATCH_COUNT]
         with pool.reading():
-            headers = query.headers(row[-1] for row in batch)
+            headers = query.headers((row[-1] for row in batch), keys)
+        icons = thumbnails.icons(headers) if _ICON in keys else {}
         for row in batch:
-            yield row, indexing.read_header(headers[row[-1]]) if row[-1] in headers else {}
+            header = indexing.read_header(headers[row[-1]]) if row[-1] in headers else {}
+            if row[-1] in icons:
+                header[_ICON] = ("SQ", [icons[row[-1]]])
+            yield row, header

@@ -21,8 +21,8 @@ from forum.access.models import Action
 from forum.archive import conditions, identity, matching, outgoing
 from forum.archive.attributes import Level
 from forum.archive.errors import InvalidValue, Unavailable
-from forum.archive.models import Instance
-from forum.imaging import charsets, encoder, selection, tags
+from forum.archive.models import Instance, Study
+from forum.imaging import charsets, encoder, selection, tags, uids
 from forum.imaging.dataset import DataSet
 from forum.nodes.models import Node
 
@@ -61,11 +61,11 @@ class Progress:
         self._unsent: list[bytes] = []
         self._next_report_at = 0.0
 
-    def fail(self, uids: Sequence[str], reason: str) -> None:
-        self.remaining -= len(uids)
-        self._failed += uids
+    def fail(self, failed: Sequence[str], reason: str) -> None:
+        self.remaining -= len(failed)
+        self._failed += failed
         self._last_problem = reason
-        subject = uids[0] if len(uids) == 1 else f"{len(uids):,} instances"
+        subject = failed[0] if len(failed) == 1 else f"{len(failed):,} instances"
         self._association.record.problem(f"{self._request.command.name} could not send {subject}. {reason}")
 
     def answered(self, uid: str, response: Command) -> None:
@@ -124,8 +124,7 @@ class Progress:
 
 
 def get(association: Association, request: Message) -> None:
-    wanted = _wanted(association, request, association.node.ae_title)
-    progress = Progress(association, request, len(wanted))
+    wanted, progress = _begin(association, request, association.node.ae_title)
     sender = Sender(association.channel, association.node.wants_latin1, lambda: association.await_response(request))
     if progress.goes_on():
         _send(sender, wanted, progress)
@@ -139,8 +138,7 @@ def move(association: Association, request: Message) -> None:
     if not destination or not destination.is_reachable:
         problem = "is switched off or has no port" if destination else "is not registered"
         raise Failure(statuses.MOVE_DESTINATION_UNKNOWN, f"The destination {title} {problem}.")
-    wanted = _wanted(association, request, title)
-    progress = Progress(association, request, len(wanted))
+    wanted, progress = _begin(association, request, title)
     for proposals, share in sending.plan((item, item.sop_class_uid, item.syntax) for item in wanted):
         if not association.is_cancelled(request):
             _move_share(association, request, destination, proposals, share, progress)
@@ -186,7 +184,7 @@ def _instances(wanted: list[Wanted]) -> Iterator[tuple[Wanted, Instance | None]]
         yield from ((item, instances.get(item.key)) for item in batch)
 
 
-def _wanted(association: Association, request: Message, receiver: str) -> list[Wanted]:
+def _begin(association: Association, request: Message, receiver: str) -> tuple[list[Wanted], Progress]:
     keys = association.identifier(request)
     service = sop_classes.service_of(request.context.abstract_syntax)
     assert service
@@ -206,7 +204,12 @@ def _wanted(association: Association, request: Message, receiver: str) -> list[W
             audit.record(association.actor, Action.SENT, [patient_key], detail)
 
     writer.run(record)
-    return wanted
+    listed = matching.key_text(keys, tags.SOP_INSTANCE_UID, charsets.of(keys)).split("\\")
+    missing = sorted(set(filter(uids.is_usable, map(str.strip, listed))) - {item.uid for item in wanted})
+    progress = Progress(association, request, len(wanted) + len(missing))
+    if missing:
+        progress.fail(missing, "The archive has no such instance.")
+    return wanted, progress
 
 
 def _condition(keys: DataSet, by_patient: bool) -> Q:
@@ -220,6 +223,7 @@ def _condition(keys: DataSet, by_patient: bool) -> Q:
             except InvalidValue as error:
                 raise Failure(statuses.IDENTIFIER_DOES_NOT_MATCH, f"{tags.describe(tag)}: {error}.") from None
             # An instrument may ask for its patient's study by a UID that is somebody else's here.
+            condition &= _same_person(matching.key_text(keys, tags.STUDY_INSTANCE_UID, charset), field)
             if patient_id:
                 condition &= conditions.text("series__study__patient__patient_id", patient_id)
             if issuer:
@@ -229,3 +233,11 @@ def _condition(keys: DataSet, by_patient: bool) -> Q:
         raise Failure(statuses.IDENTIFIER_DOES_NOT_MATCH, "The request has no unique key with a value.")
     patient = identity.look_up(patient_id, issuer)
     return Q(series__study__patient=patient) if patient else Q(pk__in=[])
+
+
+def _same_person(study_uid: str, deciding_field: str) -> Q:
+    """A Study UID beside a lower key decides nothing, but must not be another patient's."""
+    named = Study.objects.filter(Q(uid=study_uid) | Q(received_uid=study_uid))
+    if deciding_field == _UNIQUE_KEYS[tags.STUDY_INSTANCE_UID] or not study_uid or not named.exists():
+        return Q()
+    return Q(series__study__patient__in=named.values("patient"))

@@ -80,6 +80,7 @@ class Door(models.TextChoices):
     REST = "rest", "REST"
     HL7 = "hl7", "HL7"
     DIMSE = "dimse", "DIMSE"
+    WEB = "dicomweb", "DICOMweb"
     COMMAND = "command"
 
 

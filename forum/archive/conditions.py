@@ -101,7 +101,8 @@ def patient_name(prefix: str, key: str) -> Q:
 
 def name_words(key: str) -> Q:
     """Each word of the key starts a word of the patient's name, whatever their case, accents and order."""
-    return Q(*(_where("words", "wildcard", f"* {word}*") for word in names.words(_pattern(key))[:MAX_PATTERNS]))
+    start = "*" if key.startswith("*") else "* "
+    return Q(*(_where("words", "wildcard", f"{start}{word}*") for word in names.words(_pattern(key))[:MAX_PATTERNS]))
 
 
 def name(field: str, key: str) -> Q:

@@ -20,6 +20,10 @@ class SeriesInAnotherStudy(Refused):
     pass
 
 
+class WrongStudy(Refused):
+    pass
+
+
 class MissingUid(Refused):
     pass
 
@@ -38,6 +42,10 @@ class AmbiguousPatient(Refused):
 
 class Unavailable(Refused):
     """An instance cannot be sent: its file is lost or damaged, or the receiver takes none of its forms."""
+
+
+class NoFittingSyntax(Unavailable):
+    pass
 
 
 class FileLost(Unavailable):

@@ -206,8 +206,8 @@ def sweep() -> None:
 
 
 @contextmanager
-def open_intact(file: StoredFile, from_disk: bool = False) -> Iterator[Source]:
-    """The file, once all of it has been read and its checksum holds. `from_disk` bypasses the cache."""
+def open_unchecked(file: StoredFile) -> Iterator[FileSource]:
+    """For reading a small part of a large file. Only its size is checked."""
     try:
         descriptor = os.open(location(file.path), os.O_RDONLY)
     except FileNotFoundError:
@@ -215,9 +215,20 @@ def open_intact(file: StoredFile, from_disk: bool = False) -> Iterator[Source]:
     except OSError as error:
         raise Unavailable(f"Its file cannot be opened: {error.strerror}.") from None
     try:
+        if (source := FileSource(descriptor)).size != file.size:
+            raise Unavailable("Its file is damaged.")
+        yield source
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def open_intact(file: StoredFile, from_disk: bool = False) -> Iterator[Source]:
+    """The file, once all of it has been read and its checksum holds. `from_disk` bypasses the cache."""
+    with open_unchecked(file) as opened:
         if from_disk and sys.platform == "linux":
-            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
-        source: Source = FileSource(descriptor)
+            os.posix_fadvise(opened.descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+        source: Source = opened
         digest = xxh3_128()
         with suppress(OSError, Unreadable):
             if source.size <= _SMALL_OUT:
@@ -227,5 +238,3 @@ def open_intact(file: StoredFile, from_disk: bool = False) -> Iterator[Source]:
         if digest.hexdigest() != file.checksum:
             raise Unavailable("Its file is damaged.")
         yield source
-    finally:
-        os.close(descriptor)

@@ -52,6 +52,8 @@ def candidates(path: Path) -> Iterator[Candidate]:
             subfolders.sort()
             for filename in sorted(filenames):
                 yield from _from_file(Path(folder, filename))
+                if filename.upper().startswith("DICOMDIR") and _is_dicomdir(_head(Path(folder, filename))):
+                    yield from _from_dicomdir(Path(folder, filename), missing_only=True)
         yield from (_failing(str(problem.filename), problem) for problem in problems)
     elif _is_dicomdir(_head(path)):
         yield from _from_dicomdir(path)
@@ -150,7 +152,7 @@ def _problem_with(member: zipfile.ZipInfo, budget: int) -> str | None:
     return None
 
 
-def _from_dicomdir(path: Path) -> Iterator[Candidate]:
+def _from_dicomdir(path: Path, missing_only: bool = False) -> Iterator[Candidate]:
     try:
         with (
             path.open("rb") as file,
@@ -158,14 +160,15 @@ def _from_dicomdir(path: Path) -> Iterator[Candidate]:
         ):
             records = items(directory.dataset, _RECORDS)
     except (OSError, Unreadable) as error:
-        yield _failing(str(path), Unreadable(f"The DICOMDIR is unusable, so import its folder. {error}"))
+        if not missing_only:
+            yield _failing(str(path), Unreadable(f"The DICOMDIR is unusable, so import its folder. {error}"))
         return
     listings: dict[Path, dict[str, str]] = {}
     for record in records:
         if file_id := ascii_text(record, _FILE_ID):
             parts = file_id.replace("/", "\\").split("\\")
             if found := _on_disc(path.parent, parts, listings):
-                yield from _from_file(found)
+                yield from () if missing_only else _from_file(found)
             else:
                 problem = Unreadable("The DICOMDIR lists it, but it is not there.")
                 yield _failing(f"{path.parent}/{'/'.join(parts)}", problem)

@@ -49,7 +49,7 @@ class Description:
     instance: Fields
     requests: list[Fields]
     references: list[Fields]
-    header: bytes
+    header: Fields
 
 
 def value_of(attribute: Attribute, dataset: DataSet, charset: Charset) -> str:
@@ -88,12 +88,15 @@ def describe(dataset: DataSet) -> Description:
     study["referring_physician_key"] = _physician_key(study["referring_physician"])
     series["performing_physician_key"] = _physician_key(series["performing_physician"])
     instance["acquired_at"] = instance["acquired_at"] or _acquired_at(dataset)
+    instance["series_laterality"] = series["laterality"]
     instance["laterality"] = instance["laterality"] or series["laterality"]
     requests = [
         _item_fields(item, attributes.REQUEST_FIELDS, charset)
         for item in items(dataset, attributes.REQUEST_SEQUENCE)[:MAX_INDEXED_ITEMS]
     ]
-    header = _packed(encoder.encode(without_bulk(dataset), syntaxes.EXPLICIT_LITTLE))
+    bulk: dict[str, str] = {}
+    data = packed_header(without_bulk(dataset, bulk))
+    header = {"data": data, "bulk": " ".join(f"{path}:{vr}" for path, vr in bulk.items())}
     return Description(patient, study, series, instance, requests, _references(dataset, charset), header)
 
 
@@ -102,10 +105,10 @@ def filing_hash(patient: Iterable[str], *uids: str) -> str:
     return blake3("\0".join((*patient, *uids)).encode(errors="replace")).hexdigest(16)
 
 
-def _packed(header: bytes) -> bytes:
+def packed_header(header: DataSet) -> bytes:
     # Setting up zlib's usual tables takes longer than packing a short header.
     packer = zlib.compressobj(1, wbits=12, memLevel=4)
-    return packer.compress(header) + packer.flush()
+    return packer.compress(encoder.encode(header, syntaxes.EXPLICIT_LITTLE)) + packer.flush()
 
 
 def read_header(data: bytes | memoryview) -> DataSet:

@@ -26,10 +26,11 @@ from forum.archive.errors import (
     Refused,
     Unavailable,
     UnsupportedClass,
+    WrongStudy,
 )
 from forum.archive.files import Incoming
 from forum.archive.indexing import Description, Fields
-from forum.archive.models import FormerFile, Header, Instance, Reference, Series, StorageSettings, Study
+from forum.archive.models import FormerFile, Header, Instance, Reference, Series, StorageSettings, Study, Thumbnail
 from forum.archive.signals import Arrival, Place
 from forum.imaging import hashes, part10, uids
 from forum.imaging.dataset import Source
@@ -51,6 +52,11 @@ class Outcome(Enum):
 class Receipt:
     outcome: Outcome
     sop_instance_uid: str
+    sop_class_uid: str
+    # Where it is filed, which may differ from what it says.
+    study_uid: str
+    series_uid: str
+    key: int
 
 
 class Intake:
@@ -59,30 +65,38 @@ class Intake:
     def __init__(self, actor: Actor, duplicates: str, invent_instance_uids: bool = False) -> None:
         self.actor = actor
         self._series_seen: set[int] = set()
+        self._kinds_seen: set[tuple[str, str]] = set()
         self._duplicates = duplicates
         self._invent_instance_uids = invent_instance_uids
         self._settings = StorageSettings.load()
-        self._batch = secrets.token_hex(16)
+        # An import that is run again, with more files, must find the studies that it made.
+        self._batch = "import" if invent_instance_uids else secrets.token_hex(16)
         self._placer = placement.Placer(self._settings.uid_root)
 
     def receive(self) -> Incoming:
         """A file for the door to write a DICOM file into, and to close afterwards."""
         return Incoming(self._settings)
 
-    def store(self, incoming: Incoming) -> Receipt:
+    def store(self, incoming: Incoming, only_study: str = "") -> Receipt:
         with (
             files.full_disk_refused(),
             part10.read(incoming.finish(), files.scratch_folder()) as file,
         ):
             description = self._describe(file, incoming)
+            if only_study and description.study["uid"] != only_study:
+                raise WrongStudy("It belongs to another study than the one named.")
             description.instance["path"] = incoming.make_durable()
             outcome = Outcome.STORED
             if isinstance(result := _commit(incoming, lambda: self._add(description)), Instance):
-                outcome = self._resend(result, file, description, incoming)
+                outcome, moved = self._resend(result, file, description, incoming)
+                place = moved or Place.of(result.series)
+                key = result.pk
             else:
-                self._series_seen.add(result.series_key)
+                key, place = result.instance_key, result.place
+                self._series_seen.add(place.series_key)
         incoming.kept = outcome != Outcome.ALREADY_THERE
-        return Receipt(outcome, description.instance["uid"])
+        came = description.instance
+        return Receipt(outcome, came["uid"], came["sop_class_uid"], place.study_uid, place.series_uid, key)
 
     def _describe(self, file: DicomFile, incoming: Incoming) -> Description:
         description = indexing.describe(file.dataset)
@@ -110,12 +124,12 @@ class Intake:
         }
         return description
 
-    def _add(self, description: Description) -> Instance | Place:
+    def _add(self, description: Description) -> Instance | Arrival:
         """Gives the instance that already has this UID, if one does, and then writes nothing."""
         identity.lock()
         uid = description.instance["uid"]
         if prepared.rows("SELECT 1 FROM archive_instance WHERE uid = %s", uid):
-            return Instance.objects.select_related("series__study__patient").get(uid=uid)
+            return Instance.objects.select_related("series__study__patient", "header").get(uid=uid)
         placement.supply_missing_uids(description, self._batch, self._settings.uid_root)
         place = self._placer.place(description)
         fields = description.instance | {"series_id": place.series_key, "received_at": prepared.now()}
@@ -123,28 +137,36 @@ class Intake:
         _insert_details(key, description)
         if is_first := place.series_key not in self._series_seen:
             audit.record(self.actor, Action.STORED, [place.patient_key], f"Study {place.study_uid}")
-        signals.stored.send(Instance, arrival=Arrival(key, place, self.actor, is_first))
-        return place
+        if (kind := (fields["sop_class_uid"], fields["syntax"])) not in self._kinds_seen:
+            prepared.rows(
+                "INSERT INTO archive_heldkind (sop_class_uid, syntax) VALUES (%s, %s) ON CONFLICT DO NOTHING", *kind
+            )
+            self._kinds_seen.add(kind)
+        arrival = Arrival(key, place, self.actor, is_first)
+        signals.stored.send(Instance, arrival=arrival)
+        return arrival
 
-    def _resend(self, stored: Instance, file: DicomFile, description: Description, incoming: Incoming) -> Outcome:
+    def _resend(
+        self, stored: Instance, file: DicomFile, description: Description, incoming: Incoming
+    ) -> tuple[Outcome, Place | None]:
         """A UID is no proof of content, so each case looks at what really came."""
         came = description.instance
         try:
             with files.open_intact(stored) as source:
                 if self._duplicates != DuplicatePolicy.REFUSE and _is_copy(stored, source, file, came):
-                    return Outcome.ALREADY_THERE
+                    return Outcome.ALREADY_THERE, None
         except Unavailable:
-            if (stored.content_hash, stored.sop_class_uid) == (came["content_hash"], came["sop_class_uid"]):
+            is_same = (stored.content_hash, stored.sop_class_uid) == (came["content_hash"], came["sop_class_uid"])
+            if is_same and not _is_a_strangers(stored, description):
                 _commit(incoming, lambda: self._swap(stored, description, move=False))
-                return Outcome.RESTORED
+                return Outcome.RESTORED, None
         if self._duplicates == DuplicatePolicy.REPLACE:
-            _commit(incoming, lambda: self._swap(stored, description, move=True))
-            return Outcome.REPLACED
+            return Outcome.REPLACED, _commit(incoming, lambda: self._swap(stored, description, move=True))
         if self._duplicates == DuplicatePolicy.IDENTICAL:
             raise Duplicate("A different object has this SOP Instance UID.")
         raise Duplicate("This SOP Instance UID is already in the archive.")
 
-    def _swap(self, seen: Instance, description: Description, move: bool) -> None:
+    def _swap(self, seen: Instance, description: Description, move: bool) -> Place | None:
         identity.lock()
         stored = Instance.objects.select_related("series__study__patient").filter(pk=seen.pk, path=seen.path).first()
         if not stored:
@@ -157,6 +179,7 @@ class Intake:
         Instance.objects.filter(pk=stored.pk).update(**description.instance, **changes)
         Header.objects.filter(instance=stored).delete()
         Reference.objects.filter(instance=stored).delete()
+        Thumbnail.objects.filter(instance=stored).delete()
         _insert_details(stored.pk, description)
         Series.objects.filter(pk=stored.series_id, instances=None).delete()
         Study.objects.filter(pk=stored.series.study_id, series=None).delete()
@@ -164,6 +187,7 @@ class Intake:
         audit.record(self.actor, Action.STORED, [stored.series.study.patient_id], detail)
         if place:
             signals.stored.send(Instance, arrival=Arrival(stored.pk, place, self.actor, is_first=True))
+        return place
 
     def _place_replacement(self, stored: Instance, description: Description) -> Place:
         study = stored.series.study
@@ -175,7 +199,10 @@ class Intake:
         if not identity.is_or_was(study.patient, description.patient):
             raise Duplicate("Another patient's object has this SOP Instance UID.")
         placement.supply_missing_uids(description, self._batch, self._settings.uid_root)
-        return placement.place(description, self._settings.uid_root, owner=study.patient)
+        is_alone = not stored.series.instances.exclude(pk=stored.pk).exists()
+        return placement.place(
+            description, self._settings.uid_root, study.patient, stored.series_id if is_alone else None
+        )
 
 
 def _is_copy(stored: Instance, source: Source, file: DicomFile, came: Fields) -> bool:
@@ -185,8 +212,15 @@ def _is_copy(stored: Instance, source: Source, file: DicomFile, came: Fields) ->
         return hashes.fingerprint(former.dataset) == hashes.fingerprint(file.dataset)
 
 
+def _is_a_strangers(stored: Instance, came: Description) -> bool:
+    """Blank pixels hash alike, so a resend must also share its patient ID or its study with what was stored."""
+    study, first = stored.series.study, indexing.describe(indexing.read_header(stored.header.data))
+    is_of_study = came.study["uid"] in (study.uid, first.study["uid"])
+    return not is_of_study and came.patient["patient_id"] not in (study.patient.patient_id, first.patient["patient_id"])
+
+
 def _insert_details(instance_key: int, description: Description) -> None:
-    prepared.insert(Header, {"instance_id": instance_key, "data": description.header})
+    prepared.insert(Header, description.header | {"instance_id": instance_key})
     for reference in description.references:
         prepared.insert(Reference, reference | {"instance_id": instance_key})
 

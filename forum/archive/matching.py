@@ -34,6 +34,11 @@ def path(start: Level, above: Level) -> str:
     return "".join(f"{Level(level).name.lower()}__" for level in range(start - 1, above - 1, -1))
 
 
+def column(attribute: Attribute, prefix: str) -> str:
+    """`prefix` is the `path` to the attribute's level. Seen from an instance, Laterality is its own."""
+    return "series_laterality" if (field := prefix + attribute.field) == "series__laterality" else field
+
+
 def key_text(keys: DataSet, tag: int, charset: Charset) -> str:
     """Empty if the key matches everything."""
     value = keys[tag][1] if tag in keys else b""
@@ -48,7 +53,8 @@ def ignored_keys(keys: DataSet) -> list[int]:
     return selection.valued_but(keys, ATTRIBUTES.keys() | attributes.SEQUENCE_LEVELS.keys())
 
 
-def matching(level: Level, keys: DataSet) -> QuerySet[Any]:
+def matching(level: Level, keys: DataSet, fuzzy: bool = False) -> QuerySet[Any]:
+    """`fuzzy` also finds a patient's name by its words, in any order and without accents."""
     charset = charsets.of(keys)
     texts = {tag: text for tag in keys if tag in ATTRIBUTES and (text := key_text(keys, tag, charset))}
     by_level: dict[Level, list[int]] = defaultdict(list)
@@ -70,7 +76,7 @@ def matching(level: Level, keys: DataSet) -> QuerySet[Any]:
             for tag in by_level[key_level]:
                 try:
                     result &= (
-                        _attribute(ATTRIBUTES[tag], prefix, texts)
+                        _attribute(ATTRIBUTES[tag], prefix, texts, fuzzy)
                         if tag in texts
                         else _sequence(tag, prefix, items(keys, tag), charset)
                     )
@@ -87,15 +93,16 @@ def matching(level: Level, keys: DataSet) -> QuerySet[Any]:
     return rows
 
 
-def _attribute(attribute: Attribute, prefix: str, texts: dict[int, str]) -> Q:
-    tag, field = attribute.tag, prefix + attribute.field
+def _attribute(attribute: Attribute, prefix: str, texts: dict[int, str], fuzzy: bool) -> Q:
+    tag, field = attribute.tag, column(attribute, prefix)
     key = texts[tag]
     if (time := TIME_OF.get(tag)) and time.tag in texts:
         return conditions.date_and_time(field, key, prefix + time.field, texts[time.tag])
     if _TIME_TO_DATE.get(tag) in texts or attribute.match == Match.COUNT:
         return Q()
     if attribute.match == Match.PATIENT_NAME:
-        return conditions.patient_name(prefix, key)
+        exact = conditions.patient_name(prefix, key)
+        return exact | conditions.name_words(key) if fuzzy else exact
     if attribute.match == Match.VALUES:
         return conditions.some_values(field, key.upper() if attribute.vr == "CS" else key)
     if attribute.match == Match.MODALITIES:

@@ -181,6 +181,8 @@ class Instance(StoredFile):
     creation_time = Text()
     acquired_at = Text("acquired")
     laterality = Text()
+    # Laterality (0020,0060) as this instance states it, since a series often holds both eyes.
+    series_laterality = Text()
     measurement_laterality = Text()
     document_title = Text()
     creator_version_uid = Text("creator-version UID")
@@ -198,9 +200,35 @@ class Header(models.Model):
     instance = models.OneToOneField(Instance, models.CASCADE, primary_key=True)
     # Explicit VR little endian, compressed with zlib.
     data = models.BinaryField()
+    # The path and VR of each value that is left out: `7FE00010:OB`, with spaces between.
+    bulk = Text()
 
     def __str__(self) -> str:
         return f"Header {self.pk}"
+
+
+class HeldKind(models.Model):
+    """The archive has stored this class in this syntax. C-GET must agree on a syntax before it knows the instance."""
+
+    sop_class_uid = Text()
+    syntax = Text()
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["sop_class_uid", "syntax"], name="one_kind")]
+
+    def __str__(self) -> str:
+        return f"{uids.name(self.sop_class_uid)}, {uids.name(self.syntax)}"
+
+
+class Thumbnail(models.Model):
+    """A cache. It is in the database so that every host has it, also while the file is away."""
+
+    instance = models.OneToOneField(Instance, models.CASCADE, primary_key=True)
+    # A JPEG, or empty if the instance cannot be shown.
+    data = models.BinaryField()
+
+    def __str__(self) -> str:
+        return f"Thumbnail {self.pk}"
 
 
 class Reference(models.Model):

@@ -31,7 +31,9 @@ def supply_missing_uids(description: Description, batch: str, root: str) -> None
         if not (patient["patient_id"] or patient["name"].strip("^= ")):
             # Nothing says that two such objects show one person, unless they share a series.
             person = (series["uid"] or description.instance["uid"], "", "")
-        visit = (study["date"], study["study_id"], study["accession_number"])
+        # A name alone may be a placeholder that many share in a day.
+        time = "" if patient["patient_id"] else study["time"]
+        visit = (study["date"], time, study["study_id"], study["accession_number"])
         study["uid"] = _study_of_series(description) or uids.derive(root, batch, person, visit)
     if not series["uid"]:
         kind = (series["modality"], series["number"], series["description"], series["laterality"])
@@ -46,8 +48,8 @@ def _study_of_series(description: Description) -> str | None:
     return None
 
 
-def place(description: Description, root: str, owner: Patient | None = None) -> Place:
-    """An `owner` is a patient who is already known to be the right one.
+def place(description: Description, root: str, owner: Patient | None = None, leaving: int | None = None) -> Place:
+    """An `owner` is a patient who is already known to be the right one. The series `leaving` is about to be deleted.
 
     Raises before it writes anything, so a refusal leaves the transaction clean.
     """
@@ -58,7 +60,7 @@ def place(description: Description, root: str, owner: Patient | None = None) -> 
     patient = owner or identity.find(description.patient, holders)
     study = next((study for study in same_uid if patient and study.patient_id == patient.pk), None)
 
-    same_series_uid = _series(series_uid, series_uid)
+    same_series_uid = [series for series in _series(series_uid, series_uid) if series.pk != leaving]
     series = next((series for series in same_series_uid if study and series.study_id == study.pk), None)
     study_uid_is_taken = any(other.uid == study_uid and other is not study for other in same_uid)
     study_uid_is_taken |= any(not patient or key != patient.pk for key in ordered_for)
@@ -67,6 +69,8 @@ def place(description: Description, root: str, owner: Patient | None = None) -> 
     if in_the_way and not study_uid_is_taken and all(other.pk != in_the_way.study_id for other in same_uid):
         raise SeriesInAnotherStudy("Its series already belongs to another study.")
 
+    if leaving:
+        Series.objects.filter(pk=leaving).update(uid=uids.generate())
     if not patient:
         patient = identity.add(description.patient)
     elif identity.corresponds(patient, description.patient):
@@ -78,11 +82,14 @@ def place(description: Description, root: str, owner: Patient | None = None) -> 
         study_key, study_uid = _insert(Study, description.study | {"patient_id": patient.pk}, study_uid_is_taken, root)
     if series:
         _update(series, description.series, overwrite=owner is not None)
-        return Place(patient.pk, study_key, study_uid, series.pk)
-    series_key, _ = _insert(Series, description.series | {"study_id": study_key}, in_the_way is not None, root)
+        for request in description.requests:
+            if not SeriesRequest.objects.filter(series=series, **request).exists():
+                SeriesRequest.objects.create(series=series, **request)
+        return Place(patient.pk, study_key, study_uid, series.pk, series.uid)
+    series_key, series_uid = _insert(Series, description.series | {"study_id": study_key}, in_the_way is not None, root)
     for request in description.requests:
         prepared.insert(SeriesRequest, request | {"series_id": series_key})
-    return Place(patient.pk, study_key, study_uid, series_key)
+    return Place(patient.pk, study_key, study_uid, series_key, series_uid)
 
 
 class Placer:
@@ -90,12 +97,12 @@ class Placer:
 
     def __init__(self, root: str) -> None:
         self._root = root
-        self._stated: tuple[Fields, Fields, Fields] | None = None
-        self._place = Place(0, 0, "", 0)
+        self._stated: tuple[object, ...] | None = None
+        self._place = Place(0, 0, "", 0, "")
         self._rows: list[tuple[Any, ...]] = []
 
     def place(self, description: Description) -> Place:
-        stated = (description.patient, description.study, description.series)
+        stated = (description.patient, description.study, description.series, description.requests)
         is_repeat = stated == self._stated
         if not is_repeat or not self._rows or prepared.rows(_LINEAGE, self._place.series_key) != self._rows:
             self._stated = None

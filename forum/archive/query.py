@@ -1,18 +1,22 @@
 """Answers a query with rows of plain values: no model and no data set is built for a match."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 from django.db.models import F, Func, IntegerField, OuterRef, QuerySet, Subquery, TextField
 from django.db.models.expressions import Combinable
 
-from forum.archive import matching
+from forum.archive import files, indexing, matching
 from forum.archive.attributes import ATTRIBUTES, Attribute, Level, Match
+from forum.archive.errors import Unavailable
 from forum.archive.matching import MODELS, path
 from forum.archive.models import Header, Instance, Series
-from forum.imaging import tags
-from forum.imaging.dataset import DataSet
+from forum.imaging import part10, tags
+from forum.imaging.dataset import DataSet, in_memory
+
+MAX_RETURNED_VALUE = 4 << 20
 
 _ORDER = {
     Level.PATIENT: ("name_key_1",),
@@ -45,8 +49,10 @@ class _Distinct(Func):
         return self.as_sql(compiler, connection, template="STRING_AGG(DISTINCT %(expressions)s, ',')")
 
 
-def search(level: Level, keys: DataSet, limit: int, hide_conflicted: bool = False) -> Matches:
-    rows = matching.matching(level, keys)
+def search(
+    level: Level, keys: DataSet, limit: int, hide_conflicted: bool = False, offset: int = 0, fuzzy: bool = False
+) -> Matches:
+    rows = matching.matching(level, keys, fuzzy)
     if hide_conflicted:
         rows = rows.filter(**{f"{path(level, Level.PATIENT)}conflicted": False})
     indexed = [ATTRIBUTES[tag] for tag in sorted(keys) if tag in ATTRIBUTES]
@@ -59,7 +65,7 @@ def search(level: Level, keys: DataSet, limit: int, hide_conflicted: bool = Fals
     selected = [_column(attribute, level) for attribute in columns]
     if header_keys:
         selected.append(_first_instance(level))
-    found = list(rows.order_by(*_ORDER[level]).values_list(*selected, _patient_key(level))[: limit + 1])
+    found = list(rows.order_by(*_ORDER[level]).values_list(*selected, _patient_key(level))[offset : offset + limit + 1])
     return Matches(
         columns,
         header_keys,
@@ -70,10 +76,24 @@ def search(level: Level, keys: DataSet, limit: int, hide_conflicted: bool = Fals
     )
 
 
-def headers(instance_keys: Iterable[int | None]) -> dict[int, bytes]:
-    """Stored headers by instance, for `indexing.read_header`."""
-    rows = Header.objects.filter(pk__in=[key for key in instance_keys if key]).values_list("pk", "data")
-    return {key: bytes(data) for key, data in rows}
+def headers(instance_keys: Iterable[int | None], wanted: DataSet) -> dict[int, bytes]:
+    """Stored headers by instance, for `indexing.read_header`. Large values that are `wanted` come from the file."""
+    found = {}
+    rows = Header.objects.filter(pk__in=[key for key in instance_keys if key]).values_list("pk", "data", "bulk")
+    private_groups = {tag >> 16 for tag in wanted if tags.is_private(tag)}
+    for key, data, bulk in rows:
+        found[key] = bytes(data)
+        left_out = {int(entry[:8], 16) for entry in bulk.split()} - set(tags.CONTENT)
+        if asked := {tag for tag in left_out if tag in wanted or tag >> 16 in private_groups}:
+            with suppress(Unavailable):
+                found[key] = _with_large_values(Instance.objects.get(pk=key), found[key], asked)
+    return found
+
+
+def _with_large_values(instance: Instance, data: bytes, asked: set[int]) -> bytes:
+    with files.open_unchecked(instance) as source, part10.read(source, files.scratch_folder()) as file:
+        large = in_memory({tag: file.dataset[tag] for tag in asked if tag in file.dataset}, MAX_RETURNED_VALUE)
+    return indexing.packed_header(indexing.read_header(data) | large)
 
 
 def _patient_key(level: Level) -> str:
@@ -92,7 +112,7 @@ def _column(attribute: Attribute, level: Level) -> Combinable:
     if attribute.match == Match.MODALITIES:
         series: QuerySet[Series] = _below(Level.SERIES, Level.STUDY, level)
         return Subquery(series.values(modalities=_Distinct("modality")))
-    return F(path(level, attribute.level) + attribute.field)
+    return F(matching.column(attribute, path(level, attribute.level)))
 
 
 def _first_instance(level: Level) -> Combinable:

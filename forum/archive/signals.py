@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from django.dispatch import Signal
 
 from forum.access.audit import Actor
+from forum.archive.models import Series
 
 
 @dataclass(frozen=True, slots=True)
@@ -13,6 +14,11 @@ class Place:
     study_key: int
     study_uid: str
     series_key: int
+    series_uid: str
+
+    @classmethod
+    def of(cls, series: Series) -> "Place":
+        return cls(series.study.patient_id, series.study_id, series.study.uid, series.pk, series.uid)
 
 
 @dataclass(frozen=True, slots=True)

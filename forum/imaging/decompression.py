@@ -1,20 +1,17 @@
-"""Decompresses pixel data in helper processes, because a native decoder can crash or hang on a bad image."""
+"""Turns compressed pixel data into native pixel data."""
 
-import json
-import os
-import select
-import subprocess
-import sys
-import threading
-from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
-from forum.imaging import syntaxes, tags
-from forum.imaging.dataset import Bulk, DataSet, FileSource, items
+from numpy.typing import NDArray
+
+from forum.imaging import frames, syntaxes, tags
+from forum.imaging.dataset import Bulk, DataSet, FileSource, Source, items
 from forum.imaging.errors import Undecodable
+from forum.imaging.frames import Frames
+from forum.imaging.isolation import isolated
 
-MAX_HELPERS = 4
-SECONDS_PER_FRAME = 60
+# The length field of Pixel Data has 32 bits.
+MAX_TOTAL_BYTES = 0xFFFFFFFE
 
 _ICON = tags.named("IconImageSequence")
 _ONLY_WHEN_ENCAPSULATED = {
@@ -22,12 +19,16 @@ _ONLY_WHEN_ENCAPSULATED = {
     tags.named("ExtendedOffsetTableLengths"),
     tags.named("EncapsulatedPixelDataValueTotalLength"),
 }
-_slots = threading.BoundedSemaphore(MAX_HELPERS)
-_idle: list[subprocess.Popen[bytes]] = []
 
 
-def decompressed(dataset: DataSet, syntax: str, path: Path, scratch: Path, descriptor: int) -> DataSet:
-    """`dataset`, read from `path`, with native pixels. They go into the open, empty file `scratch`."""
+def frame(image: Frames, source: Source, index: int) -> tuple[NDArray[Any], str]:
+    # Going from YBR to RGB rounds, so only images that were lossy anyway do.
+    as_rgb = image.syntax in syntaxes.LOSSY_JPEG
+    return isolated(frames.decode, image.read(source, index), image.layout, image.syntax, as_rgb)
+
+
+def decompressed(dataset: DataSet, syntax: str, scratch: IO[bytes]) -> DataSet:
+    """`dataset` with native pixels, which go into the empty file `scratch`."""
     result = {tag: element for tag, element in dataset.items() if tag not in _ONLY_WHEN_ENCAPSULATED}
     if any(_encapsulated(icon) for icon in items(dataset, _ICON)):
         del result[_ICON]  # Optional, and not allowed in this form beside native pixels.
@@ -35,13 +36,22 @@ def decompressed(dataset: DataSet, syntax: str, path: Path, scratch: Path, descr
         if tags.named("PixelDataProviderURL") in dataset:
             raise Undecodable("The pixels are on another server.")
         return result
-
-    answer = _ask({"path": str(path), "offset": pixel_data.offset, "syntax": syntax, "out": str(scratch)})
-    pixels = FileSource(descriptor)
-    result[tags.PIXEL_DATA] = ("OW" if answer["bits"] > 8 else "OB", Bulk(pixels, 0, pixels.size))
-    result[tags.named("PhotometricInterpretation")] = ("CS", answer["photometric"].encode())
-    for keyword, number in answer["numbers"].items():
-        result[tags.named(keyword)] = ("US", number.to_bytes(2, "little"))
+    image = Frames(dataset, syntax)
+    if image.layout.bits * image.count > 8 * MAX_TOTAL_BYTES:
+        raise Undecodable("The image is too large to be sent uncompressed.")
+    try:
+        for index in range(image.count):
+            array, photometric = frame(image, pixel_data.source, index)
+            scratch.write(array.tobytes())
+        scratch.flush()
+    except OSError as error:
+        raise Undecodable(f"The decompressed pixels cannot be written: {error.strerror}.") from None
+    pixels = FileSource(scratch.fileno())
+    result[tags.PIXEL_DATA] = ("OW" if array.itemsize > 1 else "OB", Bulk(pixels, 0, pixels.size))
+    result[tags.named("PhotometricInterpretation")] = ("CS", photometric.encode())
+    result[tags.named("BitsAllocated")] = ("US", (array.itemsize * 8).to_bytes(2, "little"))
+    if image.layout.samples_per_pixel > 1:
+        result[tags.named("PlanarConfiguration")] = ("US", bytes(2))
     if syntax in syntaxes.LOSSY_JPEG:
         result[tags.named("LossyImageCompression")] = ("CS", b"01")
     return result
@@ -50,55 +60,3 @@ def decompressed(dataset: DataSet, syntax: str, path: Path, scratch: Path, descr
 def _encapsulated(dataset: DataSet) -> Bulk | None:
     value = dataset.get(tags.PIXEL_DATA, ("", b""))[1]
     return value if isinstance(value, Bulk) and value.encapsulated else None
-
-
-def _start_helper() -> subprocess.Popen[bytes]:
-    # Decoders print header values on stderr, and logs must hold no patient data.
-    return subprocess.Popen(
-        [sys.executable, "-P", "-m", "forum.imaging.decoder"],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,
-        bufsize=0,
-    )
-
-
-def _take_helper() -> subprocess.Popen[bytes]:
-    while True:
-        try:
-            helper = _idle.pop()
-        except IndexError:
-            return _start_helper()
-        if helper.poll() is None:
-            return helper
-
-
-def _ask(request: dict[str, Any]) -> dict[str, Any]:
-    with _slots:
-        helper = _take_helper()
-        try:
-            answer = _exchange(helper, request)
-        except BaseException:
-            with helper:
-                helper.kill()
-            raise
-        _idle.append(helper)
-    if "error" in answer:
-        raise Undecodable(answer["error"])
-    return answer
-
-
-def _exchange(helper: subprocess.Popen[bytes], request: dict[str, Any]) -> dict[str, Any]:
-    """The helper writes a space after each frame, as a sign of life, and then a line of JSON."""
-    assert helper.stdin and helper.stdout
-    helper.stdin.write(json.dumps(request).encode() + b"\n")
-    readable = select.poll()
-    readable.register(helper.stdout, select.POLLIN)
-    line = b""
-    while not line.endswith(b"\n"):
-        if not readable.poll(SECONDS_PER_FRAME * 1000):
-            raise Undecodable(f"Decoding a frame took more than {SECONDS_PER_FRAME} seconds.")
-        if not (chunk := os.read(helper.stdout.fileno(), 4096)):
-            raise Undecodable("The decoder crashed on this image.")
-        line = (line + chunk).lstrip(b" ")
-    return dict(json.loads(line))

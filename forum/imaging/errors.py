@@ -6,4 +6,8 @@ class Unreadable(Exception):
 
 
 class Undecodable(Exception):
-    """The pixel data cannot be decompressed."""
+    """The pixels, or the pages, cannot be decoded."""
+
+
+class NoSuchFrame(Undecodable):
+    pass

@@ -176,6 +176,8 @@ class Parser:
     def _encapsulated(self, start: int, end: int) -> Bulk:
         position = start
         while True:
+            # Only the markers, and not the frames between them.
+            self._window, self._base = self.source.read(position, 8), position
             tag, length = self._marker(position, end, big=False)
             if tag == tags.SEQUENCE_END:
                 return Bulk(self.source, start, position - start, encapsulated=True)

@@ -8,6 +8,7 @@ IMPLICIT_LITTLE = "1.2.840.10008.1.2"
 EXPLICIT_LITTLE = "1.2.840.10008.1.2.1"
 EXPLICIT_BIG = "1.2.840.10008.1.2.2"
 DEFLATED = "1.2.840.10008.1.2.1.99"
+JPEG_BASELINE = "1.2.840.10008.1.2.4.50"
 # In our order of preference.
 UNCOMPRESSED = (EXPLICIT_LITTLE, IMPLICIT_LITTLE, EXPLICIT_BIG)
 
@@ -19,19 +20,34 @@ def _family(*numbers: int) -> set[str]:
 LOSSY_JPEG = _family(50, 51)
 _JPIP_DEFLATED = _family(95, 205)
 _JPEG_XL = _family(110, 111, 112)
-_DEFLATED_FRAMES = "1.2.840.10008.1.2.8.1"
-_RLE = "1.2.840.10008.1.2.5"
-_ENCAPSULATED_UNCOMPRESSED = "1.2.840.10008.1.2.1.98"
+DEFLATED_FRAMES = "1.2.840.10008.1.2.8.1"
+RLE = "1.2.840.10008.1.2.5"
+ENCAPSULATED_UNCOMPRESSED = "1.2.840.10008.1.2.1.98"
 
 LOSSLESS = {
     *UNCOMPRESSED,
     DEFLATED,
-    _RLE,
-    _ENCAPSULATED_UNCOMPRESSED,
-    _DEFLATED_FRAMES,
+    RLE,
+    ENCAPSULATED_UNCOMPRESSED,
+    DEFLATED_FRAMES,
     *_family(57, 58, 65, 66, 70, 80, 90, 92, 110, 201, 202),
 }
 STORABLE = LOSSLESS | _JPEG_XL | {uid for uid in UID_dictionary if uid.startswith("1.2.840.10008.1.2.4.")}
+VIDEO = {uid + fragmentable for uid in _family(*range(100, 109)) for fragmentable in ("", ".1")} & STORABLE
+
+# Of compressed frames (PS3.18 table 8.7.3-5).
+MEDIA_TYPES = {
+    **dict.fromkeys(_family(50, 51, 57, 70), "image/jpeg"),
+    **dict.fromkeys(_family(80, 81), "image/jls"),
+    **dict.fromkeys(_family(90, 91), "image/jp2"),
+    **dict.fromkeys(_family(92, 93), "image/jpx"),
+    **dict.fromkeys(_family(201, 202, 203), "image/jphc"),
+    **dict.fromkeys(_JPEG_XL, "image/jxl"),
+    RLE: "image/dicom-rle",
+}
+DECODABLE = {*UNCOMPRESSED, DEFLATED, RLE, ENCAPSULATED_UNCOMPRESSED, DEFLATED_FRAMES} | _family(
+    50, 51, 57, 70, 80, 81, 90, 91, 201, 202, 203
+)
 
 
 def is_deflated(syntax: str) -> bool:

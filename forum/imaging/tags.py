@@ -41,5 +41,7 @@ QUERY_RETRIEVE_LEVEL = named("QueryRetrieveLevel")
 
 PIXEL_DATA = named("PixelData")
 PIXEL_REPRESENTATION = named("PixelRepresentation")
+PIXELS = (PIXEL_DATA, named("FloatPixelData"), named("DoubleFloatPixelData"))
+DOCUMENT = named("EncapsulatedDocument")
 # What an object is about, as opposed to what describes it.
-CONTENT = (PIXEL_DATA, named("FloatPixelData"), named("DoubleFloatPixelData"), named("EncapsulatedDocument"))
+CONTENT = (*PIXELS, DOCUMENT)

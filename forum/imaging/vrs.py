@@ -1,5 +1,6 @@
 """Value representations (PS3.5 6.2 and 7.1.2)."""
 
+import struct
 from array import array
 from functools import lru_cache
 
@@ -16,6 +17,7 @@ _ARRAY_TYPE = {
     **dict.fromkeys(("FL", "OF", "OL", "SL", "UL"), "I"),
     **dict.fromkeys(("FD", "OD", "OV", "SV", "UV"), "Q"),
 }
+NUMBERS = {"US": "H", "SS": "h", "UL": "I", "SL": "i", "UV": "Q", "SV": "q", "FL": "f", "FD": "d"}
 ALL = LONG_LENGTH | SPACE_PADDED | {"UI", *_ARRAY_TYPE}
 # Follows Pixel Representation, which the parser looks up.
 US_OR_SS = "US or SS"
@@ -46,6 +48,11 @@ def swapped(vr: str, value: bytes) -> bytes:
     numbers.frombytes(value[:whole])
     numbers.byteswap()
     return numbers.tobytes() + value[whole:]
+
+
+def unpacked(vr: str, value: bytes) -> tuple[float, ...]:
+    """For a VR in `NUMBERS`."""
+    return struct.unpack_from(f"<{len(value) // struct.calcsize('<' + NUMBERS[vr])}{NUMBERS[vr]}", value)
 
 
 def padding(vr: str) -> bytes:

@@ -1,10 +1,10 @@
 import pytest
 
 from forum.archive import identity
-from forum.archive.errors import AmbiguousPatient
+from forum.archive.errors import AmbiguousPatient, Duplicate
 from forum.archive.models import Patient, Series, Study
 from tests.support.objects import image, new_uid, sibling
-from tests.support.stored import patient_of, put, row_of
+from tests.support.stored import file_of, patient_of, put, row_of
 
 pytestmark = pytest.mark.usefixtures("archive")
 
@@ -103,3 +103,17 @@ def test_a_run_of_one_series_notices_that_its_study_changed_hands(device):
         late = sibling(first, SOPInstanceUID=new_uid())
         assert association.send_c_store(late).Status == 0
     assert patient_of(late).patient_id == "P1"
+
+
+def test_a_strangers_object_with_the_same_pixels_restores_nothing(archive):
+    first = put(image(PixelData=bytes(64)))
+    file_of(first).unlink()
+    with pytest.raises(Duplicate):
+        put(image(PixelData=bytes(64), SOPInstanceUID=first.SOPInstanceUID, PatientID="P2", PatientName="Other^Otto"))
+
+
+def test_a_placeholder_name_does_not_join_two_visits(archive):
+    nameless = {"PatientID": "", "PatientName": "Unknown", "PatientBirthDate": "", "StudyInstanceUID": None}
+    early, late = (image(StudyTime=time, **nameless) for time in ("0900", "1500"))
+    put(early, late)
+    assert patient_of(early) != patient_of(late)

@@ -196,3 +196,20 @@ def test_a_query_can_be_cancelled(gateway):
 )
 def test_a_wrong_level_or_value_gets_0106(device, keys):
     assert device.query(model("StudyRoot", "Find"), dataset(PatientID="", **keys))[1] == [0x0106]
+
+
+def test_an_images_laterality_is_its_own(device):
+    left = put(sibling(put(image(Laterality="R")), Laterality="L"))
+    (found,) = device.find("IMAGE", Laterality="L", SOPInstanceUID="")
+    assert (found.SOPInstanceUID, found.Laterality) == (left.SOPInstanceUID, "L")
+
+
+def test_a_large_private_value_and_an_icon_come_back(device):
+    instance, keys = image(300, 200), dataset()
+    instance.private_block(0x0405, "MAKER", create=True).add_new(1, "OB", b"ab" * 50_000)
+    keys.private_block(0x0405, "MAKER", create=True).add_new(1, "OB", b"")
+    put(instance)
+    (found,) = device.find("IMAGE", keys=keys, IconImageSequence=[])
+    assert found[0x04051001].value == b"ab" * 50_000
+    (icon,) = found.IconImageSequence
+    assert (icon.Rows, icon.PhotometricInterpretation, len(icon.PixelData)) == (128, "MONOCHROME2", 128 * icon.Columns)

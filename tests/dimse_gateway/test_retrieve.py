@@ -7,7 +7,7 @@ from pynetdicom import AllStoragePresentationContexts
 from tests.support import wire
 from tests.support.objects import PHOTOGRAPH, data_set_bytes, dataset, file_bytes, image, sibling
 from tests.support.peers import UNCOMPRESSED, model
-from tests.support.stored import damage, put
+from tests.support.stored import damage, put, row_of
 
 
 def counts(response):
@@ -134,3 +134,23 @@ def test_an_ir100_destination_gets_latin_1(device, receiver):
         "Größe ?",
         "Gerät",
     )
+
+
+def test_a_series_uid_does_not_reach_past_the_named_patients_study(device):
+    first = put(image())
+    twin = put(sibling(first, PatientID="P2", PatientName="Other^Otto"))
+    own_study = row_of(twin).series.study.uid
+    assert device.get("SERIES", StudyInstanceUID=own_study, SeriesInstanceUID=first.SeriesInstanceUID).instances == []
+
+
+def test_a_listed_instance_that_is_not_stored_counts_as_failed(device):
+    final = device.get("IMAGE", SOPInstanceUID=[put(image()).SOPInstanceUID, "2.25.404"]).final
+    assert (final.Status, final.NumberOfCompletedSuboperations, final.NumberOfFailedSuboperations) == (0xB000, 1, 1)
+
+
+def test_c_get_takes_the_stored_syntax_from_a_context_that_offers_several(device):
+    syntax = "1.2.840.10008.1.2.4.90"
+    scrambled = put(image(syntax=syntax, PixelData=encapsulate([b"no codestream!"])))
+    kinds = [(scrambled.SOPClassUID, [syntax, "1.2.840.10008.1.2.1"])]
+    (found,) = device.get(kinds=kinds, StudyInstanceUID=scrambled.StudyInstanceUID).instances
+    assert found.PixelData == scrambled.PixelData

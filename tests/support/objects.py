@@ -3,6 +3,7 @@
 import io
 import os
 
+from PIL import Image
 from pydicom import Dataset, config, dcmwrite
 from pydicom.dataset import FileMetaDataset
 from pydicom.uid import UID, ExplicitVRLittleEndian, generate_uid
@@ -72,6 +73,19 @@ def sibling(first, **values):
     """Another image of the same patient and series."""
     shared = ("StudyInstanceUID", "SeriesInstanceUID", "PatientID", "PatientName", "PatientBirthDate")
     return image(**{keyword: first.get(keyword) for keyword in shared} | values)
+
+
+def pdf_bytes(colours):
+    """A page in each colour, of odd length."""
+    first, *rest = (Image.new("RGB", (210, 297), colour) for colour in colours)
+    first.save(buffer := io.BytesIO(), "PDF", save_all=True, append_images=rest)
+    return buffer.getvalue() + b"\n" * (1 - buffer.tell() % 2)
+
+
+def pdf_document(colours, **values):
+    data = pdf_bytes(colours)
+    values = {"SOPClassUID": "1.2.840.10008.5.1.4.1.1.104.1", "Modality": "DOC", "PixelData": None} | values
+    return image(EncapsulatedDocument=data + b"\0", **values), data
 
 
 def file_bytes(instance):

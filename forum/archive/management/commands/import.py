@@ -3,15 +3,13 @@ from pathlib import Path
 from typing import Any
 
 from django.core.management import CommandError, CommandParser
-from rich.console import Console
-from rich.progress import track
 
 from forum.access.audit import Actor
 from forum.access.models import Door
 from forum.archive import importing
 from forum.archive.errors import OutOfSpace, Refused
 from forum.archive.ingest import Intake, Outcome
-from forum.command import ForumCommand
+from forum.command import ForumCommand, with_progress
 from forum.imaging.errors import Unreadable
 from forum.nodes.models import DuplicatePolicy
 
@@ -30,11 +28,10 @@ class Command(ForumCommand):
         outcomes: Counter[Outcome] = Counter()
         skipped: list[str] = []
         failures = 0
-        console = Console(stderr=True)
         total = sum(1 for path in paths for _ in importing.candidates(path))
         found = (candidate for path in paths for candidate in importing.candidates(path))
         try:
-            for candidate in track(found, "Importing", total, console=console, disable=not console.is_terminal):
+            for candidate in with_progress(found, "Importing", total):
                 try:
                     outcomes[importing.store(candidate, intake)] += 1
                 except OutOfSpace as error:

@@ -1,0 +1,99 @@
+"""DICOMweb, timed with curl on Orthanc's plug-in and on us. Each job checks its own result."""
+
+import json
+import subprocess
+import time
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+from shutil import copyfileobj
+
+from pydicom import dcmread
+
+from benchmarks import data, dimse, resources, servers
+from benchmarks.report import Figure
+from benchmarks.servers import Doors, tool
+from tests.support.objects import save
+
+_AS_STORED = 'Accept: multipart/related; type="{}"; transfer-syntax=*'
+
+
+def _curl(doors: Doors, path: str, *options: object) -> tuple[float, int, bytes]:
+    """Seconds by curl's own clock, the size of the answer, and the answer unless it is thrown away."""
+    command = [tool("curl"), "-sS", "--fail", "--noproxy", "*", "-H", doors.authorization, "-H", "Expect:"]
+    command += ["-w", "%{stderr}%{time_total} %{size_download}", *map(str, options), doors.web + path]
+    done = subprocess.run(command, capture_output=True, check=True)
+    seconds, size = done.stderr.split()
+    return float(seconds), int(size), done.stdout
+
+
+def _listing(path: str, count: int, doors: Doors) -> float:
+    seconds, _, answer = _curl(doors, path, "-H", "Accept: application/dicom+json")
+    assert len(json.loads(answer)) == count, f"{path} did not give {count} results."
+    return seconds
+
+
+def _download(path: str, media_type: str, at_least: int, doors: Doors) -> float:
+    seconds, size, _ = _curl(doors, path, "-H", _AS_STORED.format(media_type), "-o", "/dev/null")
+    assert size > at_least, f"{path} gave {size} bytes."
+    return seconds
+
+
+def _body(paths: Iterable[Path], target: Path) -> Path:
+    with target.open("wb") as body:
+        for path in paths:
+            body.write(b"--BOUNDARY-OF-PARTS\r\nContent-Type: application/dicom\r\n\r\n")
+            with path.open("rb") as file:
+                copyfileobj(file, body)
+            body.write(b"\r\n")
+        body.write(b"--BOUNDARY-OF-PARTS--\r\n")
+    return target
+
+
+def _stow(body: Path, count: int, doors: Doors) -> float:
+    kind = 'Content-Type: multipart/related; type="application/dicom"; boundary=BOUNDARY-OF-PARTS'
+    seconds, _, answer = _curl(
+        doors, "/studies", "-X", "POST", "-T", body, "-H", kind, "-H", "Accept: application/dicom+json"
+    )
+    assert len(json.loads(answer)["00081199"]["Value"]) == count, "Not all were stored."
+    return seconds
+
+
+def _url(path: Path) -> str:
+    header = dcmread(path, stop_before_pixels=True)
+    return f"/studies/{header.StudyInstanceUID}/series/{header.SeriesInstanceUID}/instances/{header.SOPInstanceUID}"
+
+
+def compare(folder: Path, receiver_port: int, rounds: int) -> list[Figure]:
+    objects = data.made(folder)
+    photographs, cube = sorted((objects / "photographs").iterdir()), min((objects / "cubes").iterdir())
+    study, series = f"/studies/{data.PHOTOGRAPH_STUDY}", _url(photographs[0]).partition("/instances")[0]
+    work: dict[str, tuple[float, Callable[[Doors], float]]] = {
+        "STOW of 100 photographs of 1 MB": (1, partial(_stow, _body(photographs, folder / "body"), 100)),
+        "QIDO returning 1,000 studies": (5, partial(_listing, "/studies?PatientID=D*", 1000)),
+        "metadata of a series of 100": (3, partial(_listing, f"{series}/metadata", 100)),
+        "one frame of a 64 MB cube": (
+            3,
+            partial(_download, f"{_url(cube)}/frames/64", "application/octet-stream", 1 << 19),
+        ),
+        "download of the 100 photographs": (1, partial(_download, study, "application/dicom", 100 << 20)),
+    }
+
+    def prepare(doors: Doors) -> None:
+        dimse.store(objects / "cubes", *(objects / "devices").iterdir())(doors)
+        _listing("/studies?PatientID=nobody", 0, doors)
+
+    return dimse.in_turn(folder / "web", receiver_port, rounds, work, prepare)
+
+
+def memory(folder: Path, receiver_port: int) -> list[Figure]:
+    cubes = [save(data.cube("LARGE", 512, StudyInstanceUID="2.25.1"), folder / "study") for _ in range(4)]
+    body = _body(cubes, folder / "study" / "body")
+    with servers.forum_archive(folder / "web-memory", receiver_port) as archive:
+        doors = servers.doors_of(archive)
+        time.sleep(3)  # Lets start-up end in every process.
+        jobs = [
+            partial(_stow, body, 4, doors),
+            partial(_download, "/studies/2.25.1", "application/dicom", 1 << 30, doors),
+        ]
+        return [resources.growth("growth while DICOMweb takes and sends 1 GB", archive, jobs)]

@@ -1,0 +1,27 @@
+import re
+
+from django.core.exceptions import ValidationError
+from django.db import models
+
+from forum.singleton import Singleton
+
+
+def validate_origins(text: str) -> None:
+    for origin in text.split():
+        if not re.fullmatch(r"https?://([\w.-]+|\[[0-9a-f:]+\])(:\d{1,5})?/?", origin, re.ASCII | re.IGNORECASE):
+            raise ValidationError(f"{origin} is not an origin such as https://viewer.example:3000.")
+
+
+class WebSettings(Singleton):
+    origins = models.TextField(
+        blank=True,
+        validators=[validate_origins],
+        help_text="Viewers on other sites that browsers may let call us, one to a line. They still need a token.",
+    )
+
+    class Meta:
+        verbose_name = verbose_name_plural = "DICOMweb settings"
+
+    @property
+    def allowed_origins(self) -> list[str]:
+        return [origin.rstrip("/") for origin in self.origins.lower().split()]
