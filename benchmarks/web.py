@@ -1,6 +1,7 @@
 """DICOMweb, timed with curl on Orthanc's plug-in and on us. Each job checks its own result."""
 
 import json
+import statistics
 import subprocess
 import time
 from collections.abc import Callable, Iterable
@@ -28,9 +29,10 @@ def _curl(doors: Doors, path: str, *options: object) -> tuple[float, int, bytes]
 
 
 def _listing(path: str, count: int, doors: Doors) -> float:
-    seconds, _, answer = _curl(doors, path, "-H", "Accept: application/dicom+json")
-    assert len(json.loads(answer)) == count, f"{path} did not give {count} results."
-    return seconds
+    """The median of five, since one takes little longer than the machine's own jitter."""
+    runs = [_curl(doors, path, "-H", "Accept: application/dicom+json") for _ in range(5)]
+    assert all(len(json.loads(answer)) == count for *_, answer in runs), f"{path} did not give {count} results."
+    return statistics.median(seconds for seconds, *_ in runs)
 
 
 def _download(path: str, media_type: str, at_least: int, doors: Doors) -> float:

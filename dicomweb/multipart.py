@@ -8,7 +8,8 @@ from django.http import StreamingHttpResponse
 from forum import responses
 from forum.responses import Chunks
 
-READ_SIZE = 1 << 18
+# What gunicorn receives at once. With less, it copies the rest again and again.
+READ_SIZE = 1 << 20
 MAX_HEADERS = 16 * 1024
 MAX_PREAMBLE = 1 << 20
 

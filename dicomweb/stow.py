@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import suppress
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import ExitStack, suppress
 
 from django.http import HttpRequest, HttpResponse
 
@@ -11,6 +12,7 @@ from dicomweb.accept import DICOM
 from dicomweb.dicom_json import Members
 from dicomweb.endpoints import Problem
 from forum.archive import errors
+from forum.archive.files import Incoming
 from forum.archive.ingest import Intake, Receipt
 from forum.imaging import part10, tags, vrs
 from forum.imaging.errors import Unreadable
@@ -67,7 +69,11 @@ def _whole_body(request: HttpRequest) -> Iterator[bytes]:
 
 
 class _Batch:
-    def __init__(self, request: HttpRequest, study: str) -> None:
+    """Each object is synced and indexed in a second thread, while the next one arrives."""
+
+    def __init__(self, request: HttpRequest, study: str, storing: Executor) -> None:
+        self._storing = storing
+        self._last: Future[None] | None = None
         self._intake = Intake(endpoints.actor(request), DuplicatePolicy.IDENTICAL)
         self._study = study
         self.stored: list[Receipt] = []
@@ -81,15 +87,30 @@ class _Batch:
                 if len(head := head + chunk) >= 1024:
                     break
             head = part10.missing_header(head) + head
-            with self._intake.receive() as incoming:
+            with ExitStack() as stack:
+                incoming = stack.enter_context(self._intake.receive())
                 incoming.write(head)
                 for chunk in body:
                     incoming.write(chunk)
-                self.stored.append(self._intake.store(incoming, self._study))
+                self.settle()
+                self._last = self._storing.submit(self._store, incoming, head)
+                stack.pop_all()
         except (errors.Refused, Unreadable) as error:
+            self.settle()
             self.fail(error, head)
             for _ in body:
                 pass
+
+    def _store(self, incoming: Incoming, head: bytes) -> None:
+        try:
+            with incoming:
+                self.stored.append(self._intake.store(incoming, self._study))
+        except (errors.Refused, Unreadable) as error:
+            self.fail(error, head)
+
+    def settle(self) -> None:
+        if self._last:
+            self._last.result()
 
     def fail(self, error: Exception, head: bytes = b"") -> None:
         logger.warning("%s: an object was refused. %s", self._intake.actor.name, error)
@@ -125,14 +146,18 @@ class _Batch:
 
 
 def store(request: HttpRequest, study: str = "", **_: object) -> HttpResponse:
-    kind, batch = answers.media_type(request), _Batch(request, study)
-    try:
-        for body in _bodies(request):
-            batch.take(body)
-    except multipart.Malformed as error:
-        if not batch.stored and not batch.failed:
-            raise Problem(400, str(error)) from None
-        batch.fail(error)
+    kind = answers.media_type(request)
+    with ThreadPoolExecutor(1) as storing:
+        batch = _Batch(request, study, storing)
+        try:
+            for body in _bodies(request):
+                batch.take(body)
+        except multipart.Malformed as error:
+            batch.settle()
+            if not batch.stored and not batch.failed:
+                raise Problem(400, str(error)) from None
+            batch.fail(error)
+        batch.settle()
     has_failures = batch.failed or batch.other_failures
     if not batch.stored and not has_failures:
         raise Problem(400, "The body holds no object.")

@@ -16,7 +16,8 @@ from forum.archive import indexing, outgoing
 from forum.archive.errors import NoFittingSyntax
 from forum.archive.models import Instance
 from forum.batches import in_batches
-from forum.imaging import syntaxes, tags, uids, vrs
+from forum.imaging import charsets, syntaxes, tags, uids, vrs
+from forum.imaging.dataset import DataSet
 from forum.responses import Chunks
 
 _AVAILABLE_SYNTAX = tags.named("AvailableTransferSyntaxUID")
@@ -68,14 +69,25 @@ def metadata(request: HttpRequest, study: str, series: str = "", instance: str =
 
 
 def _described(instances: QuerySet[Instance], base: str) -> Iterator[str]:
-    known: dict[tuple[int, str], str] = {}
-    for instance in outgoing.with_headers(instances):
-        url = endpoints.url_of(base, instance.series.study.uid, instance.series.uid, instance.uid)
-        links = dicom_json.bulk_links(instance.header.bulk, url)
-        members = dicom_json.members(indexing.read_header(instance.header.data), links)
-        for tag, text in (outgoing.filing(instance) | {_AVAILABLE_SYNTAX: instance.syntax}).items():
-            if text or tag in members:
-                if (tag, text) not in known:
-                    known[tag, text] = dicom_json.text_member(tag, vrs.implied(tag), text)
-                members[tag] = known[tag, text]
-        yield dicom_json.joined(members)
+    """Neighbours differ in a few values, so only those are written anew."""
+    before: DataSet = {}
+    members: dicom_json.Members = {}
+    for series, rows in outgoing.headers_by_series(instances):
+        filed = outgoing.filing_of_series(series)
+        shared = {tag: dicom_json.text_member(tag, vrs.implied(tag), text) for tag, text in filed.items()}
+        for row in rows:
+            header = indexing.read_header(row.data)
+            is_alike = header.keys() == before.keys() and charsets.of(header) is charsets.of(before)
+            links = dicom_json.bulk_links(row.bulk, endpoints.url_of(base, series.study.uid, series.uid, row.uid))
+            if not is_alike or set(links) - {""}:
+                before, members = {}, {}
+            changed = {tag: element for tag, element in header.items() if before.get(tag) != element}
+            members |= dicom_json.members(changed, links | {"": {}}, charsets.of(header))
+            before = {} if set(links) - {""} else header
+            own = {tags.SOP_INSTANCE_UID: row.uid, tags.SOP_CLASS_UID: row.sop_class_uid, _AVAILABLE_SYNTAX: row.syntax}
+            current = {tag: member for tag, member in shared.items() if filed[tag] or tag in header}
+            current |= {tag: dicom_json.text_member(tag, "UI", uid) for tag, uid in own.items()}
+            if row.is_refiled:
+                moved = outgoing.of_new_study(series)
+                current |= {tag: dicom_json.text_member(tag, vrs.implied(tag), text) for tag, text in moved.items()}
+            yield dicom_json.joined(members | links.get("", {}) | current)

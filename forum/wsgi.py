@@ -1,3 +1,4 @@
+import gc
 import io
 import os
 from collections.abc import Iterable
@@ -6,9 +7,13 @@ from wsgiref.types import StartResponse
 
 from django.conf import settings
 from django.core.wsgi import get_wsgi_application
+from django.urls import resolve
 
 os.environ.setdefault("DJANGO_SETTINGS_MODULE", "forum.settings")
 _django = get_wsgi_application()
+# Before gunicorn forks, so that no first request waits for imports, and no collection walks through them.
+resolve("/healthz")
+gc.freeze()
 
 
 def application(environ: dict[str, Any], start_response: StartResponse) -> Iterable[bytes]:

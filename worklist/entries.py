@@ -119,9 +119,10 @@ def _line(text: str, ending: str = "") -> str:
 
 
 def _code(value: str, scheme: str, version: str, meaning: str) -> list[dict[str, str]]:
-    if not value:
+    # Instruments drop a step whose code has no Code Value, and Long Code Value is too new for them.
+    if not 0 < len(value) <= 16:
         return []
-    item = {"CodeValue" if len(value) <= 16 else "LongCodeValue": value, "CodingSchemeDesignator": scheme or "99LOCAL"}
+    item = {"CodeValue": value, "CodingSchemeDesignator": scheme or "99LOCAL"}
     return [item | {"CodeMeaning": _line(meaning)} | ({"CodingSchemeVersion": version} if version else {})]
 
 

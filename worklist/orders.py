@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterable
 from datetime import datetime
 from functools import partial
+from itertools import chain, count
 
 from django.core.exceptions import ValidationError
 from django.utils import timezone
@@ -25,6 +26,8 @@ MAX_STATIONS = 100
 _OF_STUDY = {"study_uid": "uid", "accession_number": "accession_number"}
 _STATIONS_OF = """SELECT ae_title FROM nodes_node node JOIN worklist_procedure_stations link ON link.node_id = node.id
 WHERE link.procedure_id = %s ORDER BY ae_title"""
+_NUMBER_IN_USE = """SELECT 1 FROM archive_expectedstudy WHERE accession_number = %s
+UNION SELECT 1 FROM archive_study WHERE accession_number = %s"""
 _UID = re.compile(r"[0-2](\.(0|[1-9][0-9]*))+")
 
 
@@ -139,7 +142,10 @@ def place(patient: Patient, given: Fields, actor: Actor, origin: str = "") -> Or
         uid = uid or uids.generate(StorageSettings.load().uid_root)
         study = ExpectedStudy.objects.create(patient=patient, uid=uid, accession_number=accession)
         if not accession:
-            study.accession_number = f"FA{study.pk:07}"
+            free = (f"FA{study.pk:07}{ending}" for ending in chain([""], (f"-{n}" for n in count(2))))
+            study.accession_number = next(
+                number for number in free if not prepared.rows(_NUMBER_IN_USE, number, number)
+            )
             study.save(update_fields=["accession_number"])
         order = Order(study=study, origin=origin, expires=bool(origin), **fields)
         order.requested_procedure_id = order.requested_procedure_id or f"RP{study.pk}"

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-from django.db.models import Q
 from django.dispatch import receiver
 from django.utils import timezone
 
@@ -13,6 +12,8 @@ from forum.access.audit import Actor
 from forum.access.models import Action
 from forum.archive import identity, signals
 from forum.archive.errors import Duplicate, Unknown, WrongState
+from forum.archive.indexing import Fields
+from forum.archive.models import Patient
 from forum.archive.signals import Arrival
 from worklist.models import Order, PerformedStep, State
 
@@ -32,7 +33,13 @@ def close_order(arrival: Arrival, **_: Any) -> None:
             order.save()
 
 
-def begin(uid: str, patient_id: str, scheduled: Sequence[Sequence[str]], actor: Actor) -> list[Order]:
+def _is_about(patient: Patient, stated: Fields) -> bool:
+    """A report may leave out what an image must have, but may not contradict the record."""
+    has_id = patient in identity.sharing_id(stated["patient_id"], stated["issuer"]) or not stated["patient_id"]
+    return (has_id and not identity.contradiction(patient, stated)) or identity.is_or_was(patient, stated)
+
+
+def begin(uid: str, stated: Fields, scheduled: Sequence[Sequence[str]], actor: Actor) -> list[Order]:
     """`scheduled` has each step's Study UID, accession number and step ID. An unscheduled step names no order."""
     identity.lock()
     if PerformedStep.objects.filter(uid=uid).exists():
@@ -42,11 +49,7 @@ def begin(uid: str, patient_id: str, scheduled: Sequence[Sequence[str]], actor: 
         named = Order.objects.filter(study__uid=study_uid)
         if not named.exists():
             named = Order.objects.filter(study__accession_number=accession, step_id=step_id)
-        if patient_id:
-            named = named.filter(
-                Q(study__patient__patient_id=patient_id) | Q(study__patient__former_identities__patient_id=patient_id)
-            )
-        orders += named.select_related("study")[:1]
+        orders += [order for order in named.select_related("study__patient") if _is_about(order.patient, stated)][:1]
     step = PerformedStep.objects.create(uid=uid, station=actor.name, state=State.IN_PROGRESS)
     step.orders.set(orders)
     for order in orders:

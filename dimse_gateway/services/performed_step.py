@@ -5,6 +5,7 @@ from dimse_gateway.association import Association
 from dimse_gateway.channel import Message
 from dimse_gateway.statuses import Failure
 from forum import writer
+from forum.archive import indexing
 from forum.imaging import charsets, tags, uids
 from forum.imaging.dataset import DataSet, ascii_text, items
 from worklist import progress
@@ -37,8 +38,8 @@ def create(association: Association, request: Message) -> None:
         raise Failure(statuses.INVALID_ATTRIBUTE_VALUE, f"It names more than {MAX_SCHEDULED_STEPS} steps.")
     charset = charsets.of(attributes)
     scheduled = [[charsets.text(step, tag, charset) for tag in _NAMING] for step in steps]
-    patient_id = charsets.text(attributes, tags.PATIENT_ID, charset)
-    if not writer.run(lambda: progress.begin(uid, patient_id, scheduled, association.actor)):
+    patient = indexing.describe(attributes).patient
+    if not writer.run(lambda: progress.begin(uid, patient, scheduled, association.actor)):
         association.record.note(f"The performed step {uid} names no order of its patient.")
     association.respond(request, statuses.SUCCESS, AffectedSOPInstanceUID=uid)
 

@@ -137,7 +137,7 @@ class Intake:
         _insert_details(key, description)
         if is_first := place.series_key not in self._series_seen:
             audit.record(self.actor, Action.STORED, [place.patient_key], f"Study {place.study_uid}")
-        if (kind := (fields["sop_class_uid"], fields["syntax"])) not in self._kinds_seen:
+        if (kind := (description.instance["sop_class_uid"], description.instance["syntax"])) not in self._kinds_seen:
             prepared.rows(
                 "INSERT INTO archive_heldkind (sop_class_uid, syntax) VALUES (%s, %s) ON CONFLICT DO NOTHING", *kind
             )

@@ -175,6 +175,8 @@ class Instance(StoredFile):
     sop_class_uid = Text("SOP class")
     # `indexing.filing_hash` of what the file says, so that it can leave unread while the rows agree.
     filing_hash = Text()
+    # Moved to another study, so that the rows also decide the study's date, accession number and so on.
+    is_refiled = models.BooleanField(db_default=False)
     number = Text()
     image_type = Text()
     creation_date = Text()

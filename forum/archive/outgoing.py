@@ -8,6 +8,8 @@ import tempfile
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from itertools import groupby
+from typing import NamedTuple
 
 from django.db.models import QuerySet
 
@@ -15,11 +17,23 @@ from forum.archive import files, indexing
 from forum.archive.attributes import ATTRIBUTES, STORED, Level
 from forum.archive.errors import NoFittingSyntax, Unavailable
 from forum.archive.models import Instance, Series
-from forum.batches import in_batches
 from forum.imaging import charsets, decompression, part10, recoding, syntaxes, tags, uids
 from forum.imaging.dataset import BytesSource, DataSet, Source, read_chunks
 from forum.imaging.encoder import Encoder
 from forum.imaging.errors import Undecodable, Unreadable
+
+_OF_STUDY = [
+    tags.named(keyword)
+    for keyword in (
+        "StudyID",
+        "StudyDate",
+        "StudyTime",
+        "AccessionNumber",
+        "ReferringPhysicianName",
+        "AdmittingDiagnosesDescription",
+        "StudyDescription",
+    )
+]
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,14 +52,28 @@ def with_owners(instances: QuerySet[Instance]) -> QuerySet[Instance]:
     return instances.select_related("series__study__patient")
 
 
-def with_headers(instances: QuerySet[Instance]) -> Iterator[Instance]:
-    """With their owners too, which are read once for each series."""
-    known: dict[int, Series] = {}
-    for instance in in_batches(instances.select_related(None).select_related("header")):
-        if instance.series_id not in known:
-            known[instance.series_id] = Series.objects.select_related("study__patient").get(pk=instance.series_id)
-        instance.series = known[instance.series_id]
-        yield instance
+class HeaderRow(NamedTuple):
+    uid: str
+    sop_class_uid: str
+    syntax: str
+    is_refiled: bool
+    data: bytes
+    bulk: str
+
+
+def headers_by_series(instances: QuerySet[Instance]) -> Iterator[tuple[Series, list[HeaderRow]]]:
+    """A long series comes in several pieces."""
+    columns = ("uid", "sop_class_uid", "syntax", "is_refiled", "header__data", "header__bulk")
+    listed = list(instances.order_by("series", "pk").values_list("series", "pk"))
+    for start in range(0, len(listed), 200):
+        batch = listed[start : start + 200]
+        rows = list(Instance.objects.filter(pk__in=[key for _, key in batch]).values_list("series", "pk", *columns))
+        owners = Series.objects.select_related("study__patient").in_bulk({key for key, _ in batch})
+        # What has been reassigned meanwhile is left out.
+        kept = sorted(set(batch) & {row[:2] for row in rows})
+        by_key = {row[1]: HeaderRow(*row[2:]) for row in rows}
+        for series_key, pairs in groupby(kept, lambda pair: pair[0]):
+            yield owners[series_key], [by_key[key] for _, key in pairs]
 
 
 @contextmanager
@@ -79,24 +107,30 @@ def _rest_of(source: Source, offset: int) -> Iterable[bytes | memoryview]:
     return [memoryview(source.data)[offset:]] if isinstance(source, BytesSource) else read_chunks(source, offset)
 
 
-def filing(instance: Instance) -> dict[int, str]:
-    """The values that the rows decide, whatever the file says."""
-    study = instance.series.study
-    return {attribute.tag: getattr(study.patient, attribute.field) for attribute in STORED[Level.PATIENT]} | {
-        tags.STUDY_INSTANCE_UID: study.uid,
-        tags.SERIES_INSTANCE_UID: instance.series.uid,
-        tags.SOP_INSTANCE_UID: instance.uid,
-        tags.SOP_CLASS_UID: instance.sop_class_uid,
-    }
+def filing_of_series(series: Series) -> dict[int, str]:
+    """The values that the rows decide, whatever a file says."""
+    patient = {attribute.tag: getattr(series.study.patient, attribute.field) for attribute in STORED[Level.PATIENT]}
+    return patient | {tags.STUDY_INSTANCE_UID: series.study.uid, tags.SERIES_INSTANCE_UID: series.uid}
+
+
+def of_new_study(series: Series) -> dict[int, str]:
+    """What the rows also decide for an instance that was moved here."""
+    study = {tag: getattr(series.study, ATTRIBUTES[tag].field) for tag in _OF_STUDY}
+    return study | {tags.named("SeriesDescription"): series.description}
+
+
+def _filing(instance: Instance) -> dict[int, str]:
+    own = {tags.SOP_INSTANCE_UID: instance.uid, tags.SOP_CLASS_UID: instance.sop_class_uid}
+    return filing_of_series(instance.series) | own | (of_new_study(instance.series) if instance.is_refiled else {})
 
 
 def _is_filed_as_it_says(instance: Instance) -> bool:
-    return instance.filing_hash == indexing.filing_hash(filing(instance).values())
+    return instance.filing_hash == indexing.filing_hash(_filing(instance).values())
 
 
 def _with_current_values(instance: Instance, dataset: DataSet, latin1: bool) -> DataSet:
     """The very same data set, if nothing needs to change."""
-    current = filing(instance)
+    current = _filing(instance)
     charset = charsets.of(dataset)
     changes = {
         tag: value for tag, value in current.items() if indexing.value_of(ATTRIBUTES[tag], dataset, charset) != value

@@ -18,7 +18,8 @@ UNDEFINED_LENGTH = 0xFFFFFFFF
 _WINDOW = 64 * 1024
 _VR_BY_CODE = {vr.encode(): vr for vr in vrs.ALL}
 _SHORT_VRS = {code: vr for code, vr in _VR_BY_CODE.items() if vr not in vrs.LONG_LENGTH}
-_PLAIN_SIZE = 12 + SHORT_VALUE
+_SHORT_HEADER = Struct("<HH2sH").unpack_from
+_DOCUMENT = tags.DOCUMENT
 # Indexed by "is big endian". The third field is a VR only in explicit syntaxes.
 _HEADER = (Struct("<HH2sHI").unpack_from, Struct(">HH2sHI").unpack_from)
 _TAG_AND_LENGTH = (Struct("<HHI").unpack_from, Struct(">HHI").unpack_from)
@@ -41,6 +42,7 @@ class Parser:
     def parse(self, syntax: str, offset: int = 0) -> DataSet:
         """The data set from `offset` to the end of the source, which must already be inflated."""
         explicit = syntax != syntaxes.IMPLICIT_LITTLE
+        self._read(offset, 8)
         if not explicit and self._read(offset + 4, 2) in _VR_BY_CODE:
             explicit = self.irregular = True
         big = syntax == syntaxes.EXPLICIT_BIG
@@ -52,8 +54,8 @@ class Parser:
             self._window, self._base, at = self.source.read(position, max(length, _WINDOW)), position, 0
         return self._window[at : at + length]
 
-    def _count(self) -> None:
-        self._elements += 1
+    def _count(self, more: int = 1) -> None:
+        self._elements += more
         if self._elements > self._max_elements:
             raise Unreadable(f"The data set has more than {self._max_elements:,} elements.")
 
@@ -63,17 +65,9 @@ class Parser:
         dataset: DataSet = {}
         unpack = _HEADER[big]
         while position < end:
+            if explicit and not big and (position := self._plain_run(dataset, position, end)) >= end:
+                break
             self._count()
-            # Most elements are short, plain and already in the window, and take this way.
-            at = position - self._base
-            if explicit and not big and 0 <= at <= len(self._window) - _PLAIN_SIZE:
-                group, number, code, length, _ = unpack(self._window, at)
-                tag, after = group << 16 | number, position + 8 + length
-                is_plain = code in _SHORT_VRS and length <= SHORT_VALUE and after <= end and group < _PIXEL_GROUP
-                if is_plain and tag not in dataset and tag not in tags.CONTENT:
-                    dataset[tag] = (_SHORT_VRS[code], self._window[at + 8 : at + 8 + length])
-                    position = after
-                    continue
             head = self._read(position, 12).ljust(12, b"\0")
             group, number, code, length, long_length = unpack(head)
             tag = group << 16 | number
@@ -121,6 +115,27 @@ class Parser:
         if delimited or position > end:
             raise Unreadable("The data set ends inside a sequence item.")
         return dataset, position
+
+    def _plain_run(self, dataset: DataSet, position: int, end: int) -> int:
+        """Most elements are short, plain and already in the window, and take this way. Gives where they end."""
+        window, base, before = self._window, self._base, len(dataset)
+        at, stop = position - base, min(len(window), end - base)
+        while 0 <= at <= stop - 8:
+            group, number, code, length = _SHORT_HEADER(window, at)
+            tag, after, vr = group << 16 | number, at + 8 + length, _SHORT_VRS.get(code)
+            if (
+                not vr
+                or length > SHORT_VALUE
+                or after > stop
+                or group >= _PIXEL_GROUP
+                or tag in dataset
+                or tag == _DOCUMENT
+            ):
+                break
+            dataset[tag] = (vr, window[at + 8 : after])
+            at = after
+        self._count(len(dataset) - before)
+        return at + base
 
     def _implied_vr(self, tag: int, dataset: DataSet) -> str:
         vr = vrs.implied(tag)

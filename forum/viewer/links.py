@@ -2,12 +2,20 @@
 
 from django.conf import settings
 from django.http import HttpRequest
+from django.http.request import split_domain_port
 from django.urls import get_script_prefix, reverse
 
 
 def base_url(request: HttpRequest | None = None) -> str:
     """`FORUM_PUBLIC_URL`, else the address that the request came to."""
-    return settings.PUBLIC_URL or (request.build_absolute_uri("/").rstrip("/") if request else settings.LINK_BASE)
+    if settings.PUBLIC_URL or not request:
+        return settings.PUBLIC_URL or settings.LINK_BASE
+    host, port = request.get_host(), request.META.get("SERVER_PORT", "80")
+    is_proxied = any(name in request.headers for name in ("X-Forwarded-For", "X-Forwarded-Proto", "Forwarded", "Via"))
+    # dicomweb-client leaves the port out of its Host header.
+    if not split_domain_port(host)[1] and not is_proxied and port not in ("80", "443"):
+        host += f":{port}"
+    return f"{request.scheme}://{host}"
 
 
 def launch_url(study_uid: str, request: HttpRequest | None = None) -> str:

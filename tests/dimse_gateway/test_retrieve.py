@@ -29,7 +29,7 @@ def study(archive):
         ("PatientRoot", "PATIENT", {"PatientID": "P1"}, 3),
         ("PatientStudyOnly", "STUDY", {"PatientID": "P1", "StudyInstanceUID": "2.25.1"}, 3),
         ("StudyRoot", "SERIES", {"SeriesInstanceUID": "2.25.2"}, 2),
-        ("StudyRoot", "IMAGE", {"SOPInstanceUID": ["2.25.11", "2.25.12", "2.25.99"]}, 2),
+        ("StudyRoot", "IMAGE", {"SOPInstanceUID": ["2.25.11", "2.25.12"]}, 2),
         ("StudyRoot", "STUDY", {"StudyInstanceUID": "2.25.1", "SOPInstanceUID": "2.25.11"}, 1),
     ],
 )

@@ -40,7 +40,7 @@ def test_public_images_look_as_dcmtk_shows_them(samples, tool, tmp_path):
         ours = shown(path.read_bytes(), tmp_path)
         assert ours.shape[:2] == (header.Rows, header.Columns) and ours.min() < ours.max(), path.name
         voi = ["+Wi", 1] if "WindowCenter" in header else ["+Wl", 1] if "VOILUTSequence" in header else []
-        voi = voi or ["+Wm"] * (header.get("BitsStored", 8) > 8)
+        voi = voi or ["+Wm"] * (header.get("BitsStored", 8) != 8)
         program = "dcml2pnm" if "JPEG-LS" in header.file_meta.TransferSyntaxUID.name else "dcmj2pnm"
         if tool(program, "-O", "+on", *voi, path, tmp_path / "theirs.png", check=False).returncode == 0:
             difference = np.abs(ours - np.asarray(Image.open(tmp_path / "theirs.png"), int))

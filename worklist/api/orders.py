@@ -21,7 +21,6 @@ from worklist.api.serializers import OrderSerializer
 from worklist.models import Order, State, today
 from worklist.stations import Stations
 
-ORIGIN = "api"
 _API_NAMES = {
     "placer_number": "order_number",
     "study_uid": "study_instance_uid",
@@ -32,7 +31,7 @@ _DATE_FORMATS = ["%Y-%m-%d", "%Y%m%d"]
 
 
 class OrderFilters(django_filters.FilterSet):  # type: ignore[misc]
-    patient = django_filters.NumberFilter("study__patient")
+    patient = django_filters.NumberFilter("study__patient", min_value=0, max_value=10**18)
     patient_id = django_filters.CharFilter("study__patient__patient_id")
     issuer = django_filters.CharFilter("study__patient__issuer")
     order_number = django_filters.CharFilter("placer_number")
@@ -64,6 +63,12 @@ def _by_api_names() -> Iterator[None]:
     except BadField as error:
         error.field = _API_NAMES.get(error.field, error.field)
         raise
+
+
+def _origin(request: Request) -> str:
+    """Tokens of one name share their order numbers, so that a renewed token can still retry."""
+    name = request.user.get_username()
+    return f"api:{name.rpartition(':')[0] or name}"
 
 
 def _split(given: Fields) -> tuple[Fields, Fields]:
@@ -118,8 +123,8 @@ class Orders(AuditedViewSet):
         with _by_api_names():
             given, person = _split(body)
             patient, number = _patient(person), given.get("placer_number")
-            if not number or not (order := Order.objects.filter(origin=ORIGIN, placer_number=number).first()):
-                order = orders.place(patient, _with_catalogue(given), actor(request), ORIGIN)
+            if not number or not (order := Order.objects.filter(origin=_origin(request), placer_number=number).first()):
+                order = orders.place(patient, _with_catalogue(given), actor(request), _origin(request))
                 return Response(OrderSerializer(order).data, status=201)
             if order.patient != patient or orders.differences(order, {f: v for f, v in given.items() if v}):
                 raise Taken("order_number", f"Order {order.pk} has this number, and other values.")
@@ -132,6 +137,8 @@ class Orders(AuditedViewSet):
             given, person = _split(body)
             if person and _patient({"key": order.study.patient_id} | person) != order.patient:
                 raise BadField("patient", "An order's patient cannot change. Cancel it, and place another.")
+            if isinstance(request.data, dict) and request.data.get("status", order.status) != order.status:
+                raise BadField("status", "It cannot be set. To cancel, post to the order's cancel/.")
             if given.pop("placer_number", order.placer_number) != order.placer_number:
                 raise BadField("order_number", "It cannot change.")
             if "stations" in given and given["stations"] == "\\".join(Stations().of_order(order)):

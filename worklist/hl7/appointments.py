@@ -3,15 +3,17 @@
 from fnmatch import fnmatchcase
 
 from forum.access.audit import Actor
+from forum.archive.indexing import Fields
 from worklist import orders
 from worklist.hl7 import ordering, patients, reading
 from worklist.hl7.errors import Code
 from worklist.hl7.message import NULL, Group
 from worklist.hl7.models import AppointmentRule
 from worklist.hl7.reading import Stated
-from worklist.models import Procedure, State
+from worklist.models import Order, Procedure, State
 
 _KINDS = (("AIS", 3), ("SCH", 7), ("SCH", 8), ("AIG", 3), ("AIL", 3))
+_CALLED_OFF = ("CANCELLED", "CANCELED", "DELETED", "DC", "NOSHOW")
 
 
 class Ignored(Exception):
@@ -54,10 +56,32 @@ def _read(message: Group) -> Stated:
     return stated
 
 
+def _booked(message: Group, stated: Stated) -> tuple[str, list[Order]]:
+    origin = ordering.origin_of("appointment", message, message.first("SCH"), 1)
+    with stated.blamed():
+        return origin, ordering.numbered(origin, *stated.only("placer_number", "filler_number").values())
+
+
+def _service_starts(message: Group) -> dict[str, Fields]:
+    """Of several services, each may have its own start, and none may be dropped unseen."""
+    starts = {}
+    for service in services if len(services := message.all("AIS")) > 1 else ():
+        others = [segment for segment in message.segments if segment.name != "AIS"]
+        if service(2).upper() != "D" and _procedures(Group([*others, service], message.syntax)) is None:
+            raise service.refusal(Code.TABLE_VALUE_NOT_FOUND, 3, "No appointment rule fits it.")
+        own = Stated(service.at(4))
+        own.take_start(service, 4)
+        starts[service(3)] = own.values
+    return starts
+
+
 def book(message: Group, actor: Actor) -> str:
     """Makes the appointment's orders what the message says, whether it is new, moved or changed."""
-    stated, origin, wanted = _read(message), f"appointment:{actor.name}", _procedures(message)
-    existing = ordering.numbered(origin, *stated.only("placer_number", "filler_number").values())
+    if message.first("SCH")(25).upper() in _CALLED_OFF:
+        return cancel(message, actor)
+    stated, wanted = _read(message), _procedures(message)
+    origin, existing = _booked(message, stated)
+    starts = _service_starts(message)
     ordering.check_owner(existing, message)
     live = [order for order in existing if order.state != State.CANCELLED]
     if wanted is None:
@@ -75,18 +99,19 @@ def book(message: Group, actor: Actor) -> str:
     with stated.blamed():
         for order in live:
             if order in kept:
-                orders.change(order, stated.values, actor)
+                orders.change(order, stated.values | starts.get(order.code, {}), actor)
             else:
                 orders.cancel(order, actor)
         for part, procedure in enumerate(missing, len(existing)):
             patient = patients.find_or_register(patients.read(message), actor)
-            orders.place(patient, orders.from_catalogue(procedure) | stated.values | {"part": part}, actor, origin)
+            given = orders.from_catalogue(procedure) | stated.values | starts.get(procedure.code, {})
+            orders.place(patient, given | {"part": part}, actor, origin)
     return f"Orders placed: {len(missing)}, updated: {len(kept)}, cancelled: {len(live) - len(kept)}."
 
 
 def cancel(message: Group, actor: Actor) -> str:
     stated = _read(message)
-    existing = ordering.numbered(f"appointment:{actor.name}", *stated.only("placer_number", "filler_number").values())
+    _, existing = _booked(message, stated)
     if not existing:
         if _procedures(message) == []:
             raise Ignored

@@ -117,6 +117,12 @@ class Group:
     def first(self, name: str) -> Segment:
         return next((found for found in self.segments if found.name == name), Segment(name, 0, (), self.syntax))
 
+    def only(self, name: str) -> Segment:
+        """A second one would not be applied, and so is refused."""
+        if len(found := self.all(name)) > 1:
+            raise found[1].refusal(Code.SEGMENT_SEQUENCE_ERROR, 0, "There may be only one here.")
+        return self.required(name)
+
     def required(self, name: str) -> Segment:
         if not (segment := self.first(name)):
             raise segment.refusal(Code.SEGMENT_SEQUENCE_ERROR, 0, "This segment is missing.")

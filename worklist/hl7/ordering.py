@@ -8,6 +8,7 @@ from django.db.models import Q
 
 from forum import prepared
 from forum.access.audit import Actor
+from forum.archive.errors import Taken
 from forum.archive.models import Patient
 from worklist import orders
 from worklist.hl7 import patients, reading
@@ -84,6 +85,8 @@ class Exam(Stated):
             parts = {value(n, sub).upper() for value in obr.repeats(field) for n in (1, 2, 4, 5) for sub in (1, 2)}
             eyes = [eye for eye, words in _EYE_WORDS.items() if parts & set(words)]
             self.take("eye", obr, field, "B" if len(eyes) > 1 else eyes[0] if eyes else NULL * (NULL in parts))
+        if obr(46) and "eye" not in self.values:
+            self.take("eye", obr, 46, NULL)  # It may name the other eye in words that we do not know.
 
     def with_site_rules(self) -> dict[str, object]:
         """What the message leaves open comes from the catalogue's procedure with its code."""
@@ -105,12 +108,15 @@ class Exam(Stated):
         return self.values | {"procedure": None, "stations": ""} | self.with_site_rules()
 
     def is_for(self, order: Order) -> bool:
-        names = [name for name in ("study_uid", "step_id", "code", "eye") if self.values.get(name)]
+        telling = ("study_uid", "step_id", "code", "eye", "accession_number")
+        names = [name for name in telling if self.values.get(name)]
         return not orders.differences(order, self.only(*names))
 
 
 def _action(orc: Segment) -> str:
     control = orc(1).upper()
+    if _ACTIONS.get(control) == CHANGE and _STATUS_ACTIONS.get(orc(5).upper()) == CANCEL:
+        return CANCEL
     if not (action := _STATUS_ACTIONS.get(orc(5).upper()) if control == "SC" else _ACTIONS.get(control)):
         code = Code.TABLE_VALUE_NOT_FOUND if control else Code.REQUIRED_FIELD_MISSING
         raise orc.refusal(code, 5 if control == "SC" else 1, "The archive can only place, change and cancel orders.")
@@ -125,14 +131,26 @@ def _exams(message: Group) -> Iterator[Exam]:
                 yield Exam(message, order, request, ipc)
 
 
+def origin_of(kind: str, message: Group, numbering: Segment, field: int) -> str:
+    """Whose numbers these are: the sender, its facility, and the number's own namespace."""
+    header = message.first("MSH")
+    return "^".join((kind, header(3), header(4), numbering(field, 2))).replace("\0", "")[:400]
+
+
 def numbered(origin: str, placer: str, filler: str) -> list[Order]:
-    """The placer's number decides. The filler's is for messages without it, or orders without one."""
+    """The placer's number decides. The filler's narrows it, or stands in. A namespace counts if both state one."""
     if not filler and not prepared.rows("SELECT 1 FROM worklist_order WHERE placer_number = %s LIMIT 1", placer):
         return []
-    found = Order.objects.filter(origin=origin).select_related("study__patient").order_by("part")
-    if placer and (by_placer := list(found.filter(placer_number=placer))):
-        return by_placer
-    return list(found.filter(Q(placer_number="") if placer else Q(), filler_number=filler)) if filler else []
+    sender = origin[: origin.rindex("^") + 1]
+    origins = Q(origin__startswith=sender) if origin == sender else Q(origin__in=[origin, sender])
+    known = Order.objects.filter(origins).select_related("study__patient").order_by("part")
+    found = list(known.filter(placer_number=placer)) if placer else []
+    if filler and not found:
+        found = list(known.filter(Q(placer_number="") if placer else Q(), filler_number=filler))
+    found = [order for order in found if order.origin == origin] or found
+    if len({order.origin for order in found}) > 1:
+        raise Taken("placer_number", "Several namespaces have this number. Name one.")
+    return found
 
 
 def check_owner(existing: list[Order], message: Group) -> None:
@@ -146,14 +164,17 @@ def check_owner(existing: list[Order], message: Group) -> None:
 def apply(message: Group, actor: Actor) -> str:
     if len(exams := list(islice(_exams(message), MAX_ORDERS + 1))) > MAX_ORDERS:
         raise exams[-1].orc.refusal(Code.SEGMENT_SEQUENCE_ERROR, 0, f"There are more than {MAX_ORDERS} orders.")
-    if len(message.all("PID")) > 1:
-        raise message.all("PID")[1].refusal(Code.SEGMENT_SEQUENCE_ERROR, 0, "An order message is for one patient.")
-    origin = f"order:{actor.name}"
     by_number: dict[tuple[str, ...], list[Exam]] = defaultdict(list)
     for exam in exams:
-        by_number[(exam.action, *exam.only("placer_number", "filler_number").values())].append(exam)
+        by_number[
+            (
+                exam.action,
+                origin_of("order", message, exam.orc, 2),
+                *exam.only("placer_number", "filler_number").values(),
+            )
+        ].append(exam)
     done, placed = [], set[int]()
-    for (action, placer, filler), parts in by_number.items():
+    for (action, origin, placer, filler), parts in by_number.items():
         with parts[0].blamed():
             existing = _existing(origin, placer, filler, parts[0])
         check_owner(existing, message)
@@ -167,7 +188,11 @@ def apply(message: Group, actor: Actor) -> str:
         elif not existing:
             raise parts[0].orc.refusal(Code.UNKNOWN_KEY_IDENTIFIER, 2, "No order has this number.")
         else:
-            done += _revise(parts, existing, actor)
+            if filler and any(order.filler_number for order in existing):
+                existing = [order for order in existing if order.filler_number == filler] or existing[:1] * (
+                    len(existing) == 1
+                )
+            done += _revise(parts, existing, actor, is_numbered=bool(placer or filler))
     return " ".join(done)
 
 
@@ -195,11 +220,11 @@ def _confirm(exam: Exam, existing: list[Order]) -> str:
     raise exam.orc.refusal(Code.DUPLICATE_KEY_IDENTIFIER, 2, "A different or cancelled order has this number.")
 
 
-def _revise(exams: list[Exam], existing: list[Order], actor: Actor) -> Iterator[str]:
+def _revise(exams: list[Exam], existing: list[Order], actor: Actor, is_numbered: bool) -> Iterator[str]:
     for index, exam in enumerate(exams):
         with exam.blamed():
             named = [order for order in existing if exam.is_for(order)]
-            if len(exams) == len(existing) and len(named) != 1:
+            if len(exams) == len(existing) and len(named) != 1 and (is_numbered or exam.action == CHANGE):
                 named = [existing[index]]
             if not named:
                 raise exam.orc.refusal(Code.UNKNOWN_KEY_IDENTIFIER, 2, "It names none of the exams with this number.")

@@ -12,6 +12,7 @@ from worklist.hl7.reading import Stated
 from worklist.models import Event
 
 _SEXES = {"F": "F", "M": "M", "O": "O", "A": "O", "X": "O", "U": NULL, "N": NULL, NULL: NULL, "": ""}
+_UPDATES = ("A08", "A31")
 _CHECK_INS = ("A01", "A04")
 
 
@@ -28,7 +29,7 @@ def _identifiers(segment: Segment, field: int, name_field: int) -> Stated:
 
 
 def read(group: Group) -> Stated:
-    pid = group.required("PID")
+    pid = group.only("PID")
     stated = _identifiers(pid, 3, 5)
     born = pid(7) if pid(7) in ("", NULL) else f"{reading.moment(pid(7), pid.at(7)):%Y%m%d}"
     stated.take("birth_date", pid, 7, born)
@@ -57,11 +58,17 @@ def _register(stated: Stated, actor: Actor) -> Patient:
         return corrections.register(stated.values, actor)
 
 
-def _update(patient: Patient, stated: Stated, actor: Actor, is_identified: bool = False) -> Patient:
+def _update(
+    patient: Patient, stated: Stated, actor: Actor, is_identified: bool = False, is_correction: bool = True
+) -> Patient:
     """`is_identified` says that the record was a placeholder, so that all of it may change."""
     name, born = stated.values.get("name"), stated.values.get("birth_date")
-    is_another = name and patient.name and not names.shared_parts(name, patient.name)
-    is_another = is_another and born and patient.birth_date not in ("", born)
+    shared = names.shared_parts(name, patient.name) if name and patient.name else 2
+    is_born_otherwise = born and patient.birth_date not in ("", born)
+    is_another = not shared and is_born_otherwise
+    if not is_correction:
+        # Relatives share a name, and an arrival is no statement that the record was wrong.
+        is_another = (shared < 2 and is_born_otherwise) or (not shared and born != patient.birth_date)
     if is_another and not is_identified and (patient.studies.exists() or patient.expected_studies.exists()):
         message = "Here this ID belongs to someone with another name and birth date. Correct that record first."
         raise Refusal(Code.DUPLICATE_KEY_IDENTIFIER, stated.places["patient_id"], message)
@@ -96,7 +103,7 @@ def admit(message: Group, actor: Actor) -> str:
     stated, event = read(message), message.first("MSH")(9, 2) or message.first("EVN")(1)
     holder, survivor = _holder(stated), _survivor(stated)
     if holder and (survivor in (None, holder) or not identity.contradiction(holder, stated.values)):
-        patient, done = _update(holder, stated, actor), "Updated the patient."
+        patient, done = _update(holder, stated, actor, is_correction=event.upper() in _UPDATES), "Updated the patient."
     elif survivor:
         patient, done = survivor, "The ID is retired, and leads to its successor."
         changed = (
@@ -108,7 +115,7 @@ def admit(message: Group, actor: Actor) -> str:
             )
     else:
         patient, done = _register(stated, actor), "Registered the patient."
-        if event.upper() not in ("A08", "A31"):
+        if event.upper() not in _UPDATES:
             orders.place_automatic(patient, Event.REGISTERED, actor)
     if event.upper() in _CHECK_INS:
         with stated.blamed():
@@ -126,7 +133,7 @@ def change_id(message: Group, actor: Actor) -> str:
 
 
 def _succeed(group: Group, actor: Actor, may_merge: bool) -> str:
-    stated, mrg = read(group), group.required("MRG")
+    stated, mrg = read(group), group.only("MRG")
     prior = _identifiers(mrg, 1, 7)
     source, target = _holder(prior), _holder(stated)
     if not source:

@@ -168,3 +168,26 @@ def test_the_emr_hears_of_a_conflicted_patient_only_once_that_is_settled(archive
         corrections.edit(patient_of(stranger), {"patient_id": "P2"}, TESTER)
         run_jobs(waiting_too=True)
     assert [one["PID.3"] for one in listener.received] == ["P2"]
+
+
+def test_a_cancel_reaches_only_the_exam_that_it_names(emr, catalogue):
+    exams = ["ORC|NW|G1^A|FA", "OBR|1|||FUNDUS", "ORC|NW|G1^A|FB", "OBR|1|||OCT"]
+    assert emr.send("ORM^O01", PID, *exams) == "AA"
+    assert emr.send("ORM^O01", "ORC|CA|G1^B") == "AE 204 ORC-2"
+    assert emr.send("ORM^O01", "ORC|XO|G1|FB||CA") == "AA"
+    assert dict(Order.objects.values_list("code", "state")) == {"FUNDUS": "scheduled", "OCT": "cancelled"}
+
+
+def test_each_service_of_an_appointment_keeps_its_day_and_none_is_dropped(emr, catalogue):
+    services = ["AIS|1||FUNDUS|203001050900", "AIS|2||OCT|203001061400"]
+    assert emr.send("SIU^S12", "SCH|7", PID, *services, "AIS|3||NOSUCH") == "AE 103 AIS-3"
+    assert emr.send("SIU^S12", "SCH|7", PID, *services) == "AA"
+    assert dict(Order.objects.values_list("code", "date")) == {"FUNDUS": "20300105", "OCT": "20300106"}
+    assert emr.send("SIU^S14", segment("SCH", f1="7", f25="Cancelled"), PID, *services) == "AA"
+    assert set(Order.objects.values_list("state", flat=True)) == {"cancelled"}
+
+
+def test_a_relatives_check_in_does_not_take_over_a_record(emr, catalogue):
+    assert emr.send("ORM^O01", PID, "ORC|NW|1", "OBR|1|||OCT") == "AA"
+    assert emr.send("ADT^A04", "PID|1||P1||Müller^Max||19881111|M") == "AE 205 PID-3"
+    assert emr.send("ADT^A08", PID, "PID|2||P2||Other^Otto") == "AE 100 PID"
