@@ -20,6 +20,8 @@ HEADERS_AT_ONCE = 200
 
 _UIDS = (tags.STUDY_INSTANCE_UID, tags.SERIES_INSTANCE_UID, tags.SOP_INSTANCE_UID)
 _RETRIEVE_URL, _AVAILABILITY = tags.named("RetrieveURL"), tags.named("InstanceAvailability")
+_MODALITIES = tags.named("ModalitiesInStudy")
+_NO_MODALITIES = dicom_json.text_member(_MODALITIES, "CS", "")
 # Tables 10.6.3-3 to 10.6.3-5, and the issuer, without which an ID may be someone else's.
 _USUAL = {
     Level.STUDY: """StudyDate StudyTime AccessionNumber ModalitiesInStudy ReferringPhysicianName PatientName PatientID
@@ -83,6 +85,8 @@ def _objects(matches: Matches, level: Level, base: str, asked: set[int], whole_h
             members |= fixed
             for (tag, vr), value in zip(columns, row, strict=False):
                 members[tag] = _text_member(tag, vr, value)
+            if members.get(_MODALITIES) == _NO_MODALITIES:
+                del members[_MODALITIES]  # OHIF fails on an empty one.
             link = dumps(endpoints.url_of(base, *[row[place] for place in places]))
             members[_RETRIEVE_URL] = f'"{_RETRIEVE_URL:08X}":{{"vr":"UR","Value":[{link}]}}'
             yield dicom_json.joined(members)

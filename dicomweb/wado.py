@@ -77,6 +77,7 @@ def _described(instances: QuerySet[Instance], base: str) -> Iterator[str]:
         shared = {tag: dicom_json.text_member(tag, vrs.implied(tag), text) for tag, text in filed.items()}
         for row in rows:
             header = indexing.read_header(row.data)
+            header = outgoing.without_former_owner(header) if row.changed_hands else header
             is_alike = header.keys() == before.keys() and charsets.of(header) is charsets.of(before)
             links = dicom_json.bulk_links(row.bulk, endpoints.url_of(base, series.study.uid, series.uid, row.uid))
             if not is_alike or set(links) - {""}:

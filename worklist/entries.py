@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 from django.db.models import Q
@@ -10,7 +9,7 @@ from django.db.models import Q
 from forum.archive import conditions, matching
 from forum.archive.attributes import STORED, Level
 from forum.archive.errors import InvalidValue
-from forum.imaging import charsets, selection, tags, vrs
+from forum.imaging import charsets, composing, selection, tags
 from forum.imaging.dataset import DataSet, items
 from forum.nodes.models import Node
 from worklist.models import Order, State, today
@@ -65,7 +64,7 @@ class Worklist:
     def entries(self, charset: str) -> Iterator[DataSet]:
         codec = "utf-8" if charset == charsets.UTF8 else "latin-1"
         for row in self.rows:
-            yield _encoded(self._entry(row) | {"SpecificCharacterSet": charset}, codec)
+            yield composing.dataset(self._entry(row) | {"SpecificCharacterSet": charset}, codec)
 
     def _entry(self, row: dict[str, Any]) -> dict[str, Any]:
         stations = self.stations.of(row["stations"], row["modality"])
@@ -124,19 +123,6 @@ def _code(value: str, scheme: str, version: str, meaning: str) -> list[dict[str,
         return []
     item = {"CodeValue": value, "CodingSchemeDesignator": scheme or "99LOCAL"}
     return [item | {"CodeMeaning": _line(meaning)} | ({"CodingSchemeVersion": version} if version else {})]
-
-
-@cache
-def _tag_and_vr(keyword: str) -> tuple[int, str]:
-    return tags.named(keyword), vrs.implied(tags.named(keyword))
-
-
-def _encoded(values: dict[str, Any], codec: str) -> DataSet:
-    dataset: DataSet = {}
-    for keyword, value in values.items():
-        tag, vr = _tag_and_vr(keyword)
-        dataset[tag] = (vr, [_encoded(item, codec) for item in value] if vr == "SQ" else value.encode(codec, "replace"))
-    return dataset
 
 
 def search(keys: DataSet, asker: Node, limit: int) -> Worklist:

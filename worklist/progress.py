@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from django.db.models import Exists, OuterRef, Q
 from django.dispatch import receiver
 from django.utils import timezone
 
@@ -13,7 +14,7 @@ from forum.access.models import Action
 from forum.archive import identity, signals
 from forum.archive.errors import Duplicate, Unknown, WrongState
 from forum.archive.indexing import Fields
-from forum.archive.models import Patient
+from forum.archive.models import Patient, Study
 from forum.archive.signals import Arrival
 from worklist.models import Order, PerformedStep, State
 
@@ -31,6 +32,17 @@ def close_order(arrival: Arrival, **_: Any) -> None:
             if order.state in (State.SCHEDULED, State.CANCELLED):
                 order.state = State.COMPLETED
             order.save()
+
+
+@receiver(signals.corrected)
+def follow_documents(patient_keys: list[int], **_: Any) -> None:
+    """An order whose images were someone else's is open again, and one that was given images is done."""
+    stored = Study.objects.filter(uid=OuterRef("study__uid"))
+    orders = Order.objects.filter(study__patient__in=patient_keys).annotate(has_results=Exists(stored))
+    for order in orders.filter(Q(has_results=True, results_at=None) | Q(has_results=False, results_at__isnull=False)):
+        order.results_at = timezone.now() if order.has_results else None
+        order.state = State.COMPLETED if order.has_results else State.SCHEDULED
+        order.save()
 
 
 def _is_about(patient: Patient, stated: Fields) -> bool:

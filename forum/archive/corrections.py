@@ -1,4 +1,4 @@
-"""Registering, editing and merging patients. Each changes rows only, and writes the audit trail as it does."""
+"""Registering and editing patients. Each changes rows only, and writes the audit trail as it does."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,9 +8,9 @@ from django.db import transaction
 from forum.access import audit
 from forum.access.audit import Actor
 from forum.access.models import Action
-from forum.archive import entry, identity, indexing
+from forum.archive import entry, identity, indexing, signals
 from forum.archive.attributes import STORED, Level
-from forum.archive.errors import BadField, MissingField, Taken, WrongState
+from forum.archive.errors import MissingField, Taken, WrongState
 from forum.archive.indexing import Fields
 from forum.archive.models import FormerIdentity, Patient
 
@@ -36,7 +36,7 @@ def values_of(patient: Patient) -> Fields:
     return {field: getattr(patient, field) for field in FIELDS}
 
 
-def _described(values: Fields) -> str:
+def described(values: Fields) -> str:
     return ", ".join(f"{field.replace('_', ' ')} “{value}”" for field, value in values.items() if value)
 
 
@@ -47,7 +47,7 @@ def register(given: Fields, actor: Actor) -> Patient:
     with locked():
         _check_id(values, None)
         patient = identity.add(values)
-        audit.record(actor, Action.CHANGED, [patient.pk], f"Registered: {_described(values)}")
+        audit.record(actor, Action.CHANGED, [patient.pk], f"Registered: {described(values)}")
     return patient
 
 
@@ -64,39 +64,26 @@ def edit(patient: Patient, given: Fields, actor: Actor) -> Patient:
         after, derived = before | changes, indexing.name_keys((before | changes)["name"])
         if changes.keys() & {"patient_id", "issuer"}:
             _check_id(after, patient)
-            derived["conflicted"] = False
+            derived |= {"conflicted": False, "kept_apart": False}
         if changes.keys() & IDENTIFYING:
-            _retire(patient, holder=patient)
+            retire(patient, holder=patient)
         Patient.objects.filter(pk=patient.pk).update(**changes, **derived)
         settle(before["patient_id"])
         detail = "; ".join(f"{field.replace('_', ' ')} “{before[field]}” → “{after[field]}”" for field in changes)
-        audit.record(actor, Action.CHANGED, [patient.pk], f"Edited: {detail}")
+        announce(actor, [patient.pk], f"Edited: {detail}")
         return current(patient)
 
 
-def merge(source: Patient, target: Patient, actor: Actor) -> Patient:
-    """All that was `source`'s becomes `target`'s. The target's values win, and its empty ones are filled."""
-    if source.pk == target.pk:
-        raise BadField("source", "A patient cannot be merged into itself.")
+def keep_apart(patient: Patient, actor: Actor) -> None:
+    """The ID still fits two people, so whatever asks by it is still refused."""
     with locked():
-        source, target = current(source), current(target)
-        if source.patient_id and not target.patient_id:
-            raise BadField("source", "The record that stays needs a patient ID. Merge the other way round.")
-        source.studies.update(patient=target)
-        source.expected_studies.update(patient=target)
-        source.former_identities.update(holder=target)
-        _retire(source, holder=target)
-        gone, kept = values_of(source), values_of(target)
-        detail = f"Merged {_described(gone)} into {_described({field: kept[field] for field in IDENTIFYING})}"
-        audit.record(actor, Action.CHANGED, [source.pk, target.pk], detail)
-        Patient.objects.filter(pk=source.pk).delete()
-        # An issuer and other IDs belong to the ID that they came with.
-        filled = {field: kept[field] or gone[field] for field in FIELDS if field not in ("issuer", "other_ids")}
-        if not identity.corresponds(target, kept | filled):
-            _retire(target, holder=target)
-        Patient.objects.filter(pk=target.pk).update(**filled, **indexing.name_keys(filled["name"]))
-        settle(source.patient_id)
-        return current(target)
+        Patient.objects.filter(pk=current(patient).pk).update(kept_apart=True)
+        announce(actor, [patient.pk], "Kept apart from others with this ID")
+
+
+def announce(actor: Actor, patient_keys: list[int], detail: str) -> None:
+    audit.record(actor, Action.CHANGED, patient_keys, detail)
+    signals.corrected.send(Patient, patient_keys=list(dict.fromkeys(patient_keys)))
 
 
 def _check_id(values: Fields, owner: Patient | None) -> None:
@@ -106,9 +93,9 @@ def _check_id(values: Fields, owner: Patient | None) -> None:
         raise Taken("patient_id", "Another patient has this ID.")
 
 
-def _retire(patient: Patient, holder: Patient) -> None:
+def retire(patient: Patient, holder: Patient) -> FormerIdentity:
     values = {field: getattr(patient, field) for field in IDENTIFYING}
-    FormerIdentity.objects.create(holder=holder, former_key=patient.pk, **values)
+    return FormerIdentity.objects.create(holder=holder, former_key=patient.pk, **values)
 
 
 def settle(patient_id: str) -> None:

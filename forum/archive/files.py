@@ -197,6 +197,11 @@ class Incoming(Scratch):
             raise OutOfSpace(f"The archive has less than {self._limits.min_free_mb:,} MB free.")
 
 
+def remove(path: str) -> None:
+    """Call this only once no row names the file."""
+    location(path).unlink(missing_ok=True)
+
+
 def sweep() -> None:
     """Deletes what a crash left in `incoming/`. None of it was acknowledged."""
     for path in scratch_folder().iterdir():

@@ -107,6 +107,12 @@ def find(stated: Fields, holders: Sequence[Patient]) -> Patient | None:
     return survivor(stated)
 
 
+def with_any_key(key: int) -> Patient | None:
+    """The patient with this row, or the one that it was merged into."""
+    merged = Patient.objects.filter(former_identities__former_key=key)
+    return next(iter(with_key(key)), None) or merged.first()
+
+
 def add(stated: Fields) -> Patient:
     conflicted = not stated["patient_id"] or bool(sharing_id(stated["patient_id"], stated["issuer"]))
     fields = stated | indexing.name_keys(stated["name"]) | {"conflicted": conflicted}

@@ -1,4 +1,4 @@
-"""Finds DICOM files in folders, ZIPs and DICOMDIRs, and stores them. One bad file stops no other."""
+"""Finds DICOM files and pictures in folders, ZIPs and DICOMDIRs, and stores them. One bad file stops no other."""
 
 import os
 import zipfile
@@ -10,12 +10,13 @@ from functools import partial
 from pathlib import Path
 from typing import IO
 
-from forum.archive import files
+from forum.archive import capturing, files
+from forum.archive.capturing import Details
 from forum.archive.errors import Refused
 from forum.archive.ingest import Intake, Outcome
-from forum.imaging import part10, tags, uids
+from forum.imaging import part10, pictures, tags, uids
 from forum.imaging.dataset import CHUNK_SIZE, FileSource, ascii_text, items
-from forum.imaging.errors import Unreadable
+from forum.imaging.errors import Undecodable, Unreadable
 
 MAX_ZIP_MEMBERS = 1_000_000
 # A ZIP's members may grow to this size in all, or by this factor, whichever is more.
@@ -61,24 +62,35 @@ def candidates(path: Path) -> Iterator[Candidate]:
         yield from _from_file(path)
 
 
-def store(candidate: Candidate, intake: Intake) -> Outcome:
-    """Raises `NotAnObject`, `Unreadable` or `Refused`, each with the reason in words."""
+def store(candidate: Candidate, intake: Intake, details: Details | None = None) -> tuple[Outcome, int]:
+    """With the key of the patient who got it. Raises `NotAnObject`, `Unreadable` or `Refused`, each with the reason.
+
+    Pictures need `details`. A DICOM file goes to the patient whom it names.
+    """
     try:
         with candidate.open() as file:
             head = file.read(part10.HEAD_SIZE)
-            header = _header_for(head)
+            if pictures.format_of(head):
+                if not details:
+                    raise NotAnObject("It is a picture or a PDF, which needs a patient.")
+                data = head + file.read(pictures.MAX_BYTES)
+                return capturing.store(data, candidate.name, details, intake), details.patient.pk
+            header = _header_for(head, takes_pictures=bool(details))
             with intake.receive() as incoming:
                 incoming.write(header + head)
                 while chunk := file.read(CHUNK_SIZE):
                     incoming.write(chunk)
-                return intake.store(incoming).outcome
+                receipt = intake.store(incoming)
+                return receipt.outcome, receipt.patient_key
+    except Undecodable as error:
+        raise Unreadable(str(error)) from None
     except _ZIP_ERRORS as error:
         raise Unreadable("It is damaged in its ZIP, or packed in an unknown way.") from error
     except OSError as error:
         raise Unreadable(f"It cannot be read: {error.strerror or error}.") from error
 
 
-def _header_for(head: bytes) -> bytes:
+def _header_for(head: bytes, takes_pictures: bool) -> bytes:
     if _is_dicomdir(head):
         raise NotAnObject("It is a DICOMDIR, which only lists other files.")
     if _is_zip(head):
@@ -86,7 +98,7 @@ def _header_for(head: bytes) -> bytes:
     try:
         return part10.missing_header(head)
     except Unreadable as error:
-        raise NotAnObject(str(error)) from None
+        raise NotAnObject(f"It is not a DICOM, {pictures.FORMATS} file." if takes_pictures else str(error)) from None
 
 
 def _head(path: Path) -> bytes:

@@ -85,8 +85,8 @@ def describe(dataset: DataSet) -> Description:
     instance["filing_hash"] = filing_hash(patient.values(), *stated_uids)
     study["accession_number"] = study["accession_number"][:MAX_KEY_LENGTH]
     study["patient_age"] = study["patient_age"] or values.age_on(patient["birth_date"], study["date"]) or ""
-    study["referring_physician_key"] = _physician_key(study["referring_physician"])
-    series["performing_physician_key"] = _physician_key(series["performing_physician"])
+    study["referring_physician_key"] = physician_key(study["referring_physician"])
+    series["performing_physician_key"] = physician_key(series["performing_physician"])
     instance["acquired_at"] = instance["acquired_at"] or _acquired_at(dataset)
     instance["series_laterality"] = series["laterality"]
     instance["laterality"] = instance["laterality"] or series["laterality"]
@@ -122,7 +122,7 @@ def name_keys(name: str) -> Fields:
     return {"name_key_1": first or "", "name_key_2": second, "name_key_3": third, "words": names.search_words(name)}
 
 
-def _physician_key(text: str) -> str:
+def physician_key(text: str) -> str:
     return "\\".join(key for name in text.split("\\") for key in names.search_keys(name)) if text else ""
 
 

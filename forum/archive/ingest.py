@@ -26,6 +26,7 @@ from forum.archive.errors import (
     Refused,
     Unavailable,
     UnsupportedClass,
+    WrongState,
     WrongStudy,
 )
 from forum.archive.files import Incoming
@@ -56,7 +57,7 @@ class Receipt:
     # Where it is filed, which may differ from what it says.
     study_uid: str
     series_uid: str
-    key: int
+    patient_key: int
 
 
 class Intake:
@@ -77,7 +78,8 @@ class Intake:
         """A file for the door to write a DICOM file into, and to close afterwards."""
         return Incoming(self._settings)
 
-    def store(self, incoming: Incoming, only_study: str = "") -> Receipt:
+    def store(self, incoming: Incoming, only_study: str = "", owner_key: int | None = None) -> Receipt:
+        """With an `owner_key`, a person has chosen the patient, and the header does not decide."""
         with (
             files.full_disk_refused(),
             part10.read(incoming.finish(), files.scratch_folder()) as file,
@@ -87,16 +89,17 @@ class Intake:
                 raise WrongStudy("It belongs to another study than the one named.")
             description.instance["path"] = incoming.make_durable()
             outcome = Outcome.STORED
-            if isinstance(result := _commit(incoming, lambda: self._add(description)), Instance):
+            if isinstance(result := _commit(incoming, lambda: self._add(description, owner_key)), Instance):
                 outcome, moved = self._resend(result, file, description, incoming)
                 place = moved or Place.of(result.series)
-                key = result.pk
             else:
-                key, place = result.instance_key, result.place
+                place = result.place
                 self._series_seen.add(place.series_key)
         incoming.kept = outcome != Outcome.ALREADY_THERE
         came = description.instance
-        return Receipt(outcome, came["uid"], came["sop_class_uid"], place.study_uid, place.series_uid, key)
+        return Receipt(
+            outcome, came["uid"], came["sop_class_uid"], place.study_uid, place.series_uid, place.patient_key
+        )
 
     def _describe(self, file: DicomFile, incoming: Incoming) -> Description:
         description = indexing.describe(file.dataset)
@@ -124,14 +127,19 @@ class Intake:
         }
         return description
 
-    def _add(self, description: Description) -> Instance | Arrival:
+    def _add(self, description: Description, owner_key: int | None) -> Instance | Arrival:
         """Gives the instance that already has this UID, if one does, and then writes nothing."""
         identity.lock()
         uid = description.instance["uid"]
         if prepared.rows("SELECT 1 FROM archive_instance WHERE uid = %s", uid):
             return Instance.objects.select_related("series__study__patient", "header").get(uid=uid)
         placement.supply_missing_uids(description, self._batch, self._settings.uid_root)
-        place = self._placer.place(description)
+        if owner_key is None:
+            place = self._placer.place(description)
+        elif owners := identity.with_key(owner_key):
+            place = placement.place(description, self._settings.uid_root, owners[0])
+        else:
+            raise WrongState("This patient has just been merged into another.")
         fields = description.instance | {"series_id": place.series_key, "received_at": prepared.now()}
         key = prepared.insert(Instance, fields)
         _insert_details(key, description)
@@ -196,6 +204,8 @@ class Intake:
             description.series["uid"] = description.series["uid"] or stored.series.uid
         elif not study.patient.patient_id:
             raise Duplicate("Without a patient ID, only its own study can replace it.")
+        if stored.is_refiled:
+            raise Duplicate("It has been reassigned here, and a replacement would undo that.")
         if not identity.is_or_was(study.patient, description.patient):
             raise Duplicate("Another patient's object has this SOP Instance UID.")
         placement.supply_missing_uids(description, self._batch, self._settings.uid_root)

@@ -10,7 +10,7 @@ from django.db.models import Q
 from django.utils import timezone
 
 from forum.fields import Text
-from forum.imaging import names, uids, values
+from forum.imaging import kinds, names, uids, values
 from forum.singleton import Singleton
 
 
@@ -30,6 +30,8 @@ class Patient(models.Model):
     comments = Text()
     # Has no ID, or one that somebody else had first. A person must decide who this is.
     conflicted = models.BooleanField(default=False)
+    # A person has decided that this is someone else, so the conflict has left the queue.
+    kept_apart = models.BooleanField(db_default=False)
     # The name's groups, as `names.search_keys` gives them.
     name_key_1 = Text()
     name_key_2 = Text(null=True)
@@ -47,7 +49,7 @@ class Patient(models.Model):
             models.Index(fields=["name_key_1"], name="patient_name_1"),
             _where_set("name_key_2", "patient_name_2"),
             _where_set("name_key_3", "patient_name_3"),
-            models.Index(fields=["id"], name="patient_conflicted", condition=Q(conflicted=True)),
+            models.Index(fields=["id"], name="patient_conflicted", condition=Q(conflicted=True, kept_apart=False)),
         ]
 
     def __str__(self) -> str:
@@ -177,6 +179,8 @@ class Instance(StoredFile):
     filing_hash = Text()
     # Moved to another study, so that the rows also decide the study's date, accession number and so on.
     is_refiled = models.BooleanField(db_default=False)
+    # Moved to another patient, so that all that its file says of a person is about someone else.
+    changed_hands = models.BooleanField(db_default=False)
     number = Text()
     image_type = Text()
     creation_date = Text()
@@ -194,6 +198,17 @@ class Instance(StoredFile):
 
     def __str__(self) -> str:
         return f"{uids.name(self.sop_class_uid).removesuffix(' Storage')} {self.number}".strip()
+
+    @property
+    def eye(self) -> str:
+        eye = self.laterality or self.measurement_laterality
+        return eye if eye in ("R", "L", "B") else ""
+
+    @property
+    def label(self) -> str:
+        """What a clinic would call it."""
+        kind = kinds.MODALITIES.get(self.series.modality) or uids.name(self.sop_class_uid).removesuffix(" Storage")
+        return self.document_title or self.series.description or kind
 
 
 class Header(models.Model):
@@ -254,11 +269,47 @@ class Reference(models.Model):
 class FormerFile(StoredFile):
     """A file that a resend took the place of. It is kept, because it was once acknowledged."""
 
-    instance = models.ForeignKey(Instance, models.PROTECT, related_name="former_files")
+    # The row stays while its instance is in the bin.
+    instance = models.ForeignKey(Instance, models.DO_NOTHING, db_constraint=False, related_name="former_files")
     replaced_at = models.DateTimeField("replaced", default=timezone.now)
 
     def __str__(self) -> str:
         return self.path
+
+
+class Binned(StoredFile):
+    """A deleted instance. Its rows are packed away here, so that no query can find it, and its file stays."""
+
+    patient = models.ForeignKey(Patient, models.PROTECT, related_name="binned")
+    instance_key = models.BigIntegerField(unique=True)
+    label = Text()
+    rows = models.JSONField()
+    header = models.BinaryField()
+    thumbnail = models.BinaryField(null=True)
+    deleted_at = models.DateTimeField(default=timezone.now)
+    deleted_by = Text()
+
+    def __str__(self) -> str:
+        return self.label
+
+
+class Correction(models.Model):
+    """A merge or a reassignment, with what it takes to undo it."""
+
+    MERGE, REASSIGNMENT = "merge", "reassignment"
+
+    kind = Text()
+    at = models.DateTimeField(default=timezone.now)
+    actor = Text()
+    summary = Text()
+    # Rows of patients, which a merge may since have removed.
+    source_key = models.BigIntegerField(db_index=True)
+    target_key = models.BigIntegerField(db_index=True)
+    before = models.JSONField()
+    undone_at = models.DateTimeField(null=True)
+
+    def __str__(self) -> str:
+        return self.summary
 
 
 class StorageSettings(Singleton):

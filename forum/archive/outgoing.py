@@ -34,6 +34,19 @@ _OF_STUDY = [
         "StudyDescription",
     )
 ]
+# The patient and the visit.
+_PERSONAL_GROUPS = (0x0010, 0x0038)
+_PERSONAL = {
+    tags.named(f"{name}Sequence")
+    for name in (
+        "OriginalAttributes",
+        "RequestAttributes",
+        "ReferencedPatient",
+        "ReferencedStudy",
+        "ReferencedRequest",
+        "IssuerOfAccessionNumber",
+    )
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,13 +70,14 @@ class HeaderRow(NamedTuple):
     sop_class_uid: str
     syntax: str
     is_refiled: bool
+    changed_hands: bool
     data: bytes
     bulk: str
 
 
 def headers_by_series(instances: QuerySet[Instance]) -> Iterator[tuple[Series, list[HeaderRow]]]:
     """A long series comes in several pieces."""
-    columns = ("uid", "sop_class_uid", "syntax", "is_refiled", "header__data", "header__bulk")
+    columns = ("uid", "sop_class_uid", "syntax", "is_refiled", "changed_hands", "header__data", "header__bulk")
     listed = list(instances.order_by("series", "pk").values_list("series", "pk"))
     for start in range(0, len(listed), 200):
         batch = listed[start : start + 200]
@@ -119,6 +133,16 @@ def of_new_study(series: Series) -> dict[int, str]:
     return study | {tags.named("SeriesDescription"): series.description}
 
 
+def without_former_owner(dataset: DataSet) -> DataSet:
+    """Such as the address and the order of the patient under whom the instance was made by mistake."""
+    kept = {attribute.tag for attribute in STORED[Level.PATIENT]}
+    return {
+        tag: element
+        for tag, element in dataset.items()
+        if tag in kept or (tag >> 16 not in _PERSONAL_GROUPS and tag not in _PERSONAL)
+    }
+
+
 def _filing(instance: Instance) -> dict[int, str]:
     own = {tags.SOP_INSTANCE_UID: instance.uid, tags.SOP_CLASS_UID: instance.sop_class_uid}
     return filing_of_series(instance.series) | own | (of_new_study(instance.series) if instance.is_refiled else {})
@@ -131,6 +155,8 @@ def _is_filed_as_it_says(instance: Instance) -> bool:
 def _with_current_values(instance: Instance, dataset: DataSet, latin1: bool) -> DataSet:
     """The very same data set, if nothing needs to change."""
     current = _filing(instance)
+    if instance.changed_hands:
+        dataset = without_former_owner(dataset)
     charset = charsets.of(dataset)
     changes = {
         tag: value for tag, value in current.items() if indexing.value_of(ATTRIBUTES[tag], dataset, charset) != value

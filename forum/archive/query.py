@@ -8,7 +8,7 @@ from typing import Any
 from django.db.models import F, Func, IntegerField, OuterRef, QuerySet, Subquery, TextField
 from django.db.models.expressions import Combinable
 
-from forum.archive import files, indexing, matching
+from forum.archive import files, indexing, matching, outgoing
 from forum.archive.attributes import ATTRIBUTES, Attribute, Level, Match
 from forum.archive.errors import Unavailable
 from forum.archive.matching import MODELS, path
@@ -79,14 +79,16 @@ def search(
 def headers(instance_keys: Iterable[int | None], wanted: DataSet) -> dict[int, bytes]:
     """Stored headers by instance, for `indexing.read_header`. Large values that are `wanted` come from the file."""
     found = {}
-    rows = Header.objects.filter(pk__in=[key for key in instance_keys if key]).values_list("pk", "data", "bulk")
+    rows = Header.objects.filter(pk__in=[key for key in instance_keys if key])
     private_groups = {tag >> 16 for tag in wanted if tags.is_private(tag)}
-    for key, data, bulk in rows:
+    for key, data, bulk, changed_hands in rows.values_list("pk", "data", "bulk", "instance__changed_hands"):
         found[key] = bytes(data)
         left_out = {int(entry[:8], 16) for entry in bulk.split()} - set(tags.CONTENT)
         if asked := {tag for tag in left_out if tag in wanted or tag >> 16 in private_groups}:
             with suppress(Unavailable):
                 found[key] = _with_large_values(Instance.objects.get(pk=key), found[key], asked)
+        if changed_hands:
+            found[key] = indexing.packed_header(outgoing.without_former_owner(indexing.read_header(found[key])))
     return found
 
 

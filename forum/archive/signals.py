@@ -32,3 +32,6 @@ class Arrival:
 
 # With `arrival`.
 stored = Signal()
+
+# With `patient_keys`: those whose values, studies or documents a person has changed.
+corrected = Signal()

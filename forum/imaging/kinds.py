@@ -23,3 +23,24 @@ def of(sop_class_uid: str, syntax: str) -> Kind:
         return Kind.VIDEO
     number = sop_class_uid.removeprefix(STORAGE_ROOT)
     return Kind.REPORT if number.startswith("88.") or number in ("78.6", "79.1") else Kind.OTHER
+
+
+# What a clinic calls each modality. These are also the ones that an import offers.
+MODALITIES = {
+    "OP": "Photograph",
+    "OPT": "OCT",
+    "OPV": "Visual field",
+    "OPM": "Map",
+    "OAM": "Biometry",
+    "IOL": "Lens calculation",
+    "KER": "Keratometry",
+    "AR": "Autorefraction",
+    "SRF": "Refraction",
+    "LEN": "Lensometry",
+    "VA": "Visual acuity",
+    "US": "Ultrasound",
+    "GM": "Microscopy",
+    "XC": "External photograph",
+    "DOC": "Document",
+    "OT": "Other",
+}

@@ -4,7 +4,7 @@ import pytest
 from django.db import DatabaseError
 
 from forum.access.models import AuditEvent, User
-from forum.archive import corrections
+from forum.archive import merging
 from tests.support.emr import PID
 from tests.support.objects import image
 from tests.support.stored import TESTER, patient_of, put, register
@@ -61,7 +61,7 @@ def test_every_door_writes_the_trail_and_it_follows_a_merge(administrator, devic
     emr.send("ORM^O01", PID, "ORC|NW|1")
     api.call("get", f"patients/{patient_of(instance).pk}/")
     administrator.get(f"/patients/{patient_of(instance).pk}/")
-    corrections.merge(patient_of(instance), register(patient_id="P2", name="Married^Zoë"), TESTER)
+    merging.merge(patient_of(instance), register(patient_id="P2", name="Married^Zoë"), TESTER)
     put(image(PatientID="P3", PatientName="Other^Otto"))
     shown = administrator.get("/admin/access/auditevent/", {"q": "married"}).context["cl"].result_list
     assert [(event.door, event.action) for event in reversed(shown)] == [

@@ -1,6 +1,6 @@
 import pytest
 
-from forum.archive import corrections, identity, search
+from forum.archive import corrections, identity, merging, search
 from forum.archive.errors import BadField
 from forum.archive.models import Patient, Study
 from tests.support.objects import image, sibling
@@ -32,14 +32,14 @@ def test_the_rest_of_a_study_follows_an_edit():
 def test_a_merge_takes_studies_and_orders_along(device):
     kept, gone = put(image(PatientID="P2", PatientSex="")), put(image(PatientName="Mueller^Zoe"))
     orders.place(patient_of(gone), {}, TESTER)
-    corrections.merge(patient_of(gone), patient_of(kept), TESTER)
+    merging.merge(patient_of(gone), patient_of(kept), TESTER)
     back = device.fetch(gone)
     assert (back.PatientID, back.PatientName, Patient.objects.get().sex) == ("P2", "Müller^Zoë", "F")
     assert device.worklist(PatientID="")[0].PatientID == "P2"
 
 
 def test_a_retired_id_leads_on_only_with_its_name_and_birth_date():
-    survivor = corrections.merge(register(), register(patient_id="P2", name="Married^Zoë"), TESTER)
+    survivor = merging.merge(register(), register(patient_id="P2", name="Married^Zoë"), TESTER)
     same, other = put(image()), put(image(PatientBirthDate="19990101"))
     assert patient_of(same) == survivor != patient_of(other)
     assert identity.look_up("P1") == patient_of(other) and not patient_of(other).conflicted

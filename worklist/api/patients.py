@@ -9,7 +9,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from forum.access.roles import Ability
-from forum.archive import conditions, corrections, identity, search
+from forum.archive import conditions, corrections, identity, merging, search
 from forum.archive.errors import BadField, Taken, Unknown
 from forum.archive.indexing import Fields
 from forum.archive.models import Patient, Series, Study
@@ -117,7 +117,7 @@ class Patients(AuditedViewSet):
         """Moves the studies and orders of `source` to this patient, and retires its ID."""
         target, key = self.get_object(), self.given(MergeSerializer)["source"]
         if source := Patient.objects.filter(pk=key).first():
-            target = corrections.merge(source, target, actor(request))
+            target = merging.merge(source, target, actor(request))
         elif not target.former_identities.filter(former_key=key).exists():
             raise Unknown("source", "There is no such patient.")
         return Response(PatientSerializer(target).data)

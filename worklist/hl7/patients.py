@@ -1,7 +1,7 @@
 """The patient that a message names, and the ADT events that register, update and merge patients."""
 
 from forum.access.audit import Actor
-from forum.archive import corrections, entry, identity
+from forum.archive import corrections, entry, identity, merging
 from forum.archive.models import Patient
 from forum.imaging import names
 from worklist import orders
@@ -153,5 +153,5 @@ def _succeed(group: Group, actor: Actor, may_merge: bool) -> str:
         )
     target = _update(target, stated, actor)
     with prior.blamed():
-        corrections.merge(source, target, actor)
+        merging.merge(source, target, actor)
     return "Merged two patients."

@@ -1,9 +1,8 @@
 import django.core.validators
 import django.db.models.deletion
 import django.utils.timezone
-from django.db import migrations, models
-
 import forum.fields
+from django.db import migrations, models
 
 
 class Migration(migrations.Migration):
@@ -12,6 +11,20 @@ class Migration(migrations.Migration):
     dependencies = []
 
     operations = [
+        migrations.CreateModel(
+            name="Correction",
+            fields=[
+                ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
+                ("kind", forum.fields.Text()),
+                ("at", models.DateTimeField(default=django.utils.timezone.now)),
+                ("actor", forum.fields.Text()),
+                ("summary", forum.fields.Text()),
+                ("source_key", models.BigIntegerField(db_index=True)),
+                ("target_key", models.BigIntegerField(db_index=True)),
+                ("before", models.JSONField()),
+                ("undone_at", models.DateTimeField(null=True)),
+            ],
+        ),
         migrations.CreateModel(
             name="Instance",
             fields=[
@@ -27,6 +40,7 @@ class Migration(migrations.Migration):
                 ("sop_class_uid", forum.fields.Text(verbose_name="SOP class")),
                 ("filing_hash", forum.fields.Text()),
                 ("is_refiled", models.BooleanField(db_default=False)),
+                ("changed_hands", models.BooleanField(db_default=False)),
                 ("number", forum.fields.Text()),
                 ("image_type", forum.fields.Text()),
                 ("creation_date", forum.fields.Text()),
@@ -147,7 +161,10 @@ class Migration(migrations.Migration):
                 (
                     "instance",
                     models.ForeignKey(
-                        on_delete=django.db.models.deletion.PROTECT, related_name="former_files", to="archive.instance"
+                        db_constraint=False,
+                        on_delete=django.db.models.deletion.DO_NOTHING,
+                        related_name="former_files",
+                        to="archive.instance",
                     ),
                 ),
             ],
@@ -179,6 +196,7 @@ class Migration(migrations.Migration):
                 ("ethnic_group", forum.fields.Text()),
                 ("comments", forum.fields.Text()),
                 ("conflicted", models.BooleanField(default=False)),
+                ("kept_apart", models.BooleanField(db_default=False)),
                 ("name_key_1", forum.fields.Text()),
                 ("name_key_2", forum.fields.Text(null=True)),
                 ("name_key_3", forum.fields.Text(null=True)),
@@ -195,13 +213,46 @@ class Migration(migrations.Migration):
                     models.Index(
                         condition=models.Q(("name_key_3__isnull", False)), fields=["name_key_3"], name="patient_name_3"
                     ),
-                    models.Index(condition=models.Q(("conflicted", True)), fields=["id"], name="patient_conflicted"),
+                    models.Index(
+                        condition=models.Q(("conflicted", True), ("kept_apart", False)),
+                        fields=["id"],
+                        name="patient_conflicted",
+                    ),
                 ],
                 "constraints": [
                     models.UniqueConstraint(
                         condition=models.Q(("conflicted", False)), fields=("patient_id", "issuer"), name="one_id"
                     )
                 ],
+            },
+        ),
+        migrations.CreateModel(
+            name="Binned",
+            fields=[
+                ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
+                ("path", forum.fields.Text()),
+                ("size", models.BigIntegerField()),
+                ("checksum", forum.fields.Text(verbose_name="XXH128 of the file")),
+                ("content_hash", forum.fields.Text()),
+                ("syntax", forum.fields.Text(verbose_name="transfer syntax")),
+                ("sender", forum.fields.Text()),
+                ("received_at", models.DateTimeField(default=django.utils.timezone.now, verbose_name="received")),
+                ("instance_key", models.BigIntegerField(unique=True)),
+                ("label", forum.fields.Text()),
+                ("rows", models.JSONField()),
+                ("header", models.BinaryField()),
+                ("thumbnail", models.BinaryField(null=True)),
+                ("deleted_at", models.DateTimeField(default=django.utils.timezone.now)),
+                ("deleted_by", forum.fields.Text()),
+                (
+                    "patient",
+                    models.ForeignKey(
+                        on_delete=django.db.models.deletion.PROTECT, related_name="binned", to="archive.patient"
+                    ),
+                ),
+            ],
+            options={
+                "abstract": False,
             },
         ),
         migrations.AddField(

@@ -1,29 +1,44 @@
 from collections import Counter
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 from django.core.management import CommandError, CommandParser
+from django.utils import timezone
 
 from forum.access.audit import Actor
 from forum.access.models import Door
 from forum.archive import importing
+from forum.archive.capturing import Details
 from forum.archive.errors import OutOfSpace, Refused
 from forum.archive.ingest import Intake, Outcome
+from forum.archive.management.patients import patient_named
 from forum.command import ForumCommand, with_progress
+from forum.imaging import kinds
 from forum.imaging.errors import Unreadable
 from forum.nodes.models import DuplicatePolicy
 
 
 class Command(ForumCommand):
-    help = "Store DICOM files, folders, ZIPs and DICOMDIRs. It is safe to run again."
+    help = "Store DICOM files, folders, ZIPs and DICOMDIRs, and a patient's pictures and PDFs. It is safe to run again."
 
     def add_arguments(self, parser: CommandParser) -> None:
         parser.add_argument("paths", metavar="PATH", nargs="+", type=Path)
+        parser.add_argument("--patient-id", help="whose the pictures and PDFs are; DICOM files name their own patient")
+        parser.add_argument("--issuer", default="", help="of that ID")
+        parser.add_argument("--eye", choices=["R", "L", "B"], type=str.upper, default="")
+        parser.add_argument("--modality", choices=kinds.MODALITIES, type=str.upper, default="", metavar="M")
+        parser.add_argument("--date", type=datetime.fromisoformat, help="when they were taken: 2026-01-05T10:15")
 
     def handle(self, *args: Any, paths: list[Path], **options: Any) -> None:
         for path in paths:
             if not path.exists():
                 raise CommandError(f"{_printable(str(path))} does not exist.")
+        details = None
+        if options["patient_id"] is not None:
+            patient = patient_named(options["patient_id"], options["issuer"])
+            taken_at = options["date"] or timezone.localtime()
+            details = Details(patient, taken_at=taken_at, modality=options["modality"], eye=options["eye"])
         intake = Intake(Actor("import", Door.COMMAND), DuplicatePolicy.IDENTICAL, invent_instance_uids=True)
         outcomes: Counter[Outcome] = Counter()
         skipped: list[str] = []
@@ -33,12 +48,17 @@ class Command(ForumCommand):
         try:
             for candidate in with_progress(found, "Importing", total):
                 try:
-                    outcomes[importing.store(candidate, intake)] += 1
+                    outcome, patient_key = importing.store(candidate, intake, details)
+                    outcomes[outcome] += 1
+                    if details and patient_key != details.patient.pk:
+                        self.stdout.write(f"{_printable(candidate.name)} names another patient, and is filed there.")
                 except OutOfSpace as error:
                     raise CommandError(f"{error} Make room, and run this again.") from None
                 except (importing.NotAnObject, Refused, Unreadable) as error:
                     skipped.append(f"Skipped {_printable(candidate.name)}: {error}")
-                    failures += not isinstance(error, importing.NotAnObject)
+                    failures += not isinstance(error, importing.NotAnObject) or (
+                        Path(candidate.name) in paths and bool(details)
+                    )
         finally:
             counts = [
                 f"{outcomes[kind]:,} {kind.value}" for kind in Outcome if outcomes[kind] or kind == Outcome.STORED
@@ -47,7 +67,7 @@ class Command(ForumCommand):
         if failures:
             raise CommandError(f"{failures:,} of {total:,} files could not be stored.")
         if not outcomes:
-            raise CommandError("No DICOM object was found.")
+            raise CommandError("Nothing to store was found.")
 
 
 def _printable(name: str) -> str:

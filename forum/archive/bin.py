@@ -1,0 +1,73 @@
+"""Deleting instances into a bin, restoring them, and purging them for good."""
+
+from collections.abc import Sequence
+
+from django.db import transaction
+
+from forum.access.audit import Actor
+from forum.archive import corrections, files, moving
+from forum.archive.errors import WrongState
+from forum.archive.models import Binned, FormerFile, Header, Instance, Patient, Reference, StoredFile, Thumbnail
+
+_OF_FILE = [field.name for field in StoredFile._meta.fields]
+
+
+def delete(patient: Patient, instance_keys: Sequence[int], actor: Actor) -> None:
+    with corrections.locked():
+        instances = moving.owned(patient, instance_keys)
+        for instance in instances:
+            rows = moving.home_of(instance.series) | {
+                "instance": moving.snapshot(instance),
+                "references": [moving.snapshot(reference) for reference in instance.references.all()],
+                "bulk": instance.header.bulk,
+            }
+            Binned.objects.create(
+                patient=patient,
+                instance_key=instance.pk,
+                label=instance.label,
+                rows=rows,
+                header=instance.header.data,
+                thumbnail=Thumbnail.objects.filter(pk=instance.pk).values_list("data", flat=True).first(),
+                deleted_by=actor.name,
+                **{field: getattr(instance, field) for field in _OF_FILE},
+            )
+        Instance.objects.filter(pk__in=instance_keys).delete()
+        moving.drop_empty({instance.series_id for instance in instances})
+        corrections.announce(actor, [patient.pk], f"Deleted into the bin: {', '.join(one.uid for one in instances)}")
+
+
+def restore(keys: Sequence[int], actor: Actor) -> int:
+    with corrections.locked():
+        found = list(Binned.objects.filter(pk__in=keys).select_related("patient"))
+        for binned in found:
+            fields = binned.rows["instance"] | {field: getattr(binned, field) for field in _OF_FILE}
+            if Instance.objects.filter(uid=fields["uid"]).exists():
+                raise WrongState("One of these has been sent again since. Delete that copy first.")
+            series, is_as_before = moving.rebuilt(binned.rows, binned.patient)
+            fields |= {"series_id": series.pk, "is_refiled": fields["is_refiled"] or not is_as_before}
+            instance = Instance.objects.create(**fields)
+            Header.objects.create(instance=instance, data=binned.header, bulk=binned.rows["bulk"])
+            Reference.objects.bulk_create(Reference(**reference) for reference in binned.rows["references"])
+            if binned.thumbnail is not None:
+                Thumbnail.objects.create(instance=instance, data=binned.thumbnail)
+            binned.delete()
+        _announce(found, actor, "Restored from the bin")
+    return len(found)
+
+
+def purge(keys: Sequence[int], actor: Actor) -> int:
+    with corrections.locked():
+        found = list(Binned.objects.filter(pk__in=keys))
+        former = FormerFile.objects.filter(instance__in=[binned.instance_key for binned in found])
+        paths = [*(binned.path for binned in found), *former.values_list("path", flat=True)]
+        former.delete()
+        Binned.objects.filter(pk__in=keys).delete()
+        _announce(found, actor, "Purged")
+        transaction.on_commit(lambda: [files.remove(path) for path in paths if path])
+    return len(found)
+
+
+def _announce(found: list[Binned], actor: Actor, what: str) -> None:
+    for key in {binned.patient_id for binned in found}:
+        listed = ", ".join(binned.rows["instance"]["uid"] for binned in found if binned.patient_id == key)
+        corrections.announce(actor, [key], f"{what}: {listed}")

@@ -1,0 +1,174 @@
+"""Ordinary pictures and PDFs as the pixels, or the document, of a DICOM object. No loss is ever added."""
+
+import io
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageCms, ImageOps, JpegImagePlugin
+
+from forum.imaging import composing, kinds, pdf, syntaxes
+from forum.imaging.errors import Undecodable
+from forum.imaging.isolation import isolated
+from forum.imaging.rendering import MAX_PIXELS, View
+
+MAX_BYTES = 512 << 20
+MAX_PAGES = 500
+FORMATS = "JPEG, PNG, TIFF, BMP, GIF or PDF"
+
+_SIGNATURES = {
+    b"\xff\xd8\xff": "JPEG",
+    b"\x89PNG": "PNG",
+    b"II*\0": "TIFF",
+    b"MM\0*": "TIFF",
+    b"II+\0": "TIFF",
+    b"BM": "BMP",
+    b"GIF8": "GIF",
+}
+_ORIENTATION = 0x0112
+_LOSSY = {"LossyImageCompression": "01", "LossyImageCompressionMethod": "ISO_10918_1"}
+_BASELINE_FRAME, _OTHER_FRAMES = 0xC0, {0xC1, 0xC2, 0xC3, 0xC5, 0xC6, 0xC7, 0xC9, 0xCA, 0xCB, 0xCD, 0xCE, 0xCF}
+
+
+@dataclass(frozen=True, slots=True)
+class Content:
+    """A picture's page, or a whole PDF."""
+
+    format: str
+    values: dict[str, Any]
+    # Empty for any uncompressed one.
+    syntax: str = ""
+
+
+def format_of(head: bytes) -> str:
+    """By the first kilobyte, whatever the file's name says. Empty for DICOM, whose preamble may pass for TIFF."""
+    if head[128:132] == b"DICM" or head[:2] in (b"PK", b"\2\0", b"\x08\0"):
+        return ""
+    found = next((name for start, name in _SIGNATURES.items() if head.startswith(start)), "")
+    return found or "PDF" * (b"%PDF-" in head[:1024])
+
+
+def contents(data: bytes, as_colour: bool = False) -> Iterator[Content]:
+    """Raises `Undecodable` before the first, if any page is damaged. `as_colour` turns 8-bit grey into RGB."""
+    if not (kind := format_of(data[:1024])):
+        raise Undecodable(f"It is not a {FORMATS} file.")
+    if len(data) > MAX_BYTES:
+        raise Undecodable(f"It is larger than {MAX_BYTES >> 20} MB.")
+    if kind == "PDF":
+        pdf.page_count(data)
+        document = {"EncapsulatedDocument": data, "EncapsulatedDocumentLength": len(data)}
+        named = {"SOPClassUID": kinds.PDF_CLASS, "MIMETypeOfEncapsulatedDocument": "application/pdf"}
+        yield Content(kind, document | named | {"ConceptNameCodeSequence": []})
+        return
+    for index in range(isolated(_page_count, data, kind)):
+        yield isolated(_page, data, kind, index, as_colour)
+
+
+def preview(data: bytes, size: int) -> bytes:
+    """The first page as a JPEG."""
+    if (kind := format_of(data[:1024])) == "PDF":
+        return pdf.render(data, 0, View(size=(size, size)))
+    return isolated(_preview, data, kind, size)
+
+
+def _opened(data: bytes, kind: str, index: int = 0) -> Image.Image:
+    Image.MAX_IMAGE_PIXELS = None
+    picture = Image.open(io.BytesIO(data), formats=[kind])
+    picture.seek(index)
+    if picture.width * picture.height > MAX_PIXELS or max(picture.size) > 0xFFFF:
+        raise Undecodable(f"It has {picture.width:,} by {picture.height:,} pixels, which is too many.")
+    return picture
+
+
+def _page_count(data: bytes, kind: str) -> int:
+    # A camera's JPEG may carry previews of itself as further frames.
+    count = 1 if kind == "JPEG" else getattr(_opened(data, kind), "n_frames", 1)
+    if count > MAX_PAGES:
+        raise Undecodable(f"It has more than {MAX_PAGES} pages.")
+    for index in range(1, count):
+        _opened(data, kind, index).load()
+    return count
+
+
+def _preview(data: bytes, kind: str, size: int) -> bytes:
+    picture = _plain(ImageOps.exif_transpose(_opened(data, kind)))
+    if picture.mode == "I;16":
+        picture = Image.fromarray((np.asarray(picture) >> _used_bits(picture) - 8).astype(np.uint8))
+    picture.thumbnail((size, size))
+    picture.save(buffer := io.BytesIO(), "JPEG", quality=88)
+    return buffer.getvalue()
+
+
+def _is_baseline(data: bytes) -> bool:
+    at = 2
+    while at + 4 <= len(data) and data[at] == 0xFF and data[at + 1] not in {_BASELINE_FRAME, *_OTHER_FRAMES}:
+        at += 1 if data[at + 1] == 0xFF else 2 + int.from_bytes(data[at + 2 : at + 4])
+    return data[at : at + 2] == bytes((0xFF, _BASELINE_FRAME))
+
+
+def _stream_photometric(picture: JpegImagePlugin.JpegImageFile) -> str:
+    if picture.mode == "L":
+        return "MONOCHROME2"
+    names = bytes(layer[0] for layer in picture.layer)
+    if "jfif" not in picture.info and (picture.info.get("adobe_transform") == 0 or names == b"RGB"):
+        return "RGB"
+    return "YBR_FULL" if len({layer[1:3] for layer in picture.layer}) == 1 else "YBR_FULL_422"
+
+
+def _plain(picture: Image.Image) -> Image.Image:
+    """In 8-bit or 16-bit grey, or RGB. What is transparent shows white paper."""
+    if picture.mode == "CMYK" and (profile := picture.info.get("icc_profile")):
+        srgb = ImageCms.createProfile("sRGB")
+        picture = ImageCms.profileToProfile(picture, io.BytesIO(profile), srgb, outputMode="RGB") or picture
+    if picture.mode[0] in "IF":
+        array = np.nan_to_num(np.asarray(picture).astype(np.float64))
+        if picture.mode == "F" or array.min() < 0 or array.max() > 0xFFFF:
+            array = (array - array.min()) / (np.ptp(array) or 1) * 0xFFFF
+        return Image.fromarray(array.astype("<u2"))
+    if picture.has_transparency_data:
+        picture = Image.alpha_composite(Image.new("RGBA", picture.size, "white"), picture.convert("RGBA"))
+    return picture.convert("L" if picture.mode in ("1", "L") else "RGB")
+
+
+def _used_bits(picture: Image.Image) -> int:
+    return max(8, int(np.asarray(picture).max()).bit_length())
+
+
+def _page(data: bytes, kind: str, index: int, as_colour: bool) -> Content:
+    picture = _opened(data, kind, index)
+    is_upright = picture.getexif().get(_ORIENTATION, 1) in (0, 1)
+    picture.load()
+    values: dict[str, Any] = dict(_LOSSY) if kind == "JPEG" or "jpeg" in str(picture.info.get("compression")) else {}
+    if picture.mode in ("RGB", "RGBA", "P") and (profile := picture.info.get("icc_profile")):
+        values["ICCProfile"] = profile
+    if isinstance(picture, JpegImagePlugin.JpegImageFile) and is_upright and _is_baseline(data):
+        photometric = _stream_photometric(picture)
+        # True Color Secondary Capture allows a JPEG stream no other.
+        if picture.mode != "CMYK" and (photometric == "YBR_FULL_422" or not as_colour):
+            values |= _layout(picture, photometric) | {"PixelData": composing.encapsulated([data])}
+            return Content(kind, values, syntaxes.JPEG_BASELINE)
+    picture = _plain(ImageOps.exif_transpose(picture))
+    if picture.mode == "I;16":
+        levels = 1 << _used_bits(picture)
+        values |= {"WindowCenter": levels // 2, "WindowWidth": levels}
+    elif as_colour:
+        picture = picture.convert("RGB")
+    pixels = ("OW" if picture.mode == "I;16" else "OB", picture.tobytes())
+    photometric = "RGB" if picture.mode == "RGB" else "MONOCHROME2"
+    return Content(kind, values | _layout(picture, photometric) | {"PixelData": pixels})
+
+
+def _layout(picture: Image.Image, photometric: str) -> dict[str, Any]:
+    bits, is_colour = 16 if picture.mode == "I;16" else 8, photometric != "MONOCHROME2"
+    return {
+        "SamplesPerPixel": 3 if is_colour else 1,
+        "PhotometricInterpretation": photometric,
+        "PlanarConfiguration": 0 if is_colour else None,
+        "Rows": picture.height,
+        "Columns": picture.width,
+        "BitsAllocated": bits,
+        "BitsStored": bits,
+        "HighBit": bits - 1,
+        "PixelRepresentation": 0,
+    }
