@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 
+from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.http.response import HttpResponseBase
 
@@ -13,9 +14,11 @@ from forum import responses
 from forum.archive import contents
 from forum.archive.contents import Image
 from forum.archive.models import Instance
-from forum.imaging import decompression, syntaxes, tags, uids, vrs
+from forum.batches import in_batches
+from forum.imaging import charsets, decompression, syntaxes, tags, uids, vrs
 from forum.imaging.dataset import Bulk, DataSet, items
 from forum.imaging.kinds import Kind
+from forum.imaging.recoding import MAX_RECODED_VALUE
 from forum.responses import Chunks
 
 MAX_FRAMES = 10_000
@@ -49,22 +52,24 @@ def _frame(image: Image, index: int, syntax: str) -> bytes:
     return decompression.frame(image.frames, image.source, index)[0].tobytes()
 
 
-def _frames(request: HttpRequest, instance: Instance, indexes: list[int] | None) -> HttpResponseBase:
+def _frame_parts(
+    instance: Instance, indexes: list[int] | None, media_type: str, syntax: str
+) -> Iterator[tuple[str, Chunks]]:
     """Without indexes it is the whole pixel data, which uncompressed is a single part."""
-    media_type, syntax = _form(accept.wishes(request), instance.syntax)
     content_type = f"{media_type}; transfer-syntax={syntax}"
+    with contents.image(instance) as image:
+        if indexes and max(indexes) >= image.frames.count:
+            raise Problem(404, f"Its last frame is number {image.frames.count}.")
+        found = (_frame(image, index, syntax) for index in indexes or range(image.frames.count))
+        if indexes is None and syntax == syntaxes.EXPLICIT_LITTLE:
+            yield content_type, found
+        else:
+            yield from ((content_type, [data]) for data in found)
 
-    def parts() -> Iterator[tuple[str, Chunks]]:
-        with contents.image(instance) as image:
-            if indexes and max(indexes) >= image.frames.count:
-                raise Problem(404, f"Its last frame is number {image.frames.count}.")
-            found = (_frame(image, index, syntax) for index in indexes or range(image.frames.count))
-            if indexes is None and syntax == syntaxes.EXPLICIT_LITTLE:
-                yield content_type, found
-            else:
-                yield from ((content_type, [data]) for data in found)
 
-    return multipart.response(parts(), media_type)
+def _frames(request: HttpRequest, instance: Instance, indexes: list[int] | None) -> HttpResponseBase:
+    media_type, syntax = _form(accept.wishes(request), instance.syntax)
+    return multipart.response(_frame_parts(instance, indexes, media_type, syntax), media_type)
 
 
 def frames(request: HttpRequest, numbers: str, **named: str) -> HttpResponseBase:
@@ -85,12 +90,28 @@ def _value_at(dataset: DataSet, path: str) -> tuple[str, Bulk]:
 def _value(instance: Instance, path: str) -> Iterator[tuple[str, Chunks]]:
     with contents.dataset(instance) as dataset:
         vr, value = _value_at(dataset, path)
+        if vr in vrs.TEXT and value.length <= MAX_RECODED_VALUE:
+            # As the metadata says.
+            yield OCTETS, [charsets.of(dataset).decode(b"".join(value.chunks()), vr).encode()]
+            return
         yield OCTETS, (vrs.swapped(vr, chunk) if value.big_endian else chunk for chunk in value.chunks())
 
 
 def _stream(instance: Instance) -> Iterator[tuple[str, Chunks]]:
     with contents.stream(instance) as stream:
         yield stream.media_type, stream.chunks()
+
+
+def of_all(instances: QuerySet[Instance], wish: Wish) -> Iterator[tuple[str, Chunks]]:
+    """The pixels, video or document of each instance that has one."""
+    for instance in in_batches(instances.select_related("header")):
+        if f"{tags.DOCUMENT:08X}:" in instance.header.bulk or contents.kind_of(instance) == Kind.VIDEO:
+            for media_type, body in _stream(instance):
+                if not wish.takes(media_type) and not wish.takes(OCTETS):
+                    raise Problem(406, f"One of its instances is {media_type}.")
+                yield media_type, body
+        elif any(entry.startswith("7FE0") for entry in instance.header.bulk.split()):
+            yield from _frame_parts(instance, None, *_form([wish], instance.syntax))
 
 
 def document(request: HttpRequest, instance: Instance) -> HttpResponseBase:

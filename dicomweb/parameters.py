@@ -48,6 +48,8 @@ def add_key(keys: DataSet, name: str, value: str = "") -> None:
     *sequences, tag = map(_tag, name.strip().split("."))
     if len(sequences) > MAX_KEY_DEPTH:
         raise Problem(400, f"A key is nested more than {MAX_KEY_DEPTH} deep.")
+    if any(vrs.implied(one) not in ("SQ", "UN") for one in sequences) or (value and vrs.implied(tag) == "SQ"):
+        raise Problem(400, "Dots lead through sequences to an attribute.")
     for sequence in sequences:
         keys[sequence] = ("SQ", items(keys, sequence) or [{}])
         keys = items(keys, sequence)[0]

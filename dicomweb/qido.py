@@ -9,7 +9,7 @@ from django.http.response import HttpResponseBase
 
 from dicomweb import answers, dicom_json, endpoints, parameters
 from forum.access import audit
-from forum.archive import indexing, matching, query
+from forum.archive import indexing, matching, query, thumbnails
 from forum.archive.attributes import ATTRIBUTES, Level
 from forum.archive.query import Matches
 from forum.imaging import selection, tags
@@ -20,6 +20,7 @@ HEADERS_AT_ONCE = 200
 
 _UIDS = (tags.STUDY_INSTANCE_UID, tags.SERIES_INSTANCE_UID, tags.SOP_INSTANCE_UID)
 _RETRIEVE_URL, _AVAILABILITY = tags.named("RetrieveURL"), tags.named("InstanceAvailability")
+_ICON = tags.named("IconImageSequence")
 _MODALITIES = tags.named("ModalitiesInStudy")
 _NO_MODALITIES = dicom_json.text_member(_MODALITIES, "CS", "")
 # Tables 10.6.3-3 to 10.6.3-5, and the issuer, without which an ID may be someone else's.
@@ -62,6 +63,9 @@ def search(request: HttpRequest, level: Level, study: str = "", series: str = ""
     response = answers.many(found if matches.header_keys else list(found), kind)
     warnings = ["There are additional results that can be requested"] * matches.truncated
     warnings += [f"{tags.describe(tag)} cannot be matched on, and was ignored" for tag in ignored[:20]]
+    for name in ("emptyvaluematching", "multiplevaluematching"):
+        if parameters.option(request.GET, name).lower() == "true":
+            warnings.append(f"The {name} parameter is not supported")
     if warnings:
         response["Warning"] = ", ".join(f'299 forum-archive "{text}"' for text in warnings)
     return response
@@ -77,10 +81,12 @@ def _objects(matches: Matches, level: Level, base: str, asked: set[int], whole_h
     for start in range(0, len(matches.rows), HEADERS_AT_ONCE):
         batch = matches.rows[start : start + HEADERS_AT_ONCE]
         headers = query.headers((row[-1] for row in batch), matches.header_keys) if matches.header_keys else {}
+        icons = thumbnails.icons(headers) if _ICON in asked else {}
         for row in batch:
             members = {}
             if headers and row[-1] in headers:
                 header = indexing.read_header(headers[row[-1]])
+                header |= {_ICON: ("SQ", [icons[row[-1]]])} if row[-1] in icons else {}
                 members = dicom_json.members(header if whole_header else _selected(matches.header_keys, header, asked))
             members |= fixed
             for (tag, vr), value in zip(columns, row, strict=False):

@@ -44,7 +44,7 @@ def _bodies(request: HttpRequest) -> Iterator[Iterator[bytes | memoryview]]:
     if kind == DICOM:
         yield _whole_body(request)
         return
-    if kind != accept.MULTIPART or options.get("type", DICOM).lower() != DICOM:
+    if kind != accept.MULTIPART or options.get("type", DICOM).lower() not in (DICOM, "*/*"):
         raise Problem(415, f'Send multipart/related; type="{DICOM}".')
     if not 0 < len(boundary := options.get("boundary", "")) <= 200:
         raise Problem(400, "Content-Type names no boundary.")

@@ -1,5 +1,6 @@
 """WADO-RS (PS3.18 section 10.4): instances and their metadata."""
 
+import re
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack
 
@@ -7,7 +8,7 @@ from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.http.response import HttpResponseBase
 
-from dicomweb import accept, answers, dicom_json, endpoints, multipart, resources
+from dicomweb import accept, answers, bulk, dicom_json, endpoints, multipart, resources
 from dicomweb.accept import DICOM
 from dicomweb.endpoints import Problem
 from forum import responses
@@ -53,9 +54,13 @@ def single_file(instances: QuerySet[Instance], wanted: list[str]) -> HttpRespons
 
 def retrieve(request: HttpRequest, study: str, series: str = "", instance: str = "") -> HttpResponseBase:
     wishes = [wish for wish in accept.wishes(request) if wish.takes(DICOM)]
-    if not wishes:
+    others = [wish for wish in accept.wishes(request) if wish.is_multipart]
+    if not wishes and not others:
         raise Problem(406, f'This resource comes as multipart/related; type="{DICOM}".')
     instances, version = resources.many(request, study, series, instance, Action.SENT)
+    if not wishes:
+        kind = re.sub(r"[^\w/+.-]", "", others[0].pattern, flags=re.ASCII)
+        return responses.cached(request, version, lambda: multipart.response(bulk.of_all(instances, others[0]), kind))
     wanted = [wish.syntax for wish in wishes]
     if instance and wishes[0].pattern == DICOM and not wishes[0].is_multipart:
         return responses.cached(request, version, lambda: single_file(instances, wanted))

@@ -33,10 +33,12 @@ def cached(request: HttpRequest, version: object, respond: Callable[[], HttpResp
     tag = f'"{blake3(repr(state).encode(errors="replace")).hexdigest(12)}"'
     if request.headers.get("If-Range", tag) != tag:
         request.META.pop("HTTP_RANGE", None)
-    response = HttpResponseNotModified() if tag in request.headers.get("If-None-Match", "") else respond()
+    held = request.headers.get("If-None-Match", "")
+    response = HttpResponseNotModified() if tag in held else respond()
     if response.status_code < 400:
         # Each multipart body has a boundary of its own.
-        response["ETag"] = f"W/{tag}" if response.get("Content-Type", "").startswith("multipart") else tag
+        is_weak = response.get("Content-Type", "").startswith("multipart") or f"W/{tag}" in held
+        response["ETag"] = f"W/{tag}" if is_weak else tag
         response["Cache-Control"], response["Vary"] = "private, no-cache", "Accept"
     # Browsers show no PDF in a sandbox. Their viewer keeps it apart from our origin by itself.
     is_shown = response.get("Content-Type") == "application/pdf" or response.status_code == 304
@@ -46,11 +48,14 @@ def cached(request: HttpRequest, version: object, respond: Callable[[], HttpResp
 
 
 def streamed(chunks: Generator[bytes | memoryview, None, None], content_type: str) -> StreamingHttpResponse:
-    """What goes wrong before the first chunk is raised here. Later, the connection breaks, so nothing looks whole."""
-    first = next(chunks, b"")
+    """What goes wrong before anything is sent is raised here. Later, the connection breaks."""
+    first = b""
+    for chunk in chunks:
+        if len(first := first + chunk) >= _SEND_SIZE:
+            break
 
     def joined() -> Iterator[bytes]:
-        held = bytes(first)
+        held = first
         try:
             for chunk in chunks:
                 if len(chunk) >= _SEND_SIZE or len(held) >= _SEND_SIZE:

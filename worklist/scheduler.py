@@ -16,7 +16,7 @@ from forum.archive.models import Patient
 from forum.imaging import values
 from forum.nodes.models import Node
 from forum.viewer.record import patient_for
-from worklist.models import Order, today
+from worklist.models import Order, State, today
 from worklist.stations import Stations
 
 MAX_SHOWN = 2000
@@ -74,3 +74,17 @@ def of_patient(request: HttpRequest, key: int) -> HttpResponse:
     return render(
         request, "worklist/_open.html", {"patient": patient, "orders": open_orders(patient), "with_button": True}
     )
+
+
+@page(Ability.SCHEDULE)
+def todays_patients(request: HttpRequest) -> HttpResponse:
+    found = Order.objects.filter(date=today()).exclude(state=State.CANCELLED).select_related("study__patient")
+    by_patient: dict[Patient, list[Order]] = {}
+    for order in found.order_by("time", "pk")[:MAX_SHOWN]:
+        by_patient.setdefault(order.patient, []).append(order)
+    audit.listed(Actor.of(request), (patient.pk for patient in by_patient), "Schedule")
+    rows = [
+        (one, orders[0].time, sum(bool(o.results_at) for o in orders), len(orders))
+        for one, orders in by_patient.items()
+    ]
+    return render(request, "worklist/_today.html", {"rows": rows})

@@ -5,6 +5,7 @@ from worklist import reception, scheduler
 app_name = "worklist"
 urlpatterns = [
     path("", scheduler.day, name="day"),
+    path("today/", scheduler.todays_patients, name="today"),
     path("register/", reception.register, name="register"),
     path("patients/<int:key>/", reception.order, name="order"),
     path("patients/<int:key>/check-in/", reception.check_in, name="check_in"),

@@ -1,6 +1,7 @@
 """Deleting instances into a bin, restoring them, and purging them for good."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from django.db import transaction
 
@@ -63,7 +64,8 @@ def purge(keys: Sequence[int], actor: Actor) -> int:
         former.delete()
         Binned.objects.filter(pk__in=keys).delete()
         _announce(found, actor, "Purged")
-        transaction.on_commit(lambda: [files.remove(path) for path in paths if path])
+        for path in filter(None, paths):
+            transaction.on_commit(partial(files.remove, path))
     return len(found)
 
 

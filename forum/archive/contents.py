@@ -4,7 +4,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from forum.archive import files
 from forum.archive.errors import Unavailable
@@ -14,13 +14,13 @@ from forum.imaging.dataset import Bulk, DataSet, Source, numbers, read_chunks
 from forum.imaging.errors import Undecodable, Unreadable
 from forum.imaging.frames import Frames, Span
 from forum.imaging.kinds import Kind
-from forum.imaging.rendering import View
+from forum.imaging.rendering import View, Window
 
 CACHED_IMAGES = 32
 # Up to this size, checking the whole file costs about as much as the request itself.
 CHECKED_SIZE = 4 << 20
 
-_cache: OrderedDict[str, tuple[Frames, list[DataSet]]] = OrderedDict()
+_cache: OrderedDict[str, tuple[Frames, list[DataSet], list[Window]]] = OrderedDict()
 _caching = threading.Lock()
 
 
@@ -28,10 +28,17 @@ _caching = threading.Lock()
 class Image:
     frames: Frames
     looks: list[DataSet]
+    # Once it is needed: the window of the middle frame, for all frames.
+    shared_window: list[Window]
     source: Source
 
     def render(self, index: int, view: View) -> bytes:
         data, look = self.frames.read(self.source, index), self.looks[min(index, len(self.looks) - 1)]
+        if self.frames.count > 1 and not view.window and rendering.needs_window(self.frames.layout, look):
+            if not self.shared_window:
+                middle = self.frames.read(self.source, self.frames.count // 2)
+                self.shared_window.append(rendering.window_for(middle, self.frames.layout, self.frames.syntax, look))
+            view = replace(view, window=self.shared_window[0])
         return rendering.render(data, self.frames.layout, self.frames.syntax, look, view)
 
 
@@ -88,7 +95,7 @@ def image(instance: Instance) -> Iterator[Image]:
             yield Image(*known, source)
             return
         with part10.read(source, files.scratch_folder()) as file:
-            known = Frames(file.dataset, instance.syntax), rendering.looks_of(file.dataset)
+            known = Frames(file.dataset, instance.syntax), rendering.looks_of(file.dataset), []
             if not syntaxes.is_deflated(instance.syntax):
                 with _caching:
                     _cache[instance.checksum] = known

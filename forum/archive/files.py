@@ -97,15 +97,25 @@ def full_disk_refused() -> Iterator[None]:
         raise
 
 
+def free_space() -> int:
+    disk = os.statvfs(_folder("incoming").descriptor)
+    return disk.f_bavail * disk.f_frsize
+
+
+def hold(descriptor: int) -> None:
+    """Tells `sweep` that a file in `incoming/` is in use."""
+    fcntl.flock(descriptor, fcntl.LOCK_EX)
+
+
 class Scratch:
-    """A new file in `incoming/`, deleted on closing. Its lock tells `sweep` that it is in use."""
+    """A new file in `incoming/`, deleted on closing."""
 
     def __init__(self) -> None:
         self._folder, self._name = _folder("incoming"), secrets.token_hex(16)
         flags = os.O_RDWR | os.O_CREAT | os.O_EXCL
         with full_disk_refused():
             self.descriptor = os.open(self._name, flags, 0o600, dir_fd=self._folder.descriptor)
-        fcntl.flock(self.descriptor, fcntl.LOCK_EX)
+        hold(self.descriptor)
         self.kept = False
 
     @property
@@ -192,8 +202,7 @@ class Incoming(Scratch):
         self._flushed = self.size
 
     def _check_space(self) -> None:
-        disk = os.statvfs(_folder("incoming").descriptor)
-        if disk.f_bavail * disk.f_frsize < self._limits.min_free_mb << 20:
+        if free_space() < self._limits.min_free_mb << 20:
             raise OutOfSpace(f"The archive has less than {self._limits.min_free_mb:,} MB free.")
 
 

@@ -50,7 +50,14 @@ def key_text(keys: DataSet, tag: int, charset: Charset) -> str:
 
 def ignored_keys(keys: DataSet) -> list[int]:
     """Keys that have a value, but that we cannot match on."""
-    return selection.valued_but(keys, ATTRIBUTES.keys() | attributes.SEQUENCE_LEVELS.keys())
+    ignored = selection.valued_but(keys, ATTRIBUTES.keys() | attributes.SEQUENCE_LEVELS.keys())
+    for tag in attributes.SEQUENCE_LEVELS:
+        known = {*attributes.REFERENCE_FIELDS, attributes.PURPOSE_SEQUENCE}
+        for item in items(keys, tag)[:1]:
+            ignored += selection.valued_but(
+                item, attributes.REQUEST_FIELDS if tag == attributes.REQUEST_SEQUENCE else known
+            )
+    return ignored
 
 
 def matching(level: Level, keys: DataSet, fuzzy: bool = False) -> QuerySet[Any]:

@@ -1,7 +1,7 @@
 """Turns a frame into a picture as it is meant to be seen (PS3.3 C.7.6.3 and C.11)."""
 
 import io
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -67,7 +67,7 @@ def render(data: bytes, layout: Layout, syntax: str, look: DataSet, view: View) 
 
 
 def _render(data: bytes, layout: Layout, syntax: str, look: DataSet, view: View) -> bytes:
-    array, photometric = frames.decode(data, layout, syntax, as_rgb=True)
+    array, photometric = _decoded(data, layout, syntax)
     if photometric == "PALETTE COLOR":
         picture = Image.fromarray(_from_palette(array, look))
     elif array.ndim == 3:
@@ -80,6 +80,41 @@ def _render(data: bytes, layout: Layout, syntax: str, look: DataSet, view: View)
         ratio = min(max(2 * spacing[0] / spacing[1], 0.1), 1) if spacing[0] < spacing[1] else 1
         picture = picture.resize((picture.width, max(1, round(picture.height * ratio))), Image.Resampling.BOX)
     return encoded(_in_srgb(picture, raw(look, tags.named("ICCProfile"))), view)
+
+
+def _decoded(data: bytes, layout: Layout, syntax: str) -> tuple[Array, str]:
+    """pydicom turns only full-range YBR of 8 bits into RGB."""
+    stated = layout.photometric_interpretation
+    if not stated.startswith("YBR_PARTIAL") and not (stated.startswith("YBR_FULL") and layout.bits_stored > 8):
+        return frames.decode(data, layout, syntax, as_rgb=True)
+    as_full = replace(layout, photometric_interpretation=stated.replace("PARTIAL", "FULL"))
+    array, top = frames.decode(data, as_full, syntax, as_rgb=False)[0], (1 << layout.bits_stored) - 1
+    luma, blue, red = np.moveaxis(array.astype(np.float32) - np.float32([0, (top + 1) / 2, (top + 1) / 2]), -1, 0)
+    if "PARTIAL" in stated:
+        luma, blue, red = (luma - top * 16 / 255) * 255 / 219, blue * 255 / 224, red * 255 / 224
+    colours = np.stack([luma + 1.402 * red, luma - 0.344136 * blue - 0.714136 * red, luma + 1.772 * blue], -1)
+    return np.clip(np.rint(colours), 0, top).astype(array.dtype), "RGB"
+
+
+def needs_window(layout: Layout, look: DataSet) -> bool:
+    """Whether the frame would be stretched to its own range, which would make the frames of a scan differ."""
+    has_table = any(items(look, tags.named(f"{name}LUTSequence")) for name in ("VOI", "Modality"))
+    is_grey = layout.photometric_interpretation.startswith("MONOCHROME")
+    return is_grey and layout.bits_stored > 8 and not has_table and not _own_window(look)
+
+
+def window_for(data: bytes, layout: Layout, syntax: str, look: DataSet) -> Window:
+    run = guarded if syntaxes.is_native(syntax) else isolated
+    array = run(frames.decode, data, layout, syntax, as_rgb=False)[0]
+    low, high = sorted(_rescaled(np.array([np.nanmin(array), np.nanmax(array)], float), look))
+    if low == high:
+        low, high = sorted(_rescaled(np.array([0, (1 << layout.bits_stored) - 1], float), look))
+    return (low + high) / 2, high - low, "LINEAR_EXACT"
+
+
+def _rescaled(values: Array, look: DataSet) -> Array:
+    slope, intercept = (numbers(look, tags.named(f"Rescale{name}")) for name in ("Slope", "Intercept"))
+    return values * (next(iter(slope), 1) or 1) + next(iter(intercept), 0)
 
 
 def _in_srgb(picture: Image.Image, profile: bytes) -> Image.Image:
@@ -126,14 +161,15 @@ def _grey(array: Array, layout: Layout, look: DataSet, window: Window | None) ->
     if table := _table(look, "ModalityLUTSequence", is_signed):
         values = _looked_up(values, *table[:2])
     else:
-        slope, intercept = (numbers(look, tags.named(f"Rescale{name}")) for name in ("Slope", "Intercept"))
-        values = values * (next(iter(slope), 1) or 1) + next(iter(intercept), 0)
+        values = _rescaled(values, look)
 
     if window := window or _own_window(look):
         shades = _windowed(values, *window)
     elif table := _table(look, "VOILUTSequence", is_signed or values.min() < 0):
         shades = _looked_up(values, *table[:2]) / table[2]
-    elif layout.bits_stored <= 8 and values.min() >= 0 and values.max() < 1 << layout.bits_stored:
+    elif layout.bits_stored == 8 and is_signed and values.min() >= -128 and values.max() < 128:
+        shades = (values + 128) / 255
+    elif (layout.bits_stored <= 8 or low == high) and values.min() >= 0 and values.max() < 1 << layout.bits_stored:
         shades = values / ((1 << layout.bits_stored) - 1)
     else:
         shades = (values - values.min()) / (float(values.max() - values.min()) or 1)

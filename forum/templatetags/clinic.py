@@ -5,6 +5,7 @@ from django.templatetags.static import static
 from django.utils import timezone
 from django.utils.html import format_html
 
+from forum.archive.models import Patient
 from forum.imaging import names, values
 
 register = template.Library()
@@ -52,3 +53,13 @@ def icon(name: str) -> str:
     return format_html(
         '<svg class="icon" aria-hidden="true"><use href="{}#{}"/></svg>', static("forum/icons.svg"), name
     )
+
+
+@register.simple_tag
+def conflict_count() -> int:
+    return Patient.objects.filter(conflicted=True, kept_apart=False).count()
+
+
+@register.filter
+def indent(depth: int) -> str:
+    return "\u2003" * min(depth, 12)

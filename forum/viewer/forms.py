@@ -6,12 +6,18 @@ from typing import Any
 
 from django import forms
 from django.core.exceptions import ValidationError
+from django.http import QueryDict
 from django.utils import timezone
 
-from forum.archive.corrections import FIELDS
+from forum.archive import entry
+from forum.archive.capturing import IMAGE_TYPES, Details
+from forum.archive.corrections import FIELDS, values_of
 from forum.archive.errors import BadField, Refused
 from forum.archive.indexing import Fields
-from forum.imaging import names, typed_dates
+from forum.archive.models import Patient
+from forum.imaging import kinds, names, typed_dates, values
+
+_MOMENT = forms.DateTimeInput({"type": "datetime-local"})
 
 
 class ArchiveForm(forms.Form):
@@ -60,3 +66,77 @@ class PatientForm(ArchiveForm):
         data = dict(self.cleaned_data)
         name = names.with_parts(name_before, data.pop("family_name", ""), data.pop("given_name", ""))
         return {field: value for field, value in data.items() if field in FIELDS} | {"name": name}
+
+
+class EditForm(PatientForm):
+    other_ids = forms.CharField(label="Other IDs", required=False, help_text="With \\ between them.")
+    ethnic_group = forms.CharField(required=False)
+    comments = forms.CharField(required=False, widget=forms.Textarea({"rows": 2}))
+
+    @classmethod
+    def of(cls, patient: Patient, data: QueryDict | None) -> "EditForm":
+        family, given, *_ = names.components(patient.name.partition("=")[0])
+        born = values.display_date(patient.birth_date)
+        return cls(data, initial=values_of(patient) | {"family_name": family, "given_name": given, "birth_date": born})
+
+    def changes(self, patient: Patient) -> Fields:
+        """Only what was typed anew, so that an instrument's odd spelling in another field stays."""
+        changed = {"name" if field.endswith("_name") else field for field in self.changed_data}
+        return {field: value for field, value in self.patient_values(patient.name).items() if field in changed}
+
+
+class PhysicianField(forms.CharField):
+    def __init__(self) -> None:
+        super().__init__(required=False, widget=forms.TextInput({"placeholder": "Family name, given name, title"}))
+
+    def clean(self, value: Any) -> str:
+        family, given, prefix = [*(part.strip() for part in super().clean(value).split(",", 2)), "", ""][:3]
+        return f"{family}^{given}^^{prefix}".rstrip("^")
+
+
+class ReassignForm(ArchiveForm):
+    accession_number = forms.CharField(required=False)
+    description = forms.CharField(label="Study description", required=False)
+    referring_physician = PhysicianField()
+    admitting_diagnoses = forms.CharField(label="Admitting diagnosis", required=False)
+
+    def __init__(self, data: QueryDict | None, destinations: list[tuple[str, str]]) -> None:
+        super().__init__(data)
+        choices = [("new", "A new study"), *destinations]
+        self.fields["destination"] = forms.ChoiceField(
+            label="Move to", choices=choices, widget=forms.RadioSelect, initial="new"
+        )
+
+
+class ImportForm(ArchiveForm):
+    batch = forms.CharField(widget=forms.HiddenInput, max_length=64)
+    eye = forms.ChoiceField(
+        required=False, choices=[("", "Not stated"), ("R", "Right (OD)"), ("L", "Left (OS)"), ("B", "Both (OU)")]
+    )
+    modality = forms.ChoiceField(
+        label="Kind of exam", required=False, choices=[("", "Other, or document"), *kinds.MODALITIES.items()]
+    )
+    taken_at = forms.DateTimeField(label="Date and time", required=False, widget=_MOMENT, help_text="If empty, now.")
+    acquired_at = forms.DateTimeField(label="Acquired", required=False, widget=_MOMENT, help_text="If not then.")
+    title = forms.CharField(label="PDF title", required=False, help_text="If empty, the file's name.")
+    image_type = forms.ChoiceField(
+        required=False, choices=[("", "Not stated"), *((kind, kind) for kind in IMAGE_TYPES)]
+    )
+    field_of_view = forms.FloatField(label="Field of view, in degrees", required=False, min_value=1, max_value=360)
+    accession_number = forms.CharField(required=False)
+    referring_physician = PhysicianField()
+    comments = forms.CharField(required=False)
+    shows_identity = forms.BooleanField(label="The patient's name shows in it", required=False, initial=True)
+
+    def details_for(self, patient: Patient) -> Details | None:
+        if self.is_valid():
+            with self.refusals_shown():
+                given = {field: value for field, value in self.cleaned_data.items() if value is not None}
+                for field in given.keys() & {"taken_at", "acquired_at"}:
+                    if not 1900 < given[field].year <= timezone.localdate().year:
+                        raise BadField(field, "It is in the future, or too long ago.")
+                given["accession_number"] = entry.text("accession_number", given["accession_number"], 16)
+                given["referring_physician"] = entry.person_name("referring_physician", given["referring_physician"])
+                given |= {field: entry.paragraphs(field, given[field], 1024) for field in ("title", "comments")}
+                return Details(patient, **given)
+        return None

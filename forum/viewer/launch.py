@@ -39,7 +39,7 @@ def launch(request: HttpRequest) -> HttpResponse:
         found = [owner for owner in owners if owner in found or "patient_id" not in keys]
     if len(found) == 1:
         study = found[0].studies.filter(**of_study).first() if of_study else None
-        return redirect(reverse("record", args=[found[0].pk], fragment=f"study-{study.pk}" if study else None))
+        return redirect(reverse("record", args=[found[0].pk], query={"study": study.pk} if study else None))
     audit.listed(Actor.of(request), (patient.pk for patient in found), "Launch")
     status = 200 if found else 404 if keys.keys() - {"issuer"} else 400
     return render(request, "viewer/launch.html", {"found": found, "keys": keys, "target": "record"}, status=status)

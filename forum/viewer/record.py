@@ -1,14 +1,34 @@
-"""A patient's record."""
+"""A patient's record: the visits, newest first, each with its right and left eye."""
 
-from django.db.models import Count
-from django.http import Http404, HttpRequest, HttpResponse
-from django.shortcuts import render
+import re
+from dataclasses import dataclass, field
+from itertools import groupby
+
+from django.db.models import Q
+from django.http import Http404, HttpRequest, HttpResponse, QueryDict
+from django.shortcuts import redirect, render
 
 from forum.access import audit
 from forum.access.audit import Actor
 from forum.access.models import Action
 from forum.access.roles import Ability, page
-from forum.archive.models import Patient
+from forum.archive import identity
+from forum.archive.models import Correction, Instance, Patient, Series
+from forum.imaging import kinds
+
+# Further documents load as the page is scrolled, so that a long record opens as fast as a short one.
+PAGE_SIZE = 24
+MAX_CHOSEN = 900
+
+
+@dataclass
+class Visit:
+    day: str
+    is_continued: bool
+    right: list[Instance] = field(default_factory=list)
+    left: list[Instance] = field(default_factory=list)
+    others: list[Instance] = field(default_factory=list)
+    descriptions: dict[str, None] = field(default_factory=dict)
 
 
 def patient_for(request: HttpRequest, key: int, where: str) -> Patient:
@@ -19,8 +39,51 @@ def patient_for(request: HttpRequest, key: int, where: str) -> Patient:
     return patient
 
 
+def keys_in(query: QueryDict, name: str) -> list[int]:
+    found = [int(text) for text in query.getlist(name) if re.fullmatch(r"\d{1,18}", text, re.ASCII)]
+    return list(dict.fromkeys(found))[:MAX_CHOSEN]
+
+
+def _visits(instances: list[Instance], continued_day: str | None) -> list[Visit]:
+    visits = []
+    for day, of_day in groupby(instances, lambda instance: instance.acquired_at[:8]):
+        visits.append(visit := Visit(day, day == continued_day))
+        for instance in sorted(of_day, key=lambda one: (one.series.modality, one.acquired_at, one.pk)):
+            {"R": visit.right, "L": visit.left}.get(instance.eye, visit.others).append(instance)
+            visit.descriptions |= dict.fromkeys(filter(None, [instance.series.study.description]))
+    return visits
+
+
 @page(Ability.PATIENTS)
 def record(request: HttpRequest, key: int) -> HttpResponse:
+    if (successor := identity.with_any_key(min(key, 1 << 62))) and successor.pk != key:
+        return redirect("record", successor.pk)
     patient = patient_for(request, key, "Record")
-    studies = patient.studies.annotate(count=Count("series__instances")).order_by("-date", "-time", "-pk")
-    return render(request, "viewer/record.html", {"patient": patient, "studies": studies})
+    kind, study = request.GET.get("kind", "").replace("\0", ""), keys_in(request.GET, "study")[:1]
+    series = Series.objects.filter(study__patient=patient)
+    chosen = series.filter(Q(modality=kind) if kind else Q(), Q(study__in=study) if study else Q())
+    start = next(iter(keys_in(request.GET, "from")), 0)
+    ordered = Instance.objects.filter(series__in=chosen).order_by("-acquired_at", "-pk")
+    keys = list(ordered.values_list("pk", "acquired_at")[start : start + PAGE_SIZE + 1])
+    shown = keys[:PAGE_SIZE]
+    if has_more := len(keys) > PAGE_SIZE:
+        # A visit is cut in two only if it fills a page.
+        shown = [row for row in shown if row[1][:8] != keys[-1][1][:8]] or shown
+    found = Instance.objects.select_related("series__study").in_bulk([key for key, _ in shown])
+    context = {
+        "patient": patient,
+        "visits": _visits([found[key] for key, _ in shown if key in found], request.GET.get("after")),
+        "next": has_more and {"start": start + len(shown), "day": shown[-1][1][:8]},
+    }
+    if "HX-Request" in request.headers:
+        return render(request, "viewer/_visits.html", context)
+    modalities = sorted(series.exclude(modality="").values_list("modality", flat=True).distinct())
+    corrections = Correction.objects.filter(Q(source_key=key) | Q(target_key=key), undone_at=None)
+    context |= {
+        "kind": kind,
+        "kinds": [(code, kinds.MODALITIES.get(code, code)) for code in modalities],
+        "is_one_study": bool(study),
+        "corrections": corrections.defer("before").order_by("-pk")[:20],
+        "binned": patient.binned.count(),
+    }
+    return render(request, "viewer/record.html", context)

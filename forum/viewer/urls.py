@@ -1,10 +1,37 @@
-from django.urls import path
+from django.urls import include, path
 
-from forum.viewer import directory, launch, record
+from forum.viewer import bin, directory, documents, importing, launch, record, repair
 
+_of_document = [
+    path("thumbnail", documents.thumbnail, name="document_thumbnail"),
+    path("frames/<int:number>", documents.frame, name="document_frame"),
+    path("video", documents.video, name="document_video"),
+    path("dicom", documents.dicom, name="document_dicom"),
+    path("file", documents.plain, name="document_file"),
+    path("tags/", documents.tags, name="document_tags"),
+    path("print/", documents.printable, name="document_print"),
+]
+_of_patient = [
+    path("", record.record, name="record"),
+    path("view/", documents.viewer, name="viewer"),
+    path("documents/<int:instance_key>/", include(_of_document)),
+    path("import/", importing.import_files, name="import"),
+    path("edit/", repair.edit, name="edit"),
+    path("merge/", repair.merge, name="merge"),
+    path("keep-apart/", repair.keep_apart, name="keep_apart"),
+    path("reassign/", repair.reassign, name="reassign"),
+    path("delete/", bin.delete, name="delete"),
+    path("bin/", bin.contents, name="bin"),
+]
 urlpatterns = [
     path("", directory.directory, name="home"),
-    path("patients/<int:key>/", record.record, name="record"),
+    path("patients/<int:key>/", include(_of_patient)),
+    path("import/", importing.import_files, name="import"),
+    path("conflicts/", repair.conflicts, name="conflicts"),
+    path("corrections/<int:key>/undo/", repair.undo, name="undo"),
+    path("bin/", bin.contents, name="bin"),
+    path("bin/restore/", bin.restore, name="restore"),
+    path("bin/purge/", bin.purge, name="purge"),
     path("launch", launch.launch, name="launch"),
     path("launch/", launch.launch),
 ]

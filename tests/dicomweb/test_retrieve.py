@@ -131,3 +131,17 @@ def test_video_is_served_in_ranges_across_fragments(api):
         answer = api.get(url, headers={"Range": f"bytes={asked}"})
         assert (answer.status_code, answer.getvalue()) == (206, expected)
     assert api.get(url, headers={"Range": "bytes=500-"}).status_code == 416
+
+
+def test_the_frames_of_a_deep_scan_share_one_window(api):
+    pixels = np.array([[0, 40], [0, 4000], [0, 2000]], "<u2").tobytes()
+    scan = put(image(1, 2, 3, BitsAllocated=16, BitsStored=12, HighBit=11, PixelData=pixels))
+    answers = [api.get(url_of(scan, f"/frames/{n}/rendered?accept=image/png")).content for n in (1, 2, 3)]
+    assert [Image.open(io.BytesIO(data)).getpixel((1, 0)) for data in answers] == [3, 255, 128]
+
+
+def test_bulk_data_of_a_whole_instance(api):
+    good, bad = put(image()), put(image(syntax=JPEG2000Lossless, PixelData=encapsulate([b"scrambled!"])))
+    octets = {"Accept": 'multipart/related; type="application/octet-stream"'}
+    assert good.PixelData in api.get(url_of(good), headers=octets).getvalue()
+    assert api.get(url_of(bad, "/bulk/7FE00010"), headers=octets).status_code == 406

@@ -55,7 +55,10 @@ def test_pages_are_stable_and_say_when_more_remain(api):
     assert ["Warning" in page for page in pages] == [True, True, False]
 
 
-@pytest.mark.parametrize("query", ["PatientId2=1", "limit=x", "StudyDate=never", "PatientID=1&PatientID=2", "a.b.=1"])
+@pytest.mark.parametrize(
+    "query",
+    ["PatientId2=1", "limit=x", "StudyDate=never", "PatientID=1&PatientID=2", "a.b.=1", "PatientID.PatientID=1"],
+)
 def test_a_bad_query_is_refused(api, query):
     assert api.get(f"/dicomweb/studies?{query}").status_code == 400
 

@@ -38,3 +38,5 @@ document.addEventListener("htmx:afterRequest", ({ detail }) => {
   if (status) document.getElementById("offline").hidden = status < 500;
 });
 document.addEventListener("htmx:sendError", () => (document.getElementById("offline").hidden = false));
+
+document.querySelector("[data-print]")?.addEventListener("click", () => print());

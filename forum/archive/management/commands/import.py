@@ -56,9 +56,8 @@ class Command(ForumCommand):
                     raise CommandError(f"{error} Make room, and run this again.") from None
                 except (importing.NotAnObject, Refused, Unreadable) as error:
                     skipped.append(f"Skipped {_printable(candidate.name)}: {error}")
-                    failures += not isinstance(error, importing.NotAnObject) or (
-                        Path(candidate.name) in paths and bool(details)
-                    )
+                    was_meant = bool(details) and Path(candidate.name) in paths
+                    failures += was_meant or not isinstance(error, importing.NotAnObject)
         finally:
             counts = [
                 f"{outcomes[kind]:,} {kind.value}" for kind in Outcome if outcomes[kind] or kind == Outcome.STORED

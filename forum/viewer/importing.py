@@ -1,0 +1,89 @@
+"""Importing files by drag and drop. The page's script sends each file in a request of its own."""
+
+import tempfile
+from pathlib import Path
+from typing import IO, Any
+
+from django.http import HttpRequest, HttpResponse, JsonResponse
+from django.shortcuts import render
+from django.urls import reverse
+
+from forum.access.audit import Actor
+from forum.access.roles import Ability, page
+from forum.archive import files, importing
+from forum.archive.capturing import Details
+from forum.archive.errors import OutOfSpace, Refused
+from forum.archive.ingest import Intake
+from forum.archive.models import Patient, StorageSettings
+from forum.imaging import uids
+from forum.imaging.dataset import CHUNK_SIZE
+from forum.imaging.errors import Unreadable
+from forum.nodes.models import DuplicatePolicy
+from forum.viewer.forms import ImportForm
+from forum.viewer.record import patient_for
+
+MAX_REPORTED = 200
+
+
+@page(Ability.STORE)
+def import_files(request: HttpRequest, key: int | None = None) -> HttpResponse:
+    patient = patient_for(request, key, "Import") if key else None
+    if request.method != "POST":
+        return render(
+            request, "viewer/import.html", {"patient": patient, "form": ImportForm(initial={"batch": uids.generate()})}
+        )
+    form, details = ImportForm(request.GET), None
+    if patient and not (details := form.details_for(patient)):
+        name, errors = next(iter(form.errors.items()))
+        return JsonResponse({"results": [{"failed": True, "retry": True, "text": f"{form[name].label}: {errors[0]}"}]})
+    name = request.GET.get("name", "file")
+    try:
+        with tempfile.NamedTemporaryFile(dir=files.scratch_folder()) as upload, files.full_disk_refused():
+            _receive(request, upload)
+            results = _store_all(Path(upload.name), name, Actor.of(request), details)
+    except Refused as error:
+        results = [{"failed": True, "text": str(error)}]
+    return JsonResponse({"results": results})
+
+
+def _receive(request: HttpRequest, upload: IO[bytes]) -> None:
+    limits, promised = StorageSettings.load(), request.META.get("CONTENT_LENGTH", "")
+    size = int(promised) if promised.isdecimal() else 0
+    if size > limits.max_object_mb << 20:
+        raise Refused(f"It is larger than {limits.max_object_mb:,} MB.")
+    if files.free_space() - size < limits.min_free_mb << 20:
+        raise OutOfSpace("The archive has too little free space for it.")
+    files.hold(upload.fileno())
+    while chunk := request.read(CHUNK_SIZE):
+        upload.write(chunk)
+    upload.flush()
+    if upload.tell() != size:
+        raise Refused("It did not arrive whole. Try again.")
+
+
+def _store_all(path: Path, name: str, actor: Actor, details: Details | None) -> list[dict[str, Any]]:
+    """One result for each patient and outcome, and one for each file that failed."""
+    intake = Intake(actor, DuplicatePolicy.IDENTICAL, invent_instance_uids=True)
+    counts: dict[tuple[str, int], int] = {}
+    failures = []
+    for found in importing.candidates(path):
+        inside = found.name.removeprefix(str(path)).lstrip("/")
+        try:
+            outcome, key = importing.store(importing.Candidate(inside or name, found.open), intake, details)
+            counts[outcome.value, key] = counts.get((outcome.value, key), 0) + 1
+        except (importing.NotAnObject, Refused, Unreadable) as error:
+            is_harmless = inside and isinstance(error, importing.NotAnObject)
+            failures.append({"failed": not is_harmless, "text": f"{inside}: {error}" if inside else str(error)})
+    results = []
+    for (what, key), count in counts.items():
+        is_other = not details or key != details.patient.pk
+        text = (
+            f"{count:,} {what}" if count > 1 else what.capitalize()
+        ) + is_other * f", under {Patient.objects.get(pk=key)}"
+        results.append(
+            {"text": text, "url": is_other and reverse("record", args=[key]), "warns": is_other and bool(details)}
+        )
+    failures.sort(key=lambda one: not one["failed"])
+    if len(failures) > MAX_REPORTED:
+        failures[MAX_REPORTED:] = [{"failed": True, "text": f"{len(failures) - MAX_REPORTED:,} more were skipped."}]
+    return results + failures or [{"failed": True, "text": "It holds no files."}]

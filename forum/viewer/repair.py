@@ -1,0 +1,168 @@
+"""Pages that put identities right: edit, merge, the queue of conflicts, reassign, and undo."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from django.contrib import messages
+from django.core.paginator import Paginator
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import get_object_or_404, redirect, render
+from django.views.decorators.http import require_POST
+
+from forum.access import audit
+from forum.access.audit import Actor
+from forum.access.roles import Ability, page
+from forum.archive import corrections, identity, merging, moving, search
+from forum.archive.errors import Refused
+from forum.archive.models import Correction, Instance, Patient
+from forum.archive.moving import Destination
+from forum.imaging import names, values
+from forum.viewer.forms import EditForm, PatientForm, ReassignForm
+from forum.viewer.record import keys_in, patient_for
+
+MAX_OFFERED = 20
+_LABELS = {"patient_id": "Patient ID", "issuer": "Issuer of the ID", "other_ids": "Other IDs"}
+
+
+@contextmanager
+def told(request: HttpRequest, done: str = "") -> Iterator[None]:
+    """Puts the outcome on the next page."""
+    try:
+        yield
+    except Refused as error:
+        messages.error(request, str(error))
+    else:
+        if done:
+            messages.success(request, done)
+
+
+def posted(request: HttpRequest) -> Any:
+    return request.POST if request.method == "POST" else None
+
+
+@page(Ability.PATIENTS)
+def edit(request: HttpRequest, key: int) -> HttpResponse:
+    patient = patient_for(request, key, "Edit")
+    if (form := EditForm.of(patient, posted(request))).is_valid():
+        with form.refusals_shown():
+            corrections.edit(patient, form.changes(patient), Actor.of(request))
+            messages.success(request, "Saved. Instruments and viewers now get the new values.")
+            return redirect("record", key)
+    return render(request, "viewer/edit.html", {"patient": patient, "form": form})
+
+
+def _pick(request: HttpRequest, patient: Patient, context: dict[str, Any]) -> HttpResponse:
+    """A page that asks for a second patient. Its links add `other` to its own address."""
+    if text := request.GET.get("q", "").strip():
+        found = list(search.patients(text)[:MAX_OFFERED])
+    else:
+        found = [*identity.sharing_id(patient.patient_id, ""), *search.lookalikes(patient.name, patient.birth_date)]
+    found = [one for one in dict.fromkeys(found) if one != patient]
+    audit.listed(Actor.of(request), (one.pk for one in found), "Search")
+    template = "viewer/_picks.html" if "HX-Request" in request.headers else "viewer/pick.html"
+    return render(request, template, context | {"patient": patient, "found": found, "q": text})
+
+
+@page(Ability.REPAIR)
+def merge(request: HttpRequest, key: int) -> HttpResponse:
+    patient = patient_for(request, key, "Merge")
+    if not (chosen := keys_in(request.GET, "other")):
+        return _pick(request, patient, {"title": "Merge with which record?"})
+    pair = [patient, patient_for(request, chosen[0], "Merge")]
+    if request.method == "POST":
+        source, target = pair if keys_in(request.POST, "keep") == [pair[1].pk] else pair[::-1]
+        with told(request, "Merged. It can be undone below, under Corrections."):
+            merging.merge(source, target, Actor.of(request))
+            return redirect("record", target.pk)
+    shown = {"name": names.display, "birth_date": values.display_date}
+    rows = [
+        (
+            _LABELS.get(field, field.replace("_", " ").capitalize()),
+            [shown.get(field, str)(getattr(one, field)) for one in pair],
+        )
+        for field in corrections.FIELDS
+    ]
+    counts = [Instance.objects.filter(series__study__patient=one).count() for one in pair]
+    keep = min(pair, key=lambda one: (one.conflicted, one.pk))
+    context = {
+        "patient": patient,
+        "pair": pair,
+        "rows": [row for row in rows if any(row[1])],
+        "counts": counts,
+        "keep": keep,
+    }
+    return render(request, "viewer/merge.html", context)
+
+
+@page(Ability.REPAIR)
+def conflicts(request: HttpRequest) -> HttpResponse:
+    queue = Patient.objects.filter(conflicted=True, kept_apart=False).order_by("-pk")
+    shown = Paginator(queue, 25).get_page(request.GET.get("page"))
+    cases = [
+        (patient, [other for other in identity.sharing_id(patient.patient_id, patient.issuer) if other != patient][:5])
+        for patient in shown
+    ]
+    audit.listed(Actor.of(request), (one.pk for patient, others in cases for one in (patient, *others)), "Conflicts")
+    return render(request, "viewer/conflicts.html", {"cases": cases, "page": shown})
+
+
+@page(Ability.REPAIR)
+@require_POST
+def keep_apart(request: HttpRequest, key: int) -> HttpResponse:
+    with told(request, "Kept apart. A link or an order by that ID alone still cannot tell the two apart."):
+        corrections.keep_apart(patient_for(request, key, "Conflicts"), Actor.of(request))
+    return redirect("conflicts")
+
+
+def _destinations(target: Patient) -> list[tuple[str, str]]:
+    studies = target.studies.order_by("-date", "-time").prefetch_related("series")[:MAX_OFFERED]
+    ordered = target.expected_studies.exclude(uid__in=target.studies.values("uid")).order_by("-pk")[:MAX_OFFERED]
+    choices = [(f"study {one.uid}", f"The order {one.accession_number}") for one in ordered]
+    for study in studies:
+        choices.append((f"study {study.uid}", f"{study} {study.accession_number}"))
+        for series in study.series.all()[:MAX_OFFERED]:
+            choices.append((f"series {series.uid}", f"… into its {series} {series.description}"))
+    return choices
+
+
+@page(Ability.REPAIR)
+def reassign(request: HttpRequest, key: int) -> HttpResponse:
+    patient, chosen = patient_for(request, key, "Reassign"), keys_in(request.GET, "d")
+    documents = Instance.objects.filter(pk__in=chosen, series__study__patient=patient).select_related("series")
+    if not documents:
+        messages.error(request, "Tick the documents first.")
+        return redirect("record", key)
+    is_new, other = request.GET.get("other") == "new", keys_in(request.GET, "other")
+    if not is_new and not other:
+        return _pick(request, patient, {"title": "Whose are these documents?", "documents": documents})
+    target = None if is_new else patient_for(request, other[0], "Reassign")
+    form = ReassignForm(posted(request), _destinations(target) if target else [])
+    person = PatientForm(posted(request)) if is_new else None
+    if form.is_valid() and (not person or person.is_valid()):
+        level, _, uid = form.cleaned_data["destination"].partition(" ")
+        with form.refusals_shown(), corrections.locked():
+            if person:
+                with person.refusals_shown():
+                    target = corrections.register(person.patient_values(), Actor.of(request))
+            if target:
+                to = Destination(target, uid * (level == "series"), uid * (level == "study"), form.cleaned_data)
+                messages.success(request, f"{moving.reassign(patient, chosen, to, Actor.of(request))}.")
+                return redirect("record", target.pk)
+    context = {
+        "patient": patient,
+        "documents": documents,
+        "form": form,
+        "person": person,
+        "one": None if is_new else target,
+    }
+    return render(request, "viewer/reassign.html", context)
+
+
+@page(Ability.REPAIR)
+@require_POST
+def undo(request: HttpRequest, key: int) -> HttpResponse:
+    correction = get_object_or_404(Correction, pk=key)
+    with told(request, f"Undone: {correction}."):
+        moving.undo(correction, Actor.of(request))
+    return redirect("record", correction.source_key)
