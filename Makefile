@@ -1,11 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench
+.PHONY: run demo test lint bench
 
 # Pass options as in: make run ARGS="--host 0.0.0.0"
 run: .venv/installed
 	$(BIN)/forum serve $(ARGS)
+
+demo: .venv/installed
+	$(BIN)/forum demo $(ARGS)
 
 test: .venv/installed
 	$(BIN)/pytest -n auto --maxprocesses 4 $(ARGS)

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import tempfile
 
 import django
 from django.conf import settings
@@ -10,6 +11,7 @@ from django.core.management import execute_from_command_line, get_commands, load
 
 from forum import __version__
 
+DEMO_PREFIX = "forum-demo-"
 _OUR_PACKAGES = ("forum", "worklist", "dicomweb", "dimse_gateway")
 
 
@@ -21,6 +23,16 @@ def main() -> None:
     if arguments in (["--version"], ["version"]):
         print(__version__)
         return
+    if arguments[:1] == ["demo"]:
+        # Before the settings are read, so that no real folder, database or bucket is ever touched.
+        with tempfile.TemporaryDirectory(prefix=DEMO_PREFIX) as folder:
+            os.environ.update(FORUM_DATA_DIR=folder, FORUM_DATABASE_URL="", FORUM_STORAGE_URL="", FORUM_PUBLIC_URL="")
+            _run(arguments)
+    else:
+        _run(arguments)
+
+
+def _run(arguments: list[str]) -> None:
     try:
         _ = settings.INSTALLED_APPS
     except ImproperlyConfigured as error:

@@ -89,7 +89,7 @@ def _decoded(data: bytes, layout: Layout, syntax: str) -> tuple[Array, str]:
         return frames.decode(data, layout, syntax, as_rgb=True)
     as_full = replace(layout, photometric_interpretation=stated.replace("PARTIAL", "FULL"))
     array, top = frames.decode(data, as_full, syntax, as_rgb=False)[0], (1 << layout.bits_stored) - 1
-    luma, blue, red = np.moveaxis(array.astype(np.float32) - np.float32([0, (top + 1) / 2, (top + 1) / 2]), -1, 0)
+    luma, blue, red = np.moveaxis(array.astype(np.float32) - np.array([0, 1, 1], np.float32) * (top + 1) / 2, -1, 0)
     if "PARTIAL" in stated:
         luma, blue, red = (luma - top * 16 / 255) * 255 / 219, blue * 255 / 224, red * 255 / 224
     colours = np.stack([luma + 1.402 * red, luma - 0.344136 * blue - 0.714136 * red, luma + 1.772 * blue], -1)

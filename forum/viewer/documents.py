@@ -26,19 +26,22 @@ from forum.imaging.rendering import View
 from forum.viewer import panes
 from forum.viewer.record import keys_in, patient_for
 
+Page = Callable[..., HttpResponseBase]
+
 MAX_PANES = 4
 MAX_TAGS = 5000
 MAX_PRINTED_PAGES = 100
 _ENDINGS = {"application/pdf": "pdf", "video/mp4": "mp4", "video/mp2t": "ts", "video/mpeg": "mpg", "image/png": "png"}
 _NO_PREVIEW = """<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 128 128" fill="none" stroke="#8d9aa0">
 <path d="M52 36h17l9 9v29H52zM58 53h14M58 60h14M58 67h9" stroke-width="2" stroke-linejoin="round"/>
-<text x="64" y="95" fill="#9aabb2" stroke="none" font-family="sans-serif" font-size="11" text-anchor="middle">{}</text></svg>"""
+<text x="64" y="95" fill="#9aabb2" stroke="none"
+font-family="sans-serif" font-size="11" text-anchor="middle">{}</text></svg>"""
 
 
 def document_page(
     action: str = Action.READ,
-) -> Callable[[Callable[..., HttpResponseBase]], Callable[..., HttpResponseBase]]:
-    def wrap(view: Callable[..., HttpResponseBase]) -> Callable[..., HttpResponseBase]:
+) -> Callable[[Page], Page]:
+    def wrap(view: Page) -> Page:
         @page(Ability.VIEW)
         @wraps(view)
         def found(request: HttpRequest, key: int, instance_key: int, **more: Any) -> HttpResponseBase:

@@ -1,4 +1,4 @@
-from django.urls import include, path
+from django.urls import URLPattern, URLResolver, include, path
 
 from forum.viewer import bin, directory, documents, importing, launch, record, repair
 
@@ -11,7 +11,7 @@ _of_document = [
     path("tags/", documents.tags, name="document_tags"),
     path("print/", documents.printable, name="document_print"),
 ]
-_of_patient = [
+_of_patient: list[URLPattern | URLResolver] = [
     path("", record.record, name="record"),
     path("view/", documents.viewer, name="viewer"),
     path("documents/<int:instance_key>/", include(_of_document)),

@@ -104,3 +104,11 @@ def save(instance, folder):
     path = folder / f"{instance.file_meta.MediaStorageSOPInstanceUID}.dcm"
     path.write_bytes(file_bytes(instance))
     return path
+
+
+def errors_in(tool, data, folder):
+    """What dciodvfy finds wrong with a file."""
+    (path := folder / "checked.dcm").write_bytes(data)
+    result = tool("dciodvfy", path, check=False)
+    assert result.stderr.strip(), "dciodvfy named no IOD."
+    return [line for line in result.stderr.splitlines() if "Error" in line or "Abort" in line]

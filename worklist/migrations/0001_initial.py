@@ -1,9 +1,8 @@
 import django.core.validators
 import django.db.models.deletion
 import django.utils.timezone
-from django.db import migrations, models
-
 import forum.fields
+from django.db import migrations, models
 
 
 class Migration(migrations.Migration):

@@ -39,6 +39,7 @@ class Command(ForumCommand):
             listening.listen(host, hl7_port, "--hl7-port") as hl7,
         ):
             web = ["gunicorn", "-c", "python:forum.gunicorn_config", "-b", f"fd://{http.fileno()}", "forum.wsgi"]
+            closing = self.prepare()
             supervisor = Supervisor(
                 [
                     _listener("DICOM gateway", "dimse_gateway", dicom),
@@ -48,17 +49,22 @@ class Command(ForumCommand):
                 ]
             )
             url = os.environ["_FORUM_SERVED_URL"] = settings.PUBLIC_URL or f"http://{listening.address_of(http)}"
-            self._announce(url, listening.address_of(dicom), listening.address_of(hl7))
+            self._announce(url, listening.address_of(dicom), listening.address_of(hl7), closing)
             connection.close()
             supervisor.run()
 
-    def _announce(self, web: str, dicom: str, hl7: str) -> None:
+    def prepare(self) -> list[str]:
+        """Runs once the ports are ours, and gives what else to announce."""
+        return []
+
+    def _announce(self, web: str, dicom: str, hl7: str, closing: list[str]) -> None:
         lines = [
             f"Forum Archive {__version__}",
             f"  Web    {web}/",
             f"  DICOM  {dicom}, AE title {' or '.join(NetworkSettings.load().local_titles)}",
             f"  HL7    {hl7}",
             f"  Data   {settings.DATA_DIR}",
+            *closing,
         ]
         if key := setup.new_key():
             lines += [

@@ -1,7 +1,6 @@
 import django.core.validators
-from django.db import migrations, models
-
 import forum.nodes.models
+from django.db import migrations, models
 
 
 class Migration(migrations.Migration):

@@ -1,0 +1,15 @@
+import io
+
+from pydicom import dcmread
+
+from tests.support.objects import errors_in
+from worklist.demo import clinic
+
+
+def test_each_kind_of_object_in_the_demo_is_valid(tool, tmp_path):
+    kinds = {}
+    for number in (1, 2, 3, 7):
+        for data in clinic.objects_of(number):
+            kinds[dcmread(io.BytesIO(data), stop_before_pixels=True).SOPClassUID.name] = data
+    assert len(kinds) >= 3
+    assert {name: found for name, data in kinds.items() if (found := errors_in(tool, data, tmp_path))} == {}

@@ -1,0 +1,140 @@
+"""The demo's patients, their visits, and today's worklist."""
+
+from collections.abc import Iterator
+from datetime import date, datetime, time, timedelta
+from typing import NamedTuple
+
+from django.utils import timezone
+
+from forum.access.audit import Actor
+from forum.access.models import Door
+from forum.archive import identity
+from forum.archive.ingest import Intake
+from forum.imaging import composing, names, syntaxes, uids, values
+from forum.nodes.models import DuplicatePolicy, Node
+from worklist import orders
+from worklist.demo import drawing, images
+from worklist.demo.drawing import Eye
+from worklist.demo.images import Values
+from worklist.models import Procedure
+
+ACTOR = Actor("demo", Door.COMMAND)
+DAYS_BETWEEN_VISITS = 301
+
+
+class Person(NamedTuple):
+    name: str
+    sex: str
+    age: int
+    reason: str
+    visits: int
+
+
+PEOPLE = [
+    Person("Müller^Zoë", "F", 74, "Macular degeneration", 4),
+    Person("Okafor^Samuel", "M", 68, "Glaucoma", 7),
+    Person("Nakamura^Hana=中村^花", "F", 13, "Myopia", 6),
+    Person("O'Neil^Patrick", "M", 77, "Cataract", 2),
+    Person("García^Lucía", "F", 59, "Macular oedema", 3),
+    Person("Παπαδόπουλος^Νίκος", "M", 63, "Check-up", 2),
+    Person("Kowalska^Małgorzata", "F", 81, "Macular degeneration", 2),
+    Person("Haddad^Omar", "M", 55, "Macular oedema", 2),
+    *(
+        Person(name, sex, 31 + 4 * number, "Check-up", 1 + (number % 3 == 0))
+        for number, (name, sex) in enumerate(
+            zip(
+                [
+                    "Andersen^Søren",
+                    "Dubois^Amélie",
+                    "Singh^Arjun",
+                    "Rossi^Giulia",
+                    "Nguyen^Minh",
+                    "Ivanova^Olga",
+                    "Smith^David",
+                    "Yılmaz^Elif",
+                    "Cohen^Noam",
+                    "Silva^Beatriz",
+                    "Mensah^Kofi",
+                    "Jansen^Femke",
+                ],
+                "MF" * 6,
+                strict=True,
+            )
+        )
+    ),
+]
+_STATIONS = {"CAMERA": ("OP", "Fundus camera"), "OCT": ("OPT", "OCT"), "PERIMETER": ("OPV", "Perimeter")}
+
+
+def _visit(number: int, person: Person, day: date) -> Values:
+    born = date(timezone.localdate().year - person.age, 1 + number * 5 % 12, 1 + number * 11 % 28)
+    return {
+        "PatientName": person.name,
+        "PatientID": f"D{1001 + number}",
+        "PatientBirthDate": f"{born:%Y%m%d}",
+        "PatientSex": person.sex,
+        "StudyInstanceUID": uids.generate(),
+        "StudyDate": f"{day:%Y%m%d}",
+        "StudyTime": f"{8 + number % 8:02}{number * 7 % 60:02}00",
+        "StudyID": "1",
+        "StudyDescription": person.reason,
+        "AccessionNumber": f"S{day:%y%m%d}{number:02}",
+        "ReferringPhysicianName": "",
+    }
+
+
+def _eye(person: Person, side: str, visit: int) -> Eye:
+    worse = 1 if side == "R" else 0.4
+    return Eye(
+        person.name + side,
+        side,
+        cup=0.5 + 0.05 * visit * worse if person.reason == "Glaucoma" else 0.3,
+        drusen=round((8 + 9 * visit) * worse) * (person.reason == "Macular degeneration"),
+        swelling=round((210 - 80 * visit) * worse) * (person.reason == "Macular oedema"),
+    )
+
+
+def _documents(person: Person, visit: Values, count: int) -> Iterator[Values]:
+    eyes = [_eye(person, side, count) for side in "RL"]
+    if person.visits > 4 and count % 3:
+        return
+    pictures = [drawing.fundus(eye) for eye in eyes]
+    for eye, picture in zip(eyes, pictures, strict=True):
+        yield (photograph := images.photograph(visit, eye, picture))
+        if person.reason.startswith("Macular"):
+            yield images.scan(visit, eye, photograph)
+    if person.reason != "Check-up":
+        lines = [names.fold(names.display(person.name.partition("=")[0])).title(), visit["PatientID"]]
+        lines += [values.display_date(visit["StudyDate"]), f"Reason for the visit: {person.reason}"]
+        yield images.report(visit, "Exam report", drawing.report("Exam report", lines, pictures))
+
+
+def objects_of(number: int) -> Iterator[bytes]:
+    """One more than there are people: someone whom an instrument gave the last one's ID."""
+    person = PEOPLE[number] if number < len(PEOPLE) else PEOPLE[-1]._replace(name="Janssen^Femke", visits=1)
+    for count in range(person.visits):
+        days_ago = (person.visits - 1 - count) * DAYS_BETWEEN_VISITS + 1 + 9 * (len(PEOPLE) - number) % 70
+        visit = _visit(min(number, len(PEOPLE) - 1), person, timezone.localdate() - timedelta(days_ago))
+        for document in _documents(person, visit, count):
+            yield composing.file(
+                document, syntaxes.JPEG_BASELINE if "PixelData" in document else syntaxes.EXPLICIT_LITTLE
+            )
+
+
+def admit(number: int) -> None:
+    intake = Intake(ACTOR, DuplicatePolicy.REFUSE)
+    for data in objects_of(number):
+        with intake.receive() as incoming:
+            incoming.write(data)
+            intake.store(incoming)
+
+
+def open_for_today() -> None:
+    for title, (modality, description) in _STATIONS.items():
+        Node.objects.create(ae_title=title, modality=modality, description=description)
+    exams = {"Glaucoma": ["FIELD", "OCT-DISC"], "Check-up": ["FUNDUS"], "Myopia": ["FUNDUS"]}
+    for number, person in enumerate(PEOPLE[:9]):
+        start = datetime.combine(timezone.localdate(), time(8, 30)) + timedelta(minutes=40 * number)
+        for procedure in Procedure.objects.filter(code__in=exams.get(person.reason, ["OCT-MACULA", "FUNDUS"])):
+            given = orders.from_catalogue(procedure) | orders.moment(start) | {"eye": "B"}
+            orders.place(identity.sharing_id(f"D{1001 + number}", "")[0], given, ACTOR)
