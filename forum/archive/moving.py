@@ -141,7 +141,7 @@ def reassign(source: Patient, instance_keys: Sequence[int], to: Destination, act
             summary=summary,
             source_key=source.pk,
             target_key=target.pk,
-            before={"homes": homes, "moves": moves},
+            before={"homes": {str(key): home for key, home in homes.items()}, "moves": moves},
         )
 
 

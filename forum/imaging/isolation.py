@@ -16,7 +16,7 @@ from forum.imaging.errors import Undecodable
 P = ParamSpec("P")
 T = TypeVar("T")
 
-MAX_HELPERS = 4
+MAX_HELPERS = min(4, max(2, (os.cpu_count() or 2) // 2))
 MAX_SECONDS = 60
 MAX_MEMORY = 6 << 30
 

@@ -113,7 +113,8 @@ def _stream_photometric(picture: JpegImagePlugin.JpegImageFile) -> str:
     names = bytes(layer[0] for layer in picture.layer)
     if "jfif" not in picture.info and (picture.info.get("adobe_transform") == 0 or names == b"RGB"):
         return "RGB"
-    return "YBR_FULL" if len({layer[1:3] for layer in picture.layer}) == 1 else "YBR_FULL_422"
+    # DICOM has this one term for baseline JPEG in YCbCr, however its colours are subsampled.
+    return "YBR_FULL_422"
 
 
 def _plain(picture: Image.Image) -> Image.Image:

@@ -72,7 +72,7 @@ def viewer(request: HttpRequest, key: int) -> HttpResponse:
         raise Http404
     # The right eye is on the left, and time runs on from there, or downward if both eyes are shown twice.
     found.sort(
-        key=lambda one: (one.acquired_at[:8] * (len(found) == MAX_PANES), one.eye != "R", one.acquired_at, one.pk)
+        key=lambda one: (one.acquired_at[:8] * (len(chosen) == MAX_PANES), one.eye != "R", one.acquired_at, one.pk)
     )
 
     def with_partners(partner: Callable[..., Instance | None]) -> str | None:

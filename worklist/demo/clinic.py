@@ -30,6 +30,8 @@ class Person(NamedTuple):
     visits: int
 
 
+_HEALTHY = """Andersen^Søren Dubois^Amélie Singh^Arjun Rossi^Giulia Nguyen^Minh Ivanova^Olga
+Smith^David Yılmaz^Elif Cohen^Noam Silva^Beatriz Mensah^Kofi Jansen^Femke"""
 PEOPLE = [
     Person("Müller^Zoë", "F", 74, "Macular degeneration", 4),
     Person("Okafor^Samuel", "M", 68, "Glaucoma", 7),
@@ -39,29 +41,7 @@ PEOPLE = [
     Person("Παπαδόπουλος^Νίκος", "M", 63, "Check-up", 2),
     Person("Kowalska^Małgorzata", "F", 81, "Macular degeneration", 2),
     Person("Haddad^Omar", "M", 55, "Macular oedema", 2),
-    *(
-        Person(name, sex, 31 + 4 * number, "Check-up", 1 + (number % 3 == 0))
-        for number, (name, sex) in enumerate(
-            zip(
-                [
-                    "Andersen^Søren",
-                    "Dubois^Amélie",
-                    "Singh^Arjun",
-                    "Rossi^Giulia",
-                    "Nguyen^Minh",
-                    "Ivanova^Olga",
-                    "Smith^David",
-                    "Yılmaz^Elif",
-                    "Cohen^Noam",
-                    "Silva^Beatriz",
-                    "Mensah^Kofi",
-                    "Jansen^Femke",
-                ],
-                "MF" * 6,
-                strict=True,
-            )
-        )
-    ),
+    *(Person(name, "MF"[n % 2], 31 + 4 * n, "Check-up", 1 + (n % 3 == 0)) for n, name in enumerate(_HEALTHY.split())),
 ]
 _STATIONS = {"CAMERA": ("OP", "Fundus camera"), "OCT": ("OPT", "OCT"), "PERIMETER": ("OPV", "Perimeter")}
 

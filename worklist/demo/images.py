@@ -84,7 +84,7 @@ def _frame(index: int, moment: str, pointer: Values) -> Values:
     times = {"FrameAcquisitionDateTime": moment, "FrameReferenceDateTime": moment, "FrameAcquisitionDuration": 20.0}
     place = {"StackID": "1", "InStackPositionNumber": index + 1, "DimensionIndexValues": index + 1}
     line = {"ReferenceCoordinates": [row, middle - half, row, middle + half], "OphthalmicImageOrientation": "LINEAR"}
-    return {"FrameContentSequence": [times | place], "OphthalmicFrameLocationSequence": [pointer | line]}
+    return {"FrameContentSequence": [times | place], "OphthalmicFrameLocationSequence": [pointer | line], "PlanePositionSequence": [{"ImagePositionPatient": [-3.0, 0.0, -drawing.scan_height(index)]}]}
 
 
 def scan(visit: Values, eye: Eye, fundus: Values) -> Values:
@@ -98,6 +98,7 @@ def scan(visit: Values, eye: Eye, fundus: Values) -> Values:
     shared = {
         "PixelMeasuresSequence": [{"PixelSpacing": drawing.SCAN_SPACING, "SliceThickness": 0.02}],
         "FrameAnatomySequence": [{"AnatomicRegionSequence": _ANATOMY, "FrameLaterality": eye.side}],
+        "PlaneOrientationSequence": [{"ImageOrientationPatient": [1, 0, 0, 0, 1, 0]}],
         "ReferencedImageSequence": [pointer],
     }
     optics = (
@@ -118,6 +119,11 @@ def scan(visit: Values, eye: Eye, fundus: Values) -> Values:
         **dict(zip(optics, (870.0, 1200.0, 50.0, 7.0, 1.0, 14.0, 1.0, 14.0, 1.0), strict=True)),
         "AcquisitionDuration": 0.5,
         "AcquisitionNumber": 1,
+        "ConcatenationFrameOffsetNumber": 0,
+        "InConcatenationNumber": 1,
+        "InConcatenationTotalNumber": 1,
+        "FrameOfReferenceUID": uids.generate(),
+        "PositionReferenceIndicator": "",
         "AxialLengthOfTheEye": "",
         "HorizontalFieldOfView": 20.0,
         "AcquisitionDeviceTypeCodeSequence": code("392012008", "SCT", "Optical Coherence Tomography Scanner"),
