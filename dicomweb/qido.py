@@ -19,7 +19,7 @@ from forum.nodes.models import NetworkSettings
 HEADERS_AT_ONCE = 200
 
 _UIDS = (tags.STUDY_INSTANCE_UID, tags.SERIES_INSTANCE_UID, tags.SOP_INSTANCE_UID)
-_RETRIEVE_URL, _AVAILABILITY = tags.named("RetrieveURL"), tags.named("InstanceAvailability")
+_RETRIEVE_URL = tags.named("RetrieveURL")
 _ICON = tags.named("IconImageSequence")
 _MODALITIES = tags.named("ModalitiesInStudy")
 _NO_MODALITIES = dicom_json.text_member(_MODALITIES, "CS", "")
@@ -46,10 +46,9 @@ def search(request: HttpRequest, level: Level, study: str = "", series: str = ""
         keys[tag] = ("UI", uid.encode() if listed == [b""] or uid.encode() in listed else b"none")
     usual = [keyword for shown in _USUAL if len(within) < shown <= level for keyword in _USUAL[shown].split()]
     usual += [attribute.keyword for attribute in ATTRIBUTES.values() if wants_all and attribute.level <= level]
-    for keyword in (*usual, *map(tags.describe, _UIDS[:level])):
+    for keyword in (*usual, "InstanceAvailability", *map(tags.describe, _UIDS[:level])):
         parameters.add_key(keys, keyword)
     keys.pop(_RETRIEVE_URL, None)
-    keys.pop(_AVAILABILITY, None)
 
     most = NetworkSettings.load().max_matches
     limit = min(parameters.whole_number(request.GET, "limit", most) or most, most)
@@ -76,7 +75,6 @@ def _objects(matches: Matches, level: Level, base: str, asked: set[int], whole_h
     places = [[tag for tag, _ in columns].index(tag) for tag in _UIDS[:level]]
     fixed = {
         tags.SPECIFIC_CHARACTER_SET: dicom_json.text_member(tags.SPECIFIC_CHARACTER_SET, "CS", "ISO_IR 192"),
-        _AVAILABILITY: dicom_json.text_member(_AVAILABILITY, "CS", "ONLINE"),
     }
     for start in range(0, len(matches.rows), HEADERS_AT_ONCE):
         batch = matches.rows[start : start + HEADERS_AT_ONCE]

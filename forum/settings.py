@@ -141,7 +141,7 @@ SPECTACULAR_SETTINGS = {
 Q_CLUSTER = {
     "name": "forum",
     "broker_class": "forum.jobs.broker.JobBroker",
-    "workers": 3,
+    "workers": 8,
     "queue_limit": 1,
     # Job rows have their own lease and record; these two only stop a worker that hangs.
     "timeout": 3600,

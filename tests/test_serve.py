@@ -1,6 +1,5 @@
 """The real command, with all its processes."""
 
-import http.cookiejar
 import json
 import re
 import socket
@@ -27,7 +26,7 @@ from tests.support.wire import RawPeer
 def test_first_run_restarts_and_a_clean_stop(installation):
     installation.start()
     link = re.search(r"http\S+/setup/\S+", installation.output)[0]
-    cookies = urllib.request.HTTPCookieProcessor(http.cookiejar.CookieJar())
+    cookies = urllib.request.HTTPCookieProcessor()
     browser = urllib.request.build_opener(urllib.request.ProxyHandler({}), cookies)
     token = re.search(r'csrfmiddlewaretoken" value="(\w+)', browser.open(link).read().decode())[1]
     form = {"csrfmiddlewaretoken": token, "username": "first", "password1": "iris-lens-42", "password2": "iris-lens-42"}

@@ -1,5 +1,6 @@
-import dicomweb.models
 from django.db import migrations, models
+
+import dicomweb.models
 
 
 class Migration(migrations.Migration):

@@ -122,6 +122,8 @@ def _failure_reason(sop_class: str, instance: Instance | None) -> int | None:
         )
     if instance.sop_class_uid != sop_class:
         return statuses.CLASS_INSTANCE_CONFLICT
+    if not instance.path:
+        return None  # The VNA has committed to it.
     try:
         with files.open_intact(instance, from_disk=True):
             return None

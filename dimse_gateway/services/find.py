@@ -23,7 +23,6 @@ BATCH_BYTES = 64 * 1024
 
 _RETRIEVE_TITLE = tags.named("RetrieveAETitle")
 _ICON = tags.named("IconImageSequence")
-_AVAILABILITY = tags.named("InstanceAvailability")
 
 
 def find(association: Association, request: Message) -> None:
@@ -36,8 +35,6 @@ def find(association: Association, request: Message) -> None:
         raise Failure(statuses.INVALID_ATTRIBUTE_VALUE, f"The level must be one of {levels}.")
 
     fixed = {tags.QUERY_RETRIEVE_LEVEL: level.name, _RETRIEVE_TITLE: association.called_title}
-    if _AVAILABILITY in keys:
-        fixed[_AVAILABILITY] = "ONLINE"
     keys = {tag: key for tag, key in keys.items() if tag not in fixed and tag >> 16 > 2}
     limit = association.settings.max_matches
     with pool.reading():

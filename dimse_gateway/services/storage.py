@@ -4,7 +4,7 @@ from dimse_gateway import statuses
 from dimse_gateway.association import Association
 from dimse_gateway.channel import Message
 from dimse_gateway.upload import Upload
-from forum.archive.ingest import Outcome
+from forum.archive.signals import Outcome
 
 
 def store(association: Association, request: Message) -> None:

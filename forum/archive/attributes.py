@@ -26,6 +26,7 @@ class Match(Enum):
     DATETIME = auto()
     MODALITIES = auto()  # Any series has any of these.
     COUNT = auto()  # A return key only.
+    AVAILABILITY = auto()  # A return key only, of whichever level is asked for.
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,7 +41,7 @@ class Attribute:
 
     @property
     def is_stored(self) -> bool:
-        return self.match not in (Match.MODALITIES, Match.COUNT)
+        return self.match not in (Match.MODALITIES, Match.COUNT, Match.AVAILABILITY)
 
 
 _TABLE = {
@@ -53,6 +54,7 @@ _TABLE = {
         ("PatientSex", "sex", Match.CODE),
         ("EthnicGroup", "ethnic_group", Match.TEXT),
         ("PatientComments", "comments", Match.TEXT),
+        ("InstanceAvailability", "", Match.AVAILABILITY),
         ("NumberOfPatientRelatedStudies", "STUDY", Match.COUNT),
         ("NumberOfPatientRelatedSeries", "SERIES", Match.COUNT),
         ("NumberOfPatientRelatedInstances", "IMAGE", Match.COUNT),

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from functools import partial
 
-from django.db import transaction
+from django.db import models, transaction
 
 from forum.access.audit import Actor
 from forum.archive import corrections, files, moving
 from forum.archive.errors import WrongState
-from forum.archive.models import Binned, FormerFile, Header, Instance, Patient, Reference, StoredFile, Thumbnail
+from forum.archive.models import Binned, FormerFile, Header, Instance, Patient, Purged, Reference, StoredFile, Thumbnail
 
 _OF_FILE = [field.name for field in StoredFile._meta.fields]
 
@@ -25,6 +25,7 @@ def delete(patient: Patient, instance_keys: Sequence[int], actor: Actor) -> None
             Binned.objects.create(
                 patient=patient,
                 instance_key=instance.pk,
+                uid=instance.uid,
                 label=instance.label,
                 rows=rows,
                 header=instance.header.data,
@@ -59,9 +60,14 @@ def restore(keys: Sequence[int], actor: Actor) -> int:
 def purge(keys: Sequence[int], actor: Actor) -> int:
     with corrections.locked():
         found = list(Binned.objects.filter(pk__in=keys))
-        former = FormerFile.objects.filter(instance__in=[binned.instance_key for binned in found])
+        instance_keys = [binned.instance_key for binned in found]
+        former = FormerFile.objects.filter(instance__in=instance_keys)
         paths = [*(binned.path for binned in found), *former.values_list("path", flat=True)]
-        former.delete()
+        # Rows of any app that were left waiting for a restore.
+        for relation in Instance._meta.related_objects:
+            if relation.on_delete is models.DO_NOTHING:
+                relation.field.model._default_manager.filter(instance__in=instance_keys).delete()
+        Purged.objects.bulk_create(Purged(uid=binned.uid) for binned in found)
         Binned.objects.filter(pk__in=keys).delete()
         _announce(found, actor, "Purged")
         for path in filter(None, paths):
@@ -69,7 +75,13 @@ def purge(keys: Sequence[int], actor: Actor) -> int:
     return len(found)
 
 
+def deleted_among(uids: Sequence[str]) -> set[str]:
+    return {
+        uid for model in (Binned, Purged) for uid in model.objects.filter(uid__in=uids).values_list("uid", flat=True)
+    }
+
+
 def _announce(found: list[Binned], actor: Actor, what: str) -> None:
     for key in {binned.patient_id for binned in found}:
-        listed = ", ".join(binned.rows["instance"]["uid"] for binned in found if binned.patient_id == key)
+        listed = ", ".join(binned.uid for binned in found if binned.patient_id == key)
         corrections.announce(actor, [key], f"{what}: {listed}")

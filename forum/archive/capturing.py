@@ -10,8 +10,9 @@ from django.utils import timezone
 
 from forum import __version__
 from forum.archive.attributes import STORED, Level
-from forum.archive.ingest import Intake, Outcome
+from forum.archive.ingest import Intake
 from forum.archive.models import Instance, Patient, StorageSettings
+from forum.archive.signals import Outcome
 from forum.imaging import composing, kinds, pictures, syntaxes, uids
 from forum.imaging.pictures import Content
 

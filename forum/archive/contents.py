@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
-from forum.archive import files
+from forum.archive import files, nearline
 from forum.archive.errors import Unavailable
 from forum.archive.models import Instance
 from forum.imaging import kinds, part10, pdf, rendering, syntaxes, tags
@@ -71,7 +71,7 @@ def kind_of(instance: Instance) -> Kind:
 def _source(instance: Instance, whole: bool = False) -> Iterator[Source]:
     is_checked = whole or instance.size <= CHECKED_SIZE
     try:
-        with files.open_intact(instance) if is_checked else files.open_unchecked(instance) as source:
+        with nearline.opened(instance, is_checked) as source:
             yield source
     except Unreadable as error:
         raise Unavailable(str(error)) from error

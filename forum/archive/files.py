@@ -13,19 +13,23 @@ import sys
 import threading
 import time
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeVar
 
 from django.conf import settings
+from django.db import OperationalError
 from xxhash import xxh3_128
 
-from forum.archive.errors import FileLost, InvalidValue, OutOfSpace, Unavailable
+from forum import writer
+from forum.archive.errors import FileLost, InvalidValue, OutOfSpace, Refused, Unavailable
 from forum.archive.models import StorageSettings, StoredFile
 from forum.imaging.dataset import BytesSource, FileSource, Source, read_chunks
 from forum.imaging.errors import Unreadable
+
+T = TypeVar("T")
 
 # How often, at the least, a growing file starts on its way to disk, and free space is looked at again.
 _STRIDE = 4 << 20
@@ -184,6 +188,27 @@ class Incoming(Scratch):
             folder.sync()
         return f"{day}/{name}"
 
+    def commit(self, work: Callable[[], T]) -> T:
+        """`work` refuses only before it writes, so a refusal need not undo the others in its transaction."""
+
+        def attempt() -> T | Refused:
+            try:
+                return work()
+            except Refused as refusal:
+                return refusal
+
+        try:
+            result = writer.run(attempt)
+        except (writer.CommitUncertain, OperationalError) as error:
+            # A file without a row is only litter. A row without its file would be a lie.
+            self.kept = isinstance(error, writer.CommitUncertain)
+            if "full" in str(error) or "No space" in str(error):
+                raise OutOfSpace("The database's disk is full.") from error
+            raise
+        if isinstance(result, Refused):
+            raise result
+        return result
+
     def _write_held(self) -> None:
         held, self._held = self._held, b""
         if held:
@@ -222,6 +247,8 @@ def sweep() -> None:
 @contextmanager
 def open_unchecked(file: StoredFile) -> Iterator[FileSource]:
     """For reading a small part of a large file. Only its size is checked."""
+    if not file.path:
+        raise FileLost("Its file is kept by another archive.")
     try:
         descriptor = os.open(location(file.path), os.O_RDONLY)
     except FileNotFoundError:

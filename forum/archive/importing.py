@@ -13,7 +13,8 @@ from typing import IO
 from forum.archive import capturing, files
 from forum.archive.capturing import Details
 from forum.archive.errors import Refused
-from forum.archive.ingest import Intake, Outcome
+from forum.archive.ingest import Intake
+from forum.archive.signals import Outcome
 from forum.imaging import part10, pictures, tags, uids
 from forum.imaging.dataset import CHUNK_SIZE, FileSource, ascii_text, items
 from forum.imaging.errors import Undecodable, Unreadable

@@ -8,9 +8,11 @@ from typing import Any
 
 from blake3 import blake3
 
+from forum import prepared
 from forum.archive import attributes
 from forum.archive.attributes import STORED, Attribute, Level
 from forum.archive.errors import InvalidValue
+from forum.archive.models import Header, Reference
 from forum.imaging import charsets, encoder, names, parser, syntaxes, tags, values
 from forum.imaging.charsets import Charset
 from forum.imaging.dataset import Bulk, DataSet, ascii_text, items, without_bulk
@@ -155,3 +157,9 @@ def _references(dataset: DataSet, charset: Charset) -> list[Fields]:
             for purpose in items(item, attributes.PURPOSE_SEQUENCE)[:4] or [{}]:
                 rows.append(target | _item_fields(purpose, attributes.PURPOSE_FIELDS, charset))
     return rows
+
+
+def insert_details(instance_key: int, description: Description) -> None:
+    prepared.insert(Header, description.header | {"instance_id": instance_key})
+    for reference in description.references:
+        prepared.insert(Reference, reference | {"instance_id": instance_key})

@@ -105,7 +105,7 @@ def _attribute(attribute: Attribute, prefix: str, texts: dict[int, str], fuzzy: 
     key = texts[tag]
     if (time := TIME_OF.get(tag)) and time.tag in texts:
         return conditions.date_and_time(field, key, prefix + time.field, texts[time.tag])
-    if _TIME_TO_DATE.get(tag) in texts or attribute.match == Match.COUNT:
+    if _TIME_TO_DATE.get(tag) in texts or attribute.match in (Match.COUNT, Match.AVAILABILITY):
         return Q()
     if attribute.match == Match.PATIENT_NAME:
         exact = conditions.patient_name(prefix, key)

@@ -158,7 +158,7 @@ class SeriesRequest(models.Model):
 
 
 class StoredFile(models.Model):
-    # Below the data folder's `objects`.
+    # Below the data folder's `objects`. Empty while another archive keeps the file for us.
     path = Text()
     size = models.BigIntegerField()
     checksum = Text("XXH128 of the file")
@@ -194,7 +194,10 @@ class Instance(StoredFile):
     creator_version_uid = Text("creator-version UID")
 
     class Meta:
-        indexes = [models.Index(fields=["acquired_at", "id"], name="instance_acquired")]
+        indexes = [
+            models.Index(fields=["acquired_at", "id"], name="instance_acquired"),
+            models.Index(fields=["series"], name="instance_nearline", condition=Q(path="")),
+        ]
 
     def __str__(self) -> str:
         return f"{uids.name(self.sop_class_uid).removesuffix(' Storage')} {self.number}".strip()
@@ -248,6 +251,21 @@ class Thumbnail(models.Model):
         return f"Thumbnail {self.pk}"
 
 
+class Recall(models.Model):
+    """We have asked another archive for a copy. What comes is compared, may restore the file, but replaces none."""
+
+    instance = models.OneToOneField(Instance, models.CASCADE, primary_key=True)
+    # The AE titles that the copy may come from.
+    senders = Text()
+    # Until then, others who want the instance wait for this one's outcome.
+    held_until = models.DateTimeField()
+    is_same = models.BooleanField(null=True)
+    error = Text()
+
+    def __str__(self) -> str:
+        return f"Recall {self.pk}"
+
+
 class Reference(models.Model):
     """An item of a sequence that points to another instance, once for each of its purposes."""
 
@@ -282,6 +300,7 @@ class Binned(StoredFile):
 
     patient = models.ForeignKey(Patient, models.PROTECT, related_name="binned")
     instance_key = models.BigIntegerField(unique=True)
+    uid = Text(db_index=True)
     label = Text()
     rows = models.JSONField()
     header = models.BinaryField()
@@ -291,6 +310,15 @@ class Binned(StoredFile):
 
     def __str__(self) -> str:
         return self.label
+
+
+class Purged(models.Model):
+    """Another archive may still have it, and nothing must bring it back unasked."""
+
+    uid = Text(db_index=True)
+
+    def __str__(self) -> str:
+        return self.uid
 
 
 class Correction(models.Model):

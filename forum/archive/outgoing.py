@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from django.db.models import QuerySet
 
-from forum.archive import files, indexing
+from forum.archive import files, indexing, nearline
 from forum.archive.attributes import ATTRIBUTES, STORED, Level
 from forum.archive.errors import NoFittingSyntax, Unavailable
 from forum.archive.models import Instance, Series
@@ -93,11 +93,13 @@ def headers_by_series(instances: QuerySet[Instance]) -> Iterator[tuple[Series, l
 @contextmanager
 def opened(instance: Instance, accepted: Collection[str], latin1: bool = False) -> Iterator[Outgoing]:
     """In the stored syntax if it is `accepted`, else uncompressed. `latin1` turns UTF-8 into Latin-1."""
-    syntax = instance.syntax if instance.syntax in accepted else syntaxes.best_uncompressed(list(accepted))
-    if not syntax:
-        raise NoFittingSyntax(f"The receiver takes neither {uids.name(instance.syntax)} nor an uncompressed syntax.")
     with ExitStack() as stack:
-        source = stack.enter_context(files.open_intact(instance))
+        source = stack.enter_context(nearline.opened(instance))
+        syntax = instance.syntax if instance.syntax in accepted else syntaxes.best_uncompressed(list(accepted))
+        if not syntax:
+            raise NoFittingSyntax(
+                f"The receiver takes neither {uids.name(instance.syntax)} nor an uncompressed syntax."
+            )
         if syntax == instance.syntax and not latin1 and _is_filed_as_it_says(instance):
             yield Outgoing(syntax, _rest_of(source, part10.read_meta(source.read(0, part10.HEAD_SIZE)).offset))
             return

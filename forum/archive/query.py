@@ -5,7 +5,20 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from django.db.models import F, Func, IntegerField, OuterRef, QuerySet, Subquery, TextField
+from django.db.models import (
+    Case,
+    Exists,
+    F,
+    Func,
+    IntegerField,
+    OuterRef,
+    Q,
+    QuerySet,
+    Subquery,
+    TextField,
+    Value,
+    When,
+)
 from django.db.models.expressions import Combinable
 
 from forum.archive import files, indexing, matching, outgoing
@@ -111,6 +124,11 @@ def _column(attribute: Attribute, level: Level) -> Combinable:
     if attribute.match == Match.COUNT:
         count = Func(template="COUNT(*)", output_field=IntegerField())
         return Subquery(_below(Level[attribute.field], attribute.level, level).values(count=count))
+    if attribute.match == Match.AVAILABILITY:
+        if not Instance.objects.filter(path="").exists():
+            return Value("ONLINE")
+        is_away = Q(path="") if level == Level.IMAGE else Exists(_below(Level.IMAGE, level, level).filter(path=""))
+        return Case(When(is_away, then=Value("NEARLINE")), default=Value("ONLINE"))
     if attribute.match == Match.MODALITIES:
         series: QuerySet[Series] = _below(Level.SERIES, Level.STUDY, level)
         return Subquery(series.values(modalities=_Distinct("modality")))
@@ -126,7 +144,7 @@ def _first_instance(level: Level) -> Combinable:
 
 def _as_text(rows: list[tuple[Any, ...]], columns: list[Attribute]) -> list[tuple[Any, ...]]:
     """Also drops the patient's key, which comes last."""
-    derived = [(index, column.match) for index, column in enumerate(columns) if not column.is_stored]
+    derived = [(n, one.match) for n, one in enumerate(columns) if one.match in (Match.COUNT, Match.MODALITIES)]
     if not derived:
         return [row[:-1] for row in rows]
     result = []

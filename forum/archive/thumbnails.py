@@ -1,17 +1,25 @@
-"""Thumbnails, made when they are first asked for."""
+"""Thumbnails, made when they are first asked for. Those that need a decoder are made ahead, soon after the store."""
 
 from collections.abc import Iterable
 from contextlib import suppress
+from datetime import timedelta
+from typing import Any
+
+from django.dispatch import receiver
 
 from forum import pool, writer
-from forum.archive import contents
+from forum.archive import contents, signals
 from forum.archive.errors import Unavailable
 from forum.archive.models import Instance, Thumbnail
-from forum.imaging import rendering
+from forum.archive.signals import Arrival
+from forum.imaging import kinds, rendering, syntaxes
 from forum.imaging.dataset import DataSet
 from forum.imaging.errors import Undecodable
 from forum.imaging.rendering import View
+from forum.jobs import standing
+from forum.jobs.models import Job
 
+AHEAD_AT_ONCE = 200
 VIEW = View(size=(256, 256), quality=82, is_preview=True)
 
 
@@ -46,3 +54,28 @@ def icons(instance_keys: Iterable[int]) -> dict[int, DataSet]:
         with suppress(Unavailable):
             found[instance.pk] = make(instance)
     return {key: rendering.icon(data) for key, data in found.items() if data}
+
+
+def _make_ahead(job: Job) -> timedelta | None:
+    rows = Instance.objects.filter(pk__gt=job.payload.get("last", 0)).order_by("pk")
+    seen = list(rows.values_list("pk", "sop_class_uid", "syntax")[:AHEAD_AT_ONCE])
+    slow = Instance.objects.filter(pk__in=[key for key, *kind in seen if _is_slow(*kind)], thumbnail=None)
+    for instance in slow.exclude(path=""):
+        with suppress(Unavailable):
+            make(instance)
+    if seen:
+        standing.remember(job, last=seen[-1][0])
+    return standing.AT_ONCE if len(seen) == AHEAD_AT_ONCE else None
+
+
+def _is_slow(sop_class_uid: str, syntax: str) -> bool:
+    return sop_class_uid == kinds.PDF_CLASS or not syntaxes.is_native(syntax)
+
+
+AHEAD = standing.Standing("thumbnails", "Making thumbnails", _make_ahead)
+
+
+@receiver(signals.stored)
+def _plan(arrival: Arrival, **_: Any) -> None:
+    if _is_slow(arrival.sop_class_uid, arrival.syntax):
+        AHEAD.wake(delay=timedelta(seconds=3))

@@ -30,9 +30,14 @@ _FILING = {
         "InstanceAvailability",
         "InstanceCoercionDateTime",
         "OriginalAttributesSequence",
+        "RequestAttributesSequence",
+        "ReferencedPatientSequence",
+        "ReferencedStudySequence",
+        "ReferencedRequestSequence",
+        "IssuerOfAccessionNumberSequence",
     )
 }
-_PATIENT_GROUP = 0x0010
+_PATIENT_AND_VISIT = (0x0010, 0x0038)
 
 
 def content_hash(dataset: DataSet) -> str:
@@ -44,7 +49,7 @@ def content_hash(dataset: DataSet) -> str:
             for chunk in _bulk_chunks(vr, value):
                 digest.update(chunk)
             return digest.hexdigest()
-    return fingerprint(dataset, _FILING | {tag for tag in dataset if tag >> 16 == _PATIENT_GROUP})
+    return fingerprint(dataset, _FILING | {tag for tag in dataset if tag >> 16 in _PATIENT_AND_VISIT})
 
 
 def fingerprint(dataset: DataSet, ignored: Container[int] = ()) -> str:

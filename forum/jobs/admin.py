@@ -16,7 +16,7 @@ for model in (django_q_admin.Schedule, django_q_admin.Success, django_q_admin.Fa
 @admin.register(Job)
 class JobAdmin(ReadOnlyAdmin):
     list_display = ["summary", "state", "attempts", "next_attempt_at", "last_error", "created_at"]
-    list_filter = ["state"]
+    list_filter = ["state", "is_standing"]
     fields = [
         "summary",
         "state",

@@ -18,14 +18,22 @@ class Job(models.Model):
     payload = models.JSONField()
     state = models.CharField(max_length=10, choices=State, default=State.WAITING)
     attempts = models.PositiveIntegerField(default=0)
-    # Also the end of a running job's lease. Null once the job has ended.
+    # Also the end of a running job's lease. Null once the job has ended, or while it rests.
     next_attempt_at = models.DateTimeField("next attempt", null=True, default=timezone.now)
     last_error = models.TextField(blank=True)
     created_at = models.DateTimeField("created", default=timezone.now)
     give_up_at = models.DateTimeField("tried until")
     finished_at = models.DateTimeField("finished", null=True)
+    # Never ends: it rests until the time that its handler names, or until it is woken.
+    is_standing = models.BooleanField("recurring", default=False)
+    is_woken = models.BooleanField(default=False)
 
     class Meta:
+        constraints = [
+            models.UniqueConstraint(
+                fields=["kind", "subject"], condition=models.Q(is_standing=True), name="one_standing"
+            )
+        ]
         indexes = [
             models.Index(fields=["next_attempt_at"], name="job_due"),
             models.Index(fields=["state", "finished_at"], name="job_state"),

@@ -12,7 +12,8 @@ from forum.jobs.models import Job, State
 # Long enough for an instrument that is switched off over a holiday.
 PATIENCE = timedelta(days=14)
 
-Handler = Callable[[Job], None]
+# A standing job's handler gives the time until its next run, or None to rest until it is woken.
+Handler = Callable[[Job], timedelta | None]
 handlers: dict[str, Handler] = {}
 
 
@@ -52,6 +53,6 @@ def retry_now(jobs: QuerySet[Job]) -> int:
 
 
 def cancel(jobs: QuerySet[Job]) -> int:
-    return jobs.filter(state__in=[State.WAITING, State.RUNNING, State.FAILED]).update(
+    return jobs.filter(state__in=[State.WAITING, State.RUNNING, State.FAILED], is_standing=False).update(
         state=State.CANCELLED, next_attempt_at=None, finished_at=timezone.now()
     )

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from datetime import timedelta
 
 from django.db import Error, connection
-from django.db.models import QuerySet
+from django.db.models import Case, DateTimeField, QuerySet, Value, When
 from django.utils import timezone
 
 from forum.jobs import queue
@@ -17,6 +17,8 @@ logger = logging.getLogger(__name__)
 
 LEASE = timedelta(seconds=15)
 LONGEST_WAIT = timedelta(minutes=5)
+# Lets work gather for a standing job that was woken while it ran.
+BREATH = timedelta(seconds=0.5)
 KEEP_DONE = timedelta(days=30)
 
 
@@ -27,37 +29,41 @@ def back_off(attempts: int) -> timedelta:
 def run(job_id: int, attempts: int) -> None:
     """`attempts` is the count when the job was offered, so that of two offers only one is taken."""
     open_job = Job.objects.filter(pk=job_id, attempts=attempts, state__in=[State.WAITING, State.RUNNING])
-    if not open_job.update(state=State.RUNNING, attempts=attempts + 1, next_attempt_at=timezone.now() + LEASE):
+    lease = timezone.now() + LEASE
+    if not open_job.update(state=State.RUNNING, attempts=attempts + 1, next_attempt_at=lease, is_woken=False):
         return
     job = Job.objects.get(pk=job_id)
     ours = Job.objects.filter(pk=job_id, attempts=attempts + 1, state=State.RUNNING)
     # Checked first, so that a job which kills its worker also comes to an end.
-    if attempts and timezone.now() > job.give_up_at:
+    if attempts and not job.is_standing and timezone.now() > job.give_up_at:
         error = job.last_error or "Its worker ended in mid-run."
         ours.update(state=State.FAILED, next_attempt_at=None, finished_at=timezone.now(), last_error=error)
         logger.error("Job %d (%s) was given up: %s", job.pk, job.kind, error)
         return
     with _lease_renewed(ours):
-        error = _attempt(job)
+        error, rest = _attempt(job)
     now = timezone.now()
     if error:
         ours.update(state=State.WAITING, next_attempt_at=now + back_off(job.attempts), last_error=error)
+    elif job.is_standing:
+        planned = Value(None if rest is None else now + rest, DateTimeField())
+        again = Case(When(is_woken=True, then=Value(now + min(BREATH, rest or BREATH))), default=planned)
+        ours.update(state=State.WAITING, attempts=0, next_attempt_at=again, finished_at=now, last_error="")
     else:
         ours.update(state=State.DONE, next_attempt_at=None, finished_at=now, last_error="")
         Job.objects.filter(state=State.DONE, finished_at__lt=now - KEEP_DONE).delete()
 
 
-def _attempt(job: Job) -> str:
+def _attempt(job: Job) -> tuple[str, timedelta | None]:
     try:
-        queue.handlers[job.kind](job)
+        return "", queue.handlers[job.kind](job)
     except queue.TryAgain as error:
         if str(error) != job.last_error:
             logger.warning("Job %d (%s) will be tried again: %s", job.pk, job.kind, error)
-        return str(error)
+        return str(error), None
     except Exception as error:
         logger.exception("Job %d (%s) failed unexpectedly.", job.pk, job.kind)
-        return f"Unexpected {type(error).__name__}. The log has the details."
-    return ""
+        return f"Unexpected {type(error).__name__}. The log has the details.", None
 
 
 @contextmanager

@@ -5,6 +5,7 @@ from django.utils import timezone
 
 from forum.jobs import queue, runner
 from forum.jobs.models import Job
+from forum.jobs.standing import Standing
 from tests.support.stored import run_jobs
 
 
@@ -51,3 +52,20 @@ def test_a_job_is_given_up_and_can_be_started_again(outcomes):
     queue.retry_now(Job.objects.all())
     run_jobs()
     assert Job.objects.get().state == "done"
+
+
+def test_a_standing_job_rests_until_it_is_woken_even_in_mid_run(archive):
+    runs = []
+
+    def handler(job):
+        runs.append(job.subject)
+        if len(runs) == 1:
+            kind.wake(7)
+
+    kind = Standing("test", "Work for {}", handler)
+    kind.wake(7, "seven")
+    kind.wake(7, "seven")
+    for _ in range(4):
+        run_jobs(waiting_too=True)
+    assert runs == ["7", "7"]
+    assert Job.objects.values_list("summary", "state", "next_attempt_at").get() == ("Work for seven", "waiting", None)

@@ -84,7 +84,11 @@ def _frame(index: int, moment: str, pointer: Values) -> Values:
     times = {"FrameAcquisitionDateTime": moment, "FrameReferenceDateTime": moment, "FrameAcquisitionDuration": 20.0}
     place = {"StackID": "1", "InStackPositionNumber": index + 1, "DimensionIndexValues": index + 1}
     line = {"ReferenceCoordinates": [row, middle - half, row, middle + half], "OphthalmicImageOrientation": "LINEAR"}
-    return {"FrameContentSequence": [times | place], "OphthalmicFrameLocationSequence": [pointer | line], "PlanePositionSequence": [{"ImagePositionPatient": [-3.0, 0.0, -drawing.scan_height(index)]}]}
+    return {
+        "FrameContentSequence": [times | place],
+        "OphthalmicFrameLocationSequence": [pointer | line],
+        "PlanePositionSequence": [{"ImagePositionPatient": [-3.0, 0.0, -drawing.scan_height(index)]}],
+    }
 
 
 def scan(visit: Values, eye: Eye, fundus: Values) -> Values:

@@ -30,8 +30,8 @@ TIMEOUT = 30
 
 @receiver(signals.stored)
 def promise_notification(arrival: Arrival, **_: Any) -> None:
-    """Not for `forum import`, whose old studies are no news."""
-    if arrival.is_first and arrival.actor.door != Door.COMMAND:
+    """Not for `forum import` or a retrieval, whose old studies are no news."""
+    if arrival.is_first and not arrival.is_retrieved and arrival.actor.door != Door.COMMAND:
         for (seconds,) in prepared.rows("SELECT gather_seconds FROM hl7_hl7settings WHERE emr_host <> ''"):
             key, summary = arrival.place.study_key, f"Result notification to the EMR on study {arrival.place.study_uid}"
             queue.add_once(NOTIFICATION, f"study {key}", summary, {"study": key}, timedelta(seconds=seconds))

@@ -1,8 +1,9 @@
 import django.core.validators
 import django.db.models.deletion
 import django.utils.timezone
-import forum.fields
 from django.db import migrations, models
+
+import forum.fields
 
 
 class Migration(migrations.Migration):

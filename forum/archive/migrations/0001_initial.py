@@ -1,8 +1,9 @@
 import django.core.validators
 import django.db.models.deletion
 import django.utils.timezone
-import forum.fields
 from django.db import migrations, models
+
+import forum.fields
 
 
 class Migration(migrations.Migration):
@@ -51,6 +52,13 @@ class Migration(migrations.Migration):
                 ("measurement_laterality", forum.fields.Text()),
                 ("document_title", forum.fields.Text()),
                 ("creator_version_uid", forum.fields.Text(verbose_name="creator-version UID")),
+            ],
+        ),
+        migrations.CreateModel(
+            name="Purged",
+            fields=[
+                ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
+                ("uid", forum.fields.Text(db_index=True)),
             ],
         ),
         migrations.CreateModel(
@@ -129,6 +137,24 @@ class Migration(migrations.Migration):
                 ),
                 ("data", models.BinaryField()),
                 ("bulk", forum.fields.Text()),
+            ],
+        ),
+        migrations.CreateModel(
+            name="Recall",
+            fields=[
+                (
+                    "instance",
+                    models.OneToOneField(
+                        on_delete=django.db.models.deletion.CASCADE,
+                        primary_key=True,
+                        serialize=False,
+                        to="archive.instance",
+                    ),
+                ),
+                ("senders", forum.fields.Text()),
+                ("held_until", models.DateTimeField()),
+                ("is_same", models.BooleanField(null=True)),
+                ("error", forum.fields.Text()),
             ],
         ),
         migrations.CreateModel(
@@ -238,6 +264,7 @@ class Migration(migrations.Migration):
                 ("sender", forum.fields.Text()),
                 ("received_at", models.DateTimeField(default=django.utils.timezone.now, verbose_name="received")),
                 ("instance_key", models.BigIntegerField(unique=True)),
+                ("uid", forum.fields.Text(db_index=True)),
                 ("label", forum.fields.Text()),
                 ("rows", models.JSONField()),
                 ("header", models.BinaryField()),
@@ -375,6 +402,10 @@ class Migration(migrations.Migration):
         migrations.AddIndex(
             model_name="instance",
             index=models.Index(fields=["acquired_at", "id"], name="instance_acquired"),
+        ),
+        migrations.AddIndex(
+            model_name="instance",
+            index=models.Index(condition=models.Q(("path", "")), fields=["series"], name="instance_nearline"),
         ),
         migrations.AddIndex(
             model_name="seriesrequest",

@@ -39,12 +39,19 @@ class Migration(migrations.Migration):
                 ("created_at", models.DateTimeField(default=django.utils.timezone.now, verbose_name="created")),
                 ("give_up_at", models.DateTimeField(verbose_name="tried until")),
                 ("finished_at", models.DateTimeField(null=True, verbose_name="finished")),
+                ("is_standing", models.BooleanField(default=False, verbose_name="recurring")),
+                ("is_woken", models.BooleanField(default=False)),
             ],
             options={
                 "indexes": [
                     models.Index(fields=["next_attempt_at"], name="job_due"),
                     models.Index(fields=["state", "finished_at"], name="job_state"),
                     models.Index(fields=["subject", "kind"], name="job_subject"),
+                ],
+                "constraints": [
+                    models.UniqueConstraint(
+                        condition=models.Q(("is_standing", True)), fields=("kind", "subject"), name="one_standing"
+                    )
                 ],
             },
         ),

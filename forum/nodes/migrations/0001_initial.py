@@ -1,6 +1,7 @@
 import django.core.validators
-import forum.nodes.models
 from django.db import migrations, models
+
+import forum.nodes.models
 
 
 class Migration(migrations.Migration):

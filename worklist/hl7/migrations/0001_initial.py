@@ -1,8 +1,9 @@
 import django.core.validators
 import django.utils.timezone
+from django.db import migrations, models
+
 import forum.nodes.models
 import worklist.hl7.models
-from django.db import migrations, models
 
 
 class Migration(migrations.Migration):

@@ -11,8 +11,9 @@ from forum.access.models import Door
 from forum.archive import importing
 from forum.archive.capturing import Details
 from forum.archive.errors import OutOfSpace, Refused
-from forum.archive.ingest import Intake, Outcome
+from forum.archive.ingest import Intake
 from forum.archive.management.patients import patient_named
+from forum.archive.signals import Outcome
 from forum.command import ForumCommand, with_progress
 from forum.imaging import kinds
 from forum.imaging.errors import Unreadable

@@ -6,6 +6,7 @@ from django_q.cluster import Cluster
 
 from forum import lifetime
 from forum.command import ForumCommand
+from forum.jobs import standing
 
 
 class Command(ForumCommand):
@@ -14,5 +15,6 @@ class Command(ForumCommand):
     def handle(self, *args: Any, **options: Any) -> None:
         # django-q2 forks a tree of processes that would outlive this one, and share its connection.
         os.register_at_fork(after_in_child=lifetime.end_with_parent)
+        standing.start_all()
         connection.close()
         Cluster().start()

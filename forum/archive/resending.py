@@ -1,0 +1,142 @@
+"""An object whose SOP Instance UID is already stored. A UID is no proof of content, so each case looks at what came."""
+
+import tempfile
+from contextlib import suppress
+from dataclasses import dataclass
+
+from django.utils import timezone
+
+from forum.access import audit
+from forum.access.audit import Actor
+from forum.access.models import Action
+from forum.archive import files, identity, indexing, placement, signals
+from forum.archive.errors import Duplicate, FileLost, Unavailable
+from forum.archive.files import Incoming
+from forum.archive.indexing import Description, Fields
+from forum.archive.models import FormerFile, Header, Instance, Recall, Reference, Series, StoredFile, Study, Thumbnail
+from forum.archive.signals import Arrival, Outcome, Place
+from forum.imaging import decompression, hashes, part10, syntaxes
+from forum.imaging.dataset import Source
+from forum.imaging.errors import Undecodable
+from forum.imaging.part10 import DicomFile
+from forum.nodes.models import DuplicatePolicy
+
+
+@dataclass
+class Resend:
+    stored: Instance
+    file: DicomFile
+    came: Description
+    incoming: Incoming
+    actor: Actor
+    batch: str
+    uid_root: str
+    _is_lost: bool = False
+
+    def settle(self, policy: str) -> tuple[Outcome, Place]:
+        place, recall = Place.of(self.stored.series), getattr(self.stored, "recall", None)
+        is_recalled = bool(recall and self.actor.name in recall.senders.split("\\"))
+        if is_recalled:
+            self._judge_recalled()
+        try:
+            with files.open_intact(self.stored) as source:
+                if is_recalled or (policy != DuplicatePolicy.REFUSE and self._is_copy(source)):
+                    return Outcome.ALREADY_THERE, place
+        except Unavailable as error:
+            self._is_lost = isinstance(error, FileLost)
+            if is_recalled or (self._has_same_content() and not self._is_a_strangers()):
+                return Outcome.RESTORED, self.incoming.commit(self._restore)
+        if policy == DuplicatePolicy.REPLACE:
+            return Outcome.REPLACED, self.incoming.commit(self._replace)
+        if policy == DuplicatePolicy.IDENTICAL:
+            raise Duplicate("A different object has this SOP Instance UID.")
+        raise Duplicate("This SOP Instance UID is already in the archive.")
+
+    def _judge_recalled(self) -> None:
+        is_same = self._has_same_content() or self._was_only_repacked()
+        self.incoming.commit(lambda: Recall.objects.filter(pk=self.stored.pk).update(is_same=is_same))
+        if not is_same:
+            raise Duplicate("Its content is not that of the instance that we asked for.")
+
+    def _has_same_content(self) -> bool:
+        return all(getattr(self.stored, name) == self.came.instance[name] for name in ("content_hash", "sop_class_uid"))
+
+    def _was_only_repacked(self) -> bool:
+        """Another archive may add attributes of its own, and compress without loss."""
+        header = self.stored.header
+        known = {*indexing.read_header(header.data), *(int(entry[:8], 16) for entry in header.bulk.split())}
+        dataset = {tag: element for tag, element in self.file.dataset.items() if tag in known}
+        with tempfile.TemporaryFile(dir=files.scratch_folder()) as scratch, suppress(Undecodable):
+            if syntaxes.is_native(self.stored.syntax) and not syntaxes.is_native(self.file.meta.syntax):
+                dataset = decompression.decompressed(dataset, self.file.meta.syntax, scratch)
+            is_same = hashes.content_hash(dataset) == self.stored.content_hash
+            return is_same and self.stored.sop_class_uid == self.came.instance["sop_class_uid"]
+        return False
+
+    def _is_copy(self, source: Source) -> bool:
+        if self.stored.checksum == self.came.instance["checksum"] and self._has_same_content():
+            return True
+        with part10.read(source, files.scratch_folder()) as former:
+            return hashes.fingerprint(former.dataset) == hashes.fingerprint(self.file.dataset)
+
+    def _is_a_strangers(self) -> bool:
+        """Blank pixels hash alike, so a resend must also share its patient ID or its study with what was stored."""
+        study, first = self.stored.series.study, indexing.describe(indexing.read_header(self.stored.header.data))
+        is_of_study = self.came.study["uid"] in (study.uid, first.study["uid"])
+        patient_ids = (study.patient.patient_id, first.patient["patient_id"])
+        return not is_of_study and self.came.patient["patient_id"] not in patient_ids
+
+    def _current(self) -> Instance:
+        identity.lock()
+        unchanged = Instance.objects.filter(pk=self.stored.pk, path=self.stored.path)
+        if not (stored := unchanged.select_related("series__study__patient").first()):
+            raise Duplicate("Another sender has just changed this instance.")
+        return stored
+
+    def _restore(self) -> Place:
+        stored = self._current()
+        study = stored.series.study
+        # Whoever kept it may have filed it elsewhere. Our rows decide.
+        is_elsewhere = self.came.study["uid"] not in (study.uid, study.received_uid, "")
+        is_anothers = is_elsewhere and not identity.is_or_was(study.patient, self.came.patient)
+        flags = {"is_refiled": stored.is_refiled or is_elsewhere, "changed_hands": stored.changed_hands or is_anothers}
+        return self._swap(stored, Place.of(stored.series), Outcome.RESTORED, flags | {"sender": stored.sender})
+
+    def _replace(self) -> Place:
+        stored = self._current()
+        place = self._place_replacement(stored)
+        Thumbnail.objects.filter(instance=stored).delete()
+        return self._swap(stored, place, Outcome.REPLACED, {"received_at": timezone.now()})
+
+    def _swap(self, stored: Instance, place: Place, outcome: Outcome, changes: Fields) -> Place:
+        if not self._is_lost:
+            former = {field.name: getattr(stored, field.name) for field in StoredFile._meta.fields}
+            FormerFile.objects.create(instance=stored, **former)
+        Instance.objects.filter(pk=stored.pk).update(**self.came.instance | changes, series=place.series_key)
+        Header.objects.filter(instance=stored).delete()
+        Reference.objects.filter(instance=stored).delete()
+        indexing.insert_details(stored.pk, self.came)
+        Series.objects.filter(pk=stored.series_id, instances=None).delete()
+        Study.objects.filter(pk=stored.series.study_id, series=None).delete()
+        audit.record(
+            self.actor, Action.STORED, [place.patient_key], f"{outcome.value.capitalize()} instance {stored.uid}"
+        )
+        kind = (self.came.instance["sop_class_uid"], self.came.instance["syntax"])
+        arrival = Arrival(stored.pk, place, self.actor, outcome, *kind, outcome == Outcome.REPLACED, is_retrieved=False)
+        signals.stored.send(Instance, arrival=arrival)
+        return place
+
+    def _place_replacement(self, stored: Instance) -> Place:
+        study, came = stored.series.study, self.came
+        came.study["uid"] = came.study["uid"] or study.uid
+        if came.study["uid"] in (study.uid, study.received_uid):
+            came.series["uid"] = came.series["uid"] or stored.series.uid
+        elif not study.patient.patient_id:
+            raise Duplicate("Without a patient ID, only its own study can replace it.")
+        if stored.is_refiled:
+            raise Duplicate("It has been reassigned here, and a replacement would undo that.")
+        if not identity.is_or_was(study.patient, came.patient):
+            raise Duplicate("Another patient's object has this SOP Instance UID.")
+        placement.supply_missing_uids(came, self.batch, self.uid_root)
+        is_alone = not stored.series.instances.exclude(pk=stored.pk).exists()
+        return placement.place(came, self.uid_root, study.patient, stored.series_id if is_alone else None)
