@@ -5,7 +5,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from benchmarks import dimse, large, resources, web, worklist
+from benchmarks import dimse, large, offloading, resources, web, worklist
 from benchmarks.servers import RECEIVER, tool
 from tests.support.processes import free_port, listening_tool
 
@@ -31,6 +31,7 @@ def main() -> int:
             "web-memory": lambda: web.memory(folder, port),
             "resources": lambda: resources.measure(folder, port),
             "large": lambda: large.measure(folder, port),
+            "vna": lambda: offloading.measure(folder, port),
             "worklist": lambda: worklist.measure(folder, port),
         }
         for part in options.only or parts:

@@ -41,6 +41,7 @@ ROWS = {
         {
             "series_id": "(n + 1) / 2",
             "uid": "'2.25.3.' || n",
+            "path": "'none'",
             "sop_class_uid": "'1.2.840.10008.5.1.4.1.1.77.1.5.1'",
             "acquired_at": _DAY.format(1_000_000),
             "received_at": "datetime('2006-01-01', '+' || (n * 10) || ' minutes')",
@@ -65,7 +66,8 @@ def fill(database: Path, rows: dict[str, tuple[int, dict[str, str]]]) -> None:
     with closing(sqlite3.connect(database)) as connection, connection:
         for table, (count, given) in rows.items():
             required = connection.execute(f"SELECT name, type FROM pragma_table_info('{table}') WHERE \"notnull\"")
-            columns = {name: "''" if kind.lower() == "text" else "0" for name, kind in required} | {"id": "n"} | given
+            columns = {name: "''" if kind.lower().startswith(("text", "varchar")) else "0" for name, kind in required}
+            columns |= ({"id": "n"} if "id" in columns else {}) | given
             connection.execute(
                 f"WITH RECURSIVE numbers(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers LIMIT {count}) "
                 f"INSERT INTO {table} ({', '.join(columns)}) SELECT {', '.join(columns.values())} FROM numbers"

@@ -31,6 +31,7 @@ _HANDLERS: dict[int, Callable[[Association, Message], None]] = {
     Operation.C_MOVE: retrieve.move,
     Operation.C_GET: retrieve.get,
     Operation.N_ACTION: commitment.request_commitment,
+    Operation.N_EVENT_REPORT: commitment.take_report,
     Operation.N_CREATE: performed_step.create,
     Operation.N_SET: performed_step.update,
 }
@@ -158,5 +159,5 @@ def _check(request: Message) -> None:
         raise Failure(statuses.NO_SUCH_SOP_CLASS, "Its SOP class is not that of its presentation context.")
     if not service or command.field not in service.operations:
         raise Failure(statuses.UNRECOGNIZED_OPERATION, "This SOP class has no such operation.")
-    if not context.serves:
+    if not context.serves and command.field != Operation.N_EVENT_REPORT:
         raise Failure(statuses.NOT_AUTHORIZED, "This context was agreed for receiving only.")

@@ -26,7 +26,7 @@ class Context:
     id: int
     abstract_syntax: str
     syntax: str
-    # Whether the peer may send us requests on it, and whether we may send it C-STOREs.
+    # Whether the peer may send us requests on it, and whether it is the SCP.
     serves: bool = True
     sends: bool = False
 
@@ -72,8 +72,8 @@ class Channel:
         self._fragment = max(2, (min(peer_max_length or MAX_PDU_LENGTH, MAX_PDU_LENGTH) - _PDV.size) & ~1)
         self._unread = memoryview(b"")
 
-    def has_input(self) -> bool:
-        return bool(self._unread) or self.transport.has_input()
+    def has_input(self, within: float = 0) -> bool:
+        return bool(self._unread) or self.transport.has_input(within)
 
     def receive(self, wait: float, open_sink: SinkOpener = lambda *_: Buffer()) -> Message | None:
         """The next whole message, or None if the peer asks for release. The caller closes its sink."""

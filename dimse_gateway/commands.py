@@ -15,6 +15,7 @@ class Operation(IntEnum):
     C_FIND = 0x0020
     C_MOVE = 0x0021
     C_ECHO = 0x0030
+    N_EVENT_REPORT = 0x0100
     N_SET = 0x0120
     N_ACTION = 0x0130
     N_CREATE = 0x0140
@@ -39,11 +40,20 @@ class Command:
     status: int | None
     error_comment: str
     move_destination: str
+    move_originator: str
     action_type: int | None
+    event_type: int | None
+    completed: int
+    remaining: int
 
     @property
     def name(self) -> str:
         return _NAMES.get(self.field) or f"Command {self.field:04X}"
+
+    @property
+    def verdict(self) -> str:
+        """Of a response. The comment is the peer's, and may name a patient: it is not for the log."""
+        return f"status {self.status or 0:04X}" + (f": {self.error_comment}" if self.error_comment else "")
 
 
 def decode(data: bytes) -> Command:
@@ -65,7 +75,11 @@ def decode(data: bytes) -> Command:
         status=number("Status"),
         error_comment=text("ErrorComment"),
         move_destination=text("MoveDestination"),
+        move_originator=text("MoveOriginatorApplicationEntityTitle"),
         action_type=number("ActionTypeID"),
+        event_type=number("EventTypeID"),
+        completed=number("NumberOfCompletedSuboperations") or 0,
+        remaining=number("NumberOfRemainingSuboperations") or 0,
     )
 
 

@@ -1,8 +1,18 @@
-"""Reaching another node, and saying in words why we could not."""
+"""Opening an association with another node, and saying in words why we could not."""
 
 import socket
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
 
-from forum.nodes.models import Node
+from pynetdicom import build_context
+from pynetdicom.pdu import A_ASSOCIATE_AC, A_ASSOCIATE_RQ
+from pynetdicom.pdu_primitives import A_ASSOCIATE
+
+from dimse_gateway import negotiation
+from dimse_gateway.channel import Channel, Context
+from dimse_gateway.transport import AbortReason, Ended, Pdu, Transport, Violation, pdu
+from forum.nodes.models import NetworkSettings, Node
 
 # By source and reason of an A-ASSOCIATE-RJ (PS3.8 table 9-21).
 _REJECTIONS = {
@@ -13,11 +23,15 @@ _REJECTIONS = {
 }
 
 
+# A SOP class, and the transfer syntaxes of one context for it.
+Proposal = tuple[str, tuple[str, ...]]
+
+
 class CallFailed(Exception):
     """The message is for an administrator."""
 
 
-def check_address(node: Node) -> None:
+def _check_address(node: Node) -> None:
     if not node.enabled:
         raise CallFailed(f"The node {node} is switched off in the archive.")
     if not node.host or not node.port:
@@ -25,7 +39,7 @@ def check_address(node: Node) -> None:
 
 
 def connect(node: Node, timeout: float) -> socket.socket:
-    check_address(node)
+    _check_address(node)
     place = f"{node.host}, port {node.port}"
     try:
         return socket.create_connection((node.host, node.port), timeout)
@@ -41,6 +55,67 @@ def connect(node: Node, timeout: float) -> socket.socket:
         raise CallFailed(f"There is no way to {place}: {error.strerror}.") from None
 
 
-def rejection(node: Node, our_title: str, source: int | None, reason: int | None) -> CallFailed:
+def _rejection(node: Node, our_title: str, source: int | None, reason: int | None) -> CallFailed:
     why = _REJECTIONS.get((source or 0, reason or 0), "it gave no reason. Check both AE titles on it")
     return CallFailed(f"{node} rejected the association: {why.format(ours=our_title, theirs=node)}.")
+
+
+@contextmanager
+def channel_to(
+    node: Node, our_title: str, proposals: Sequence[Proposal], settings: NetworkSettings, options: Sequence[Any] = ()
+) -> Iterator[Channel]:
+    """Raises `CallFailed` if the association cannot be opened."""
+    transport = Transport(connect(node, settings.connect_timeout), settings.connect_timeout)
+    try:
+        try:
+            channel = _associate(transport, node, our_title, proposals, options)
+        except Ended as error:
+            place = f"{node.host}, port {node.port}"
+            raise CallFailed(f"Something listens at {place}, but it gave no DICOM answer. {error}") from None
+        transport.timeout = settings.network_timeout
+        yield channel
+    except BaseException:
+        transport.abort()
+        raise
+    else:
+        # Every request has had its answer, so a failed release loses nothing.
+        with suppress(Ended):
+            transport.timeout = settings.connect_timeout
+            transport.send(pdu(Pdu.RELEASE_RQ))
+            transport.read()
+    finally:
+        transport.close()
+
+
+def _associate(
+    transport: Transport, node: Node, our_title: str, proposals: Sequence[Proposal], options: Sequence[Any]
+) -> Channel:
+    proposed = {2 * index + 1: proposal for index, proposal in enumerate(proposals)}
+    request = A_ASSOCIATE()
+    request.application_context_name = negotiation.APPLICATION_CONTEXT
+    request.calling_ae_title, request.called_ae_title = our_title, node.ae_title
+    request.user_information = negotiation.our_identity() + list(options)
+    for context_id, (sop_class, offered) in proposed.items():
+        context = build_context(sop_class, list(offered))
+        context.context_id = context_id
+        request.presentation_context_definition_list.append(context)
+    transport.send(A_ASSOCIATE_RQ(request).encode())
+
+    kind, body = transport.read()
+    if kind == Pdu.ASSOCIATE_RJ and len(body) == 4:
+        raise _rejection(node, our_title, body[2], body[3])
+    try:
+        answer = A_ASSOCIATE_AC()
+        answer.decode(pdu(Pdu.ASSOCIATE_AC, bytes(body)))
+        assert kind == Pdu.ASSOCIATE_AC and answer.user_information
+        agreed = {
+            item.context_id: str(item.transfer_syntax) for item in answer.presentation_context if item.result == 0
+        }
+    except Exception as error:  # pynetdicom raises many kinds on damaged items.
+        raise Violation("Its answer cannot be read.", AbortReason.INVALID_PARAMETER) from error
+    contexts = {
+        context_id: Context(context_id, sop_class, agreed[context_id], serves=False, sends=True)
+        for context_id, (sop_class, offered) in proposed.items()
+        if agreed.get(context_id) in offered
+    }
+    return Channel(transport, contexts, answer.user_information.maximum_length or 0)

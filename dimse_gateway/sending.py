@@ -2,18 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
-from pynetdicom import build_context
-from pynetdicom.pdu import A_ASSOCIATE_AC, A_ASSOCIATE_RQ
-from pynetdicom.pdu_primitives import A_ASSOCIATE
-
-from dimse_gateway import commands, dialing, negotiation
+from dimse_gateway import commands, dialing
 from dimse_gateway.channel import Channel, Context
 from dimse_gateway.commands import RESPONSE, Command, Operation
-from dimse_gateway.dialing import CallFailed
-from dimse_gateway.transport import AbortReason, Ended, Pdu, Transport, Violation, pdu
+from dimse_gateway.dialing import CallFailed, Proposal
+from dimse_gateway.transport import Ended, Violation
 from forum.archive import outgoing
 from forum.archive.errors import Unavailable
 from forum.archive.models import Instance
@@ -25,9 +21,6 @@ from forum.nodes.models import NetworkSettings, Node
 T = TypeVar("T")
 
 MAX_CONTEXTS = 128
-
-# A SOP class, and the transfer syntaxes of one context for it.
-Proposal = tuple[str, tuple[str, ...]]
 
 
 class Sender:
@@ -61,6 +54,11 @@ class Sender:
                     unanswered.append(thing)
         if unanswered:
             yield unanswered.pop(), self._response()
+
+    def syntax_for(self, instance: Instance) -> str | None:
+        """The one that it goes in."""
+        accepted = list(self._contexts[instance.sop_class_uid])
+        return instance.syntax if instance.syntax in accepted else syntaxes.best_uncompressed(accepted)
 
     def _open(self, instance: Instance | None, stack: ExitStack) -> tuple[Instance, Outgoing] | Unavailable:
         if not instance:
@@ -136,60 +134,11 @@ def plan(wanted: Iterable[tuple[T, str, str]]) -> Iterator[tuple[list[Proposal],
 @contextmanager
 def sender_to(node: Node, our_title: str, proposals: Sequence[Proposal], settings: NetworkSettings) -> Iterator[Sender]:
     """Raises `CallFailed` if the association cannot be opened."""
-    transport = Transport(dialing.connect(node, settings.connect_timeout), settings.connect_timeout)
-    try:
-        try:
-            channel = _associate(transport, node, our_title, proposals)
-        except Ended as error:
-            raise CallFailed(f"{node} did not accept the association. {error}") from None
-        transport.timeout = settings.network_timeout
+    with dialing.channel_to(node, our_title, proposals, settings) as channel:
         yield _Call(channel, node)
-    except BaseException:
-        transport.abort()
-        raise
-    else:
-        # Every object has had its answer, so a failed release loses nothing.
-        with suppress(Ended):
-            transport.timeout = settings.connect_timeout
-            transport.send(pdu(Pdu.RELEASE_RQ))
-            transport.read()
-    finally:
-        transport.close()
 
 
 def _response(channel: Channel) -> Command:
     if not (message := channel.receive(channel.transport.timeout)):
         raise Violation("The peer asked for release instead of answering.")
     return message.command
-
-
-def _associate(transport: Transport, node: Node, our_title: str, proposals: Sequence[Proposal]) -> Channel:
-    proposed = {2 * index + 1: proposal for index, proposal in enumerate(proposals)}
-    request = A_ASSOCIATE()
-    request.application_context_name = negotiation.APPLICATION_CONTEXT
-    request.calling_ae_title, request.called_ae_title = our_title, node.ae_title
-    request.user_information = negotiation.our_identity()
-    for context_id, (sop_class, offered) in proposed.items():
-        context = build_context(sop_class, list(offered))
-        context.context_id = context_id
-        request.presentation_context_definition_list.append(context)
-    transport.send(A_ASSOCIATE_RQ(request).encode())
-
-    kind, body = transport.read()
-    if kind == Pdu.ASSOCIATE_RJ and len(body) == 4:
-        raise dialing.rejection(node, our_title, body[2], body[3])
-    try:
-        answer = A_ASSOCIATE_AC()
-        answer.decode(pdu(Pdu.ASSOCIATE_AC, bytes(body)))
-        assert kind == Pdu.ASSOCIATE_AC and answer.user_information
-        agreed = {
-            item.context_id: str(item.transfer_syntax) for item in answer.presentation_context if item.result == 0
-        }
-    except Exception as error:  # pynetdicom raises many kinds on damaged items.
-        raise Violation("Its answer cannot be read.", AbortReason.INVALID_PARAMETER) from error
-    contexts = {
-        context_id: Context(context_id, sop_class, agreed[context_id], serves=False, sends=True)
-        for context_id, (sop_class, offered) in proposed.items()
-        if agreed.get(context_id) in offered
-    }
-    return Channel(transport, contexts, answer.user_information.maximum_length or 0)

@@ -12,6 +12,8 @@ VERIFICATION = "1.2.840.10008.1.1"
 STORAGE_COMMITMENT = "1.2.840.10008.1.20.1"
 STORAGE_COMMITMENT_INSTANCE = "1.2.840.10008.1.20.1.1"
 WORKLIST = "1.2.840.10008.5.1.4.31"
+STUDY_ROOT_FIND = "1.2.840.10008.5.1.4.1.2.2.1"
+STUDY_ROOT_MOVE = "1.2.840.10008.5.1.4.1.2.2.2"
 PERFORMED_STEP = "1.2.840.10008.3.1.2.3.3"
 
 PATIENT_ROOT = tuple(Level)
@@ -31,7 +33,7 @@ class Service:
 STORAGE = Service((Operation.C_STORE,), "may_store")
 _SERVICES = {
     VERIFICATION: Service((Operation.C_ECHO,)),
-    STORAGE_COMMITMENT: Service((Operation.N_ACTION,), "may_commit"),
+    STORAGE_COMMITMENT: Service((Operation.N_ACTION, Operation.N_EVENT_REPORT), "may_commit"),
     WORKLIST: Service((Operation.C_FIND,), "may_worklist"),
     PERFORMED_STEP: Service((Operation.N_CREATE, Operation.N_SET), "may_worklist"),
 } | {

@@ -73,8 +73,8 @@ class Transport:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, _TICK)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, _TICK)
 
-    def has_input(self) -> bool:
-        return self._end > self._start or bool(self._readable.poll(0))
+    def has_input(self, within: float = 0) -> bool:
+        return self._end > self._start or bool(self._readable.poll(within * 1000))
 
     def await_input(self, seconds: float) -> None:
         """Waits between messages, which is also where the archive may stop."""

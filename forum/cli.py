@@ -12,7 +12,7 @@ from django.core.management import execute_from_command_line, get_commands, load
 from forum import __version__
 
 DEMO_PREFIX = "forum-demo-"
-_OUR_PACKAGES = ("forum", "worklist", "dicomweb", "dimse_gateway")
+_OUR_PACKAGES = ("forum", "worklist", "dicomweb", "dimse_gateway", "vna")
 
 
 def main() -> None:

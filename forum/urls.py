@@ -16,6 +16,8 @@ urlpatterns = [
     path("admin/", admin.site.urls),
     path("", include("forum.access.urls")),
     path("", include("forum.viewer.urls")),
+    path("", include("dimse_gateway.urls")),
+    path("exchange/vna/", include("vna.urls")),
     path("schedule/", include("worklist.urls")),
     path("api/v1/", include("worklist.api.urls")),
 ]

@@ -3,6 +3,7 @@ import socket
 import subprocess
 import threading
 import uuid
+from contextlib import ExitStack
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -20,6 +21,7 @@ from forum.access.roles import Role
 from forum.archive.models import StorageSettings
 from forum.nodes.models import Node
 from tests.support.emr import Emr
+from tests.support.orthanc import running
 from tests.support.peers import Device, Receiver
 from tests.support.processes import LOOPBACK, Archive, system_tool, tool_environment, wait_until
 from tests.support.web import Api, Pages, chromium
@@ -117,6 +119,19 @@ def receiver(archive):
     yield start
     for one in started:
         one.stop()
+
+
+@pytest.fixture
+def orthanc(gateway, tool, tmp_path):
+    """Starts an Orthanc, and registers it."""
+    with ExitStack() as stack:
+
+        def start(title="ORTHANC", **options):
+            made = stack.enter_context(running(tool.path("Orthanc"), tmp_path / title, title, gateway.port, **options))
+            made.node = Node.objects.create(ae_title=title, host=LOOPBACK, port=made.port)
+            return made
+
+        yield start
 
 
 @pytest.fixture

@@ -3,19 +3,20 @@
 import logging
 from collections.abc import Iterator
 
-from pydicom import Dataset, config
-from pydicom.dataelem import DataElement
+from django.dispatch import Signal
 from pynetdicom import build_role
 
 from dimse_gateway import calls, dialing, sop_classes, statuses
 from dimse_gateway.association import Association
 from dimse_gateway.channel import Message
+from dimse_gateway.commands import Operation
 from dimse_gateway.statuses import Failure
 from forum import writer
 from forum.archive import files
 from forum.archive.errors import FileLost, Unavailable
 from forum.archive.models import Instance
 from forum.imaging import tags, uids
+from forum.imaging.composing import Values
 from forum.imaging.dataset import ascii_text, items
 from forum.jobs import queue
 from forum.jobs.models import Job
@@ -28,6 +29,9 @@ REQUEST_ACTION = 1
 ALL_COMMITTED, SOME_FAILED = 1, 2
 # After this many attempts, files are read again only once the node is seen to be back.
 EAGER_ATTEMPTS = 3
+
+# With `node` and `report`, in a transaction. A receiver answers whether it was waiting for that report.
+reported = Signal()
 
 _TRANSACTION_UID = tags.named("TransactionUID")
 
@@ -71,41 +75,35 @@ def send_report(job: Job) -> None:
         if job.attempts > EAGER_ATTEMPTS:
             dialing.connect(node, NetworkSettings.load().connect_timeout).close()
         report = _report(job)
-        event = SOME_FAILED if "FailedSOPSequence" in report else ALL_COMMITTED
-        sop_class = sop_classes.STORAGE_COMMITMENT
-        with calls.associated(
-            node, job.payload["our_title"], sop_class, [build_role(sop_class, scp_role=True)]
-        ) as peer:
-            answer, _ = peer.send_n_event_report(report, event, sop_class, sop_classes.STORAGE_COMMITMENT_INSTANCE)
-        calls.check_answer(node, answer, "report")
+        event = SOME_FAILED if report["FailedSOPSequence"] else ALL_COMMITTED
+        sop_class, instance = sop_classes.STORAGE_COMMITMENT, sop_classes.STORAGE_COMMITMENT_INSTANCE
+        with calls.to(node, sop_class, job.payload["our_title"], [build_role(sop_class, scp_role=True)]) as call:
+            call.ask(Operation.N_EVENT_REPORT, report, AffectedSOPInstanceUID=instance, EventTypeID=event)
     except dialing.CallFailed as error:
         raise queue.TryAgain(str(error)) from None
 
 
-def _with_uids(uids_by_tag: dict[int, str]) -> Dataset:
-    """They go back as they came, valid or not."""
-    dataset = Dataset()
-    for tag, uid in uids_by_tag.items():
-        dataset.add(DataElement(tag, "UI", uid, validation_mode=config.IGNORE))
-    return dataset
+def take_report(association: Association, request: Message) -> None:
+    """On a request of ours."""
+    report = association.identifier(request)
+    answers = writer.run(lambda: reported.send(Node, node=association.node, report=report))
+    if not any(was_awaited for _, was_awaited in answers):
+        association.record.problem("Its commitment report was ignored: we await none from it in that transaction.")
+    association.respond(request, statuses.SUCCESS, EventTypeID=request.command.event_type)
 
 
-def _report(job: Job) -> Dataset:
-    committed, failed = [], []
-    for sop_class, uid, reason in _verdicts(job.payload["references"]):
-        item = _with_uids({tags.REFERENCED_SOP_CLASS_UID: sop_class, tags.REFERENCED_SOP_INSTANCE_UID: uid})
-        if reason is None:
-            committed.append(item)
-        else:
-            item.FailureReason = reason
-            failed.append(item)
-    report = _with_uids({_TRANSACTION_UID: job.payload["transaction_uid"]})
-    if committed:
-        report.RetrieveAETitle = job.payload["our_title"]
-        report.ReferencedSOPSequence = committed
-    if failed:
-        report.FailedSOPSequence = failed
-    return report
+def _report(job: Job) -> Values:
+    listed = [
+        {"ReferencedSOPClassUID": sop_class, "ReferencedSOPInstanceUID": uid, "FailureReason": reason}
+        for sop_class, uid, reason in _verdicts(job.payload["references"])
+    ]
+    committed = [item for item in listed if item["FailureReason"] is None]
+    return {
+        "TransactionUID": job.payload["transaction_uid"],
+        "RetrieveAETitle": job.payload["our_title"] if committed else None,
+        "ReferencedSOPSequence": committed or None,
+        "FailedSOPSequence": [item for item in listed if item["FailureReason"] is not None] or None,
+    }
 
 
 def _verdicts(references: list[list[str]]) -> Iterator[tuple[str, str, int | None]]:

@@ -12,8 +12,8 @@ from dimse_gateway import sending, sop_classes, statuses
 from dimse_gateway.association import Association
 from dimse_gateway.channel import Message
 from dimse_gateway.commands import Command, Operation
-from dimse_gateway.dialing import CallFailed
-from dimse_gateway.sending import Proposal, Sender
+from dimse_gateway.dialing import CallFailed, Proposal
+from dimse_gateway.sending import Sender
 from dimse_gateway.statuses import Failure
 from forum import pool, writer
 from forum.access import audit

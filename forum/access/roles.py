@@ -24,6 +24,7 @@ class Ability(StrEnum):
     VIEW = auto()  # Read images, reports and measurements.
     STORE = auto()
     REPAIR = auto()  # Merge patients, and move or delete documents.
+    EXCHANGE = auto()  # Send, export, and retrieve from other archives.
     ADMINISTER = auto()
 
 

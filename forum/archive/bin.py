@@ -26,6 +26,7 @@ def delete(patient: Patient, instance_keys: Sequence[int], actor: Actor) -> None
                 patient=patient,
                 instance_key=instance.pk,
                 uid=instance.uid,
+                changed_hands=instance.changed_hands,
                 label=instance.label,
                 rows=rows,
                 header=instance.header.data,
@@ -67,7 +68,7 @@ def purge(keys: Sequence[int], actor: Actor) -> int:
         for relation in Instance._meta.related_objects:
             if relation.on_delete is models.DO_NOTHING:
                 relation.field.model._default_manager.filter(instance__in=instance_keys).delete()
-        Purged.objects.bulk_create(Purged(uid=binned.uid) for binned in found)
+        Purged.objects.bulk_create(Purged(uid=binned.uid, changed_hands=binned.changed_hands) for binned in found)
         Binned.objects.filter(pk__in=keys).delete()
         _announce(found, actor, "Purged")
         for path in filter(None, paths):

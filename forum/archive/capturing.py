@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from datetime import datetime
+from itertools import count
 from pathlib import PurePath
 from typing import Any
 
@@ -9,7 +10,9 @@ from blake3 import blake3
 from django.utils import timezone
 
 from forum import __version__
+from forum.archive import bin
 from forum.archive.attributes import STORED, Level
+from forum.archive.errors import Duplicate
 from forum.archive.ingest import Intake
 from forum.archive.models import Instance, Patient, StorageSettings
 from forum.archive.signals import Outcome
@@ -49,11 +52,18 @@ def store(data: bytes, file_name: str, details: Details, intake: Intake) -> Outc
     source = (patient.patient_id, patient.pk, blake3(data).hexdigest())
     study_uid = uids.derive(root, details.batch, patient.pk, details.taken_at.date(), details.accession_number)
     for number, content in enumerate(pictures.contents(data), 1):
-        uid = uids.derive(root, source, number)
-        if (known := Instance.objects.filter(uid=uid)).filter(series__study__patient=patient).exists():
+        # Deleted and imported again, it is another object.
+        uid = next(
+            one for one in (uids.derive(root, source, number, n) for n in count()) if not bin.deleted_among([one])
+        )
+        if known := Instance.objects.filter(uid=uid).select_related("series__study").first():
+            if known.series.study.patient_id != patient.pk:
+                raise Duplicate("It was imported for this patient before, and then reassigned to another.")
+            if details.eye and known.eye != details.eye:
+                raise Duplicate("It is already there, but not as this eye. Delete it, and import it again.")
             continue
         named = {
-            "SOPInstanceUID": uids.generate(root) if known.exists() else uid,
+            "SOPInstanceUID": uid,
             "StudyInstanceUID": study_uid,
             "SeriesInstanceUID": uids.derive(root, study_uid, source),
             "InstanceNumber": number,
@@ -87,8 +97,8 @@ def _common(details: Details) -> dict[str, Any]:
 
 
 def _by_kind(content: Content, details: Details, file_name: str) -> dict[str, Any]:
+    title = details.title or "".join(filter(str.isprintable, PurePath(file_name).name))[:256]
     if content.format == "PDF":
-        title = details.title or "".join(filter(str.isprintable, PurePath(file_name).name))[:256]
         return {"Modality": details.modality or "DOC", "ImageLaterality": details.eye or None, "DocumentTitle": title}
     return {
         "SOPClassUID": SECONDARY_CAPTURE,
@@ -99,5 +109,6 @@ def _by_kind(content: Content, details: Details, file_name: str) -> dict[str, An
         "HorizontalFieldOfView": details.field_of_view,
         "PatientOrientation": "",
         "ImageComments": details.comments,
+        "SeriesDescription": title.replace("\\", "/").encode()[:64].decode(errors="ignore") * (not details.modality),
         "NumberOfFrames": 1,
     }

@@ -9,6 +9,7 @@ import errno
 import fcntl
 import os
 import secrets
+import shutil
 import sys
 import threading
 import time
@@ -104,6 +105,10 @@ def full_disk_refused() -> Iterator[None]:
 def free_space() -> int:
     disk = os.statvfs(_folder("incoming").descriptor)
     return disk.f_bavail * disk.f_frsize
+
+
+def capacity() -> int:
+    return shutil.disk_usage(scratch_folder()).total
 
 
 def hold(descriptor: int) -> None:

@@ -13,6 +13,7 @@ from forum.access.audit import Actor
 from forum.access.models import Action
 from forum.archive import files, identity, indexing, placement, signals
 from forum.archive.errors import (
+    Duplicate,
     InvalidValue,
     MissingUid,
     UnsupportedClass,
@@ -27,6 +28,10 @@ from forum.archive.signals import Arrival, Outcome
 from forum.imaging import hashes, part10, uids
 from forum.imaging.part10 import DicomFile
 from forum.nodes.models import DuplicatePolicy
+
+_KNOWN = """SELECT 1 FROM archive_instance WHERE uid = %s
+UNION ALL SELECT 0 FROM archive_binned WHERE uid = %s AND changed_hands
+UNION ALL SELECT 0 FROM archive_purged WHERE uid = %s AND changed_hands"""
 
 
 @dataclass(frozen=True, slots=True)
@@ -116,7 +121,9 @@ class Intake:
         """Gives the instance that already has this UID, if one does, and then writes nothing."""
         identity.lock()
         uid = description.instance["uid"]
-        if prepared.rows("SELECT 1 FROM archive_instance WHERE uid = %s", uid):
+        if (0,) in (known := prepared.rows(_KNOWN, uid, uid, uid)) and (1,) not in known:
+            raise Duplicate("It was reassigned to another patient here, and then deleted.")
+        if known:
             return Instance.objects.select_related("series__study__patient", "header", "recall").get(uid=uid)
         placement.supply_missing_uids(description, self._batch, self._settings.uid_root)
         if owner_key is None:

@@ -1,14 +1,15 @@
 """Merging two patients, and parting them again."""
 
+from collections import defaultdict
 from typing import Any
 
-from django.db.models import Max
+from django.db.models import Max, Q
 
 from forum.access.audit import Actor
 from forum.archive import corrections, identity, indexing
 from forum.archive.corrections import FIELDS, IDENTIFYING
 from forum.archive.errors import BadField, WrongState
-from forum.archive.models import Correction, FormerIdentity, Header, Patient, Study
+from forum.archive.models import Correction, ExpectedStudy, FormerIdentity, Header, Instance, Patient, Study
 
 # What a patient owns, and the field that says so.
 _OWNED = {"studies": "patient", "expected_studies": "patient", "binned": "patient", "former_identities": "holder"}
@@ -23,6 +24,11 @@ def merge(source: Patient, target: Patient, actor: Actor) -> Patient:
         if source.patient_id and not target.patient_id:
             raise BadField("source", "The record that stays needs a patient ID. Merge the other way round.")
         moved = {name: list(getattr(source, name).values_list("pk", flat=True)) for name in _OWNED}
+        # A study that is emptied into the bin and restored has a new key, but its UID.
+        study_uids = [
+            *source.studies.values_list("uid", flat=True),
+            *source.binned.values_list("rows__study__uid", flat=True),
+        ]
         for name, field in _OWNED.items():
             getattr(source, name).update(**{field: target})
         retired = [corrections.retire(source, holder=target).pk]
@@ -34,43 +40,65 @@ def merge(source: Patient, target: Patient, actor: Actor) -> Patient:
             retired.append(corrections.retire(target, holder=target).pk)
         Patient.objects.filter(pk=target.pk).update(**filled, **indexing.name_keys((kept | filled)["name"]))
         corrections.settle(source.patient_id)
-        before = {"source": gone, "moved": moved, "retired": retired, "filled": filled}
+        before = {"source": gone, "moved": moved, "retired": retired, "filled": filled, "study_uids": study_uids}
         Correction.objects.create(
             kind=Correction.MERGE,
             actor=actor.name,
             summary=f"Merged {source} into {target}",
             source_key=source.pk,
             target_key=target.pk,
-            before=before | Study.objects.aggregate(last_study=Max("pk")),
+            before=before | Instance.objects.aggregate(last_instance=Max("pk", default=0)),
         )
         into = corrections.described({field: kept[field] for field in IDENTIFYING})
         corrections.announce(actor, [source.pk, target.pk], f"Merged {corrections.described(gone)} into {into}")
         return corrections.current(target)
 
 
-def part(correction: Correction) -> None:
-    """Call this under the lock."""
+def part(correction: Correction) -> list[tuple[Patient, Patient, list[int]]]:
+    """Call this under the lock. Gives the instances that must still go from one of the two to the other."""
     before: dict[str, Any] = correction.before
     if not (target := Patient.objects.filter(pk=correction.target_key).first()):
         raise WrongState("That patient has since been merged into another. Undo the later merge first.")
+    later = Correction.objects.filter(pk__gt=correction.pk, kind=Correction.REASSIGNMENT, undone_at=None)
+    if later.filter(Q(source_key=target.pk) | Q(target_key=target.pk)).exists():
+        raise WrongState("Documents of this patient have been reassigned since. Undo that first.")
+    if target.binned.filter(deleted_at__gt=correction.at).exists():
+        raise WrongState("Documents of this patient have been deleted since. Restore or purge them first.")
     values = before["source"]
     conflicted = not values["patient_id"] or bool(identity.sharing_id(values["patient_id"], values["issuer"]))
     derived = indexing.name_keys(values["name"])
     source = Patient.objects.create(pk=correction.source_key, conflicted=conflicted, **values, **derived)
     for name, field in _OWNED.items():
         getattr(target, name).filter(pk__in=before["moved"][name]).update(**{field: source})
+    target.studies.filter(uid__in=before["study_uids"]).update(patient=source)
     target.studies.filter(uid__in=source.expected_studies.values("uid")).update(patient=source)
     FormerIdentity.objects.filter(pk__in=before["retired"]).delete()
     emptied = {field: "" for field, value in before["filled"].items() if getattr(target, field) == value}
     Patient.objects.filter(pk=target.pk).update(**emptied, **indexing.name_keys(emptied.get("name", target.name)))
     target = corrections.current(target)
-    for study in target.studies.filter(pk__gt=before["last_study"] or 0):
-        if _came_for(study, source, target):
-            Study.objects.filter(pk=study.pk).update(patient=source)
+    last = before["last_instance"]
+    arrived = [(one, other, _came_for(other, one, last)) for one, other in ((target, source), (source, target))]
+    return [(one, other, keys) for one, other, by_study in arrived if (keys := _hand_over(by_study, other))]
 
 
-def _came_for(study: Study, source: Patient, target: Patient) -> bool:
-    """Whether the study reached `target` only because an instrument still sent under the retired identity."""
-    header = Header.objects.filter(instance__series__study=study, instance__is_refiled=False).first()
-    stated = indexing.describe(indexing.read_header(header.data)).patient if header else None
-    return bool(stated and identity.is_or_was(source, stated) and not identity.is_or_was(target, stated))
+def _came_for(meant: Patient, holder: Patient, last_instance: int) -> dict[int, list[int]]:
+    """By study: what `holder` got only because the two were one when an instrument sent it."""
+    found = defaultdict(list)
+    headers = Header.objects.filter(instance__series__study__patient=holder, pk__gt=last_instance)
+    for key, study, data in headers.filter(instance__changed_hands=False).values_list(
+        "pk", "instance__series__study", "data"
+    ):
+        stated = indexing.describe(indexing.read_header(data)).patient
+        if identity.is_or_was(meant, stated) and not identity.is_or_was(holder, stated):
+            found[study].append(key)
+    return found
+
+
+def _hand_over(by_study: dict[int, list[int]], to: Patient) -> list[int]:
+    """Whole studies change hands. Gives the instances that lie in a study with others, or of an order."""
+    rest = []
+    for key, instances in by_study.items():
+        study = Study.objects.filter(pk=key).exclude(uid__in=ExpectedStudy.objects.values("uid"))
+        if Instance.objects.filter(series__study=key).count() > len(instances) or not study.update(patient=to):
+            rest += instances
+    return rest

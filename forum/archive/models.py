@@ -301,6 +301,7 @@ class Binned(StoredFile):
     patient = models.ForeignKey(Patient, models.PROTECT, related_name="binned")
     instance_key = models.BigIntegerField(unique=True)
     uid = Text(db_index=True)
+    changed_hands = models.BooleanField()
     label = Text()
     rows = models.JSONField()
     header = models.BinaryField()
@@ -316,6 +317,7 @@ class Purged(models.Model):
     """Another archive may still have it, and nothing must bring it back unasked."""
 
     uid = Text(db_index=True)
+    changed_hands = models.BooleanField()
 
     def __str__(self) -> str:
         return self.uid

@@ -163,6 +163,10 @@ def undo(correction: Correction, actor: Actor) -> None:
     with corrections.locked():
         if not Correction.objects.filter(pk=correction.pk, undone_at=None).update(undone_at=timezone.now()):
             raise WrongState("This has already been undone.")
-        (merging.part if correction.kind == Correction.MERGE else _move_back)(correction)
+        if correction.kind == Correction.MERGE:
+            for holder, meant, keys in merging.part(correction):
+                reassign(holder, keys, Destination(meant), actor)
+        else:
+            _move_back(correction)
         found = filter(None, map(identity.with_any_key, (correction.source_key, correction.target_key)))
         corrections.announce(actor, [patient.pk for patient in found], f"Undone: {correction.summary}")

@@ -27,14 +27,9 @@ def _by_number(text: str) -> Q:
 
 def _term(term: str) -> Q:
     found = conditions.name_words(term) if names.words(term) else Q(pk__in=[])
-    if any(character.isdigit() for character in term):
-        start = term.replace("*", "").replace("?", "")
-        found |= (
-            _born(term)
-            | conditions.text("patient_id", f"{start}*")
-            | conditions.text("patient_id", f"{start.upper()}*")
-        )
-    return found
+    if (start := term.replace("*", "").replace("?", "")) and not start.isalpha():
+        found |= conditions.text("patient_id", f"{start}*") | conditions.text("patient_id", f"{start.upper()}*")
+    return found | _born(term)
 
 
 def patients(text: str) -> QuerySet[Patient]:
@@ -43,8 +38,9 @@ def patients(text: str) -> QuerySet[Patient]:
     terms = text.replace(",", " ").replace("^", " ").split()[:MAX_TERMS]
     if not terms:
         return Patient.objects.none()
-    # A date in words takes three terms, after any name.
+    # A date in words takes three terms, before or after any name.
     every_term = Q(*map(_term, terms)) | (Q(*map(_term, terms[:-3])) & _born(" ".join(terms[-3:])))
+    every_term |= _born(" ".join(terms[:3])) & Q(*map(_term, terms[3:]))
     exact_first = Case(When(patient_id__in=[text, text.upper()], then=0), default=1)
     return Patient.objects.filter(_by_number(text) | every_term).order_by(exact_first, "name_key_1", "pk")
 

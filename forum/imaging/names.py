@@ -80,6 +80,9 @@ def words(text: str) -> list[str]:
 def search_words(name: str) -> str:
     """Each way to type each word, after a space: `Müller` is found as `muller` and as `mueller`."""
     spellings = [name, _APOSTROPHES.sub(" ", name), lower(name).translate(_SPELT_OUT)]
+    if not name.isascii():
+        # Chinese, Japanese and Korean names are typed without a space.
+        spellings += [group.replace("^", "") for group in name.split("=") if group[:1] >= "\u2e80"]
     return "".join(
         f" {word}" for word in dict.fromkeys(word for text in dict.fromkeys(spellings) for word in words(text))
     )

@@ -27,6 +27,7 @@ _SIGNATURES = {
     b"GIF8": "GIF",
 }
 _ORIENTATION = 0x0112
+_OTHER_BYTE_ORDER = {"RGB;16B": "RGB;16L", "RGB;16L": "RGB;16B", "RGB;16N": "RGB;16B"}
 _LOSSY = {"LossyImageCompression": "01", "LossyImageCompressionMethod": "ISO_10918_1"}
 _BASELINE_FRAME, _OTHER_FRAMES = 0xC0, {0xC1, 0xC2, 0xC3, 0xC5, 0xC6, 0xC7, 0xC9, 0xCA, 0xCB, 0xCD, 0xCE, 0xCF}
 
@@ -136,8 +137,22 @@ def _used_bits(picture: Image.Image) -> int:
     return max(8, int(np.asarray(picture).max()).bit_length())
 
 
+def _low_bytes(data: bytes, kind: str, index: int) -> Image.Image | None:
+    """Of 16-bit colour, Pillow keeps the high bytes. Told the other byte order, it gives the low ones."""
+    picture: Any = _opened(data, kind, index)
+    tiles = []
+    for tile in picture.tile:
+        mode, *rest = tile.args if isinstance(tile.args, tuple) else (tile.args,)
+        if not (other := _OTHER_BYTE_ORDER.get(mode)):
+            return None
+        tiles.append(tile._replace(args=(other, *rest) if isinstance(tile.args, tuple) else other))
+    picture.tile = tiles
+    return ImageOps.exif_transpose(picture) if tiles else None
+
+
 def _page(data: bytes, kind: str, index: int, as_colour: bool) -> Content:
     picture = _opened(data, kind, index)
+    low_bytes = None if as_colour else _low_bytes(data, kind, index)
     is_upright = picture.getexif().get(_ORIENTATION, 1) in (0, 1)
     picture.load()
     values: dict[str, Any] = dict(_LOSSY) if kind == "JPEG" or "jpeg" in str(picture.info.get("compression")) else {}
@@ -150,6 +165,9 @@ def _page(data: bytes, kind: str, index: int, as_colour: bool) -> Content:
             values |= _layout(picture, photometric) | {"PixelData": composing.encapsulated([data])}
             return Content(kind, values, syntaxes.JPEG_BASELINE)
     picture = _plain(ImageOps.exif_transpose(picture))
+    if low_bytes and picture.mode == "RGB":
+        deep = np.dstack([np.asarray(low_bytes).ravel(), np.asarray(picture).ravel()]).tobytes()
+        return Content(kind, values | _layout(picture, "RGB", bits=16) | {"PixelData": ("OW", deep)})
     if picture.mode == "I;16":
         levels = 1 << _used_bits(picture)
         values |= {"WindowCenter": levels // 2, "WindowWidth": levels}
@@ -160,8 +178,8 @@ def _page(data: bytes, kind: str, index: int, as_colour: bool) -> Content:
     return Content(kind, values | _layout(picture, photometric) | {"PixelData": pixels})
 
 
-def _layout(picture: Image.Image, photometric: str) -> dict[str, Any]:
-    bits, is_colour = 16 if picture.mode == "I;16" else 8, photometric != "MONOCHROME2"
+def _layout(picture: Image.Image, photometric: str, bits: int = 8) -> dict[str, Any]:
+    bits, is_colour = 16 if picture.mode == "I;16" else bits, photometric != "MONOCHROME2"
     return {
         "SamplesPerPixel": 3 if is_colour else 1,
         "PhotometricInterpretation": photometric,

@@ -6,6 +6,7 @@ from django.core.exceptions import ValidationError
 from django.core.validators import MaxValueValidator, MinValueValidator, RegexValidator
 from django.db import models
 
+from forum.imaging import criteria
 from forum.singleton import Singleton
 
 validate_ae_title = RegexValidator(
@@ -21,6 +22,13 @@ def validate_host(host: str) -> None:
     except ValueError:
         if not re.fullmatch(r"[\w-]{1,63}(\.[\w-]{1,63})*\.?", host, re.ASCII):
             raise ValidationError("Give a host name or an IP address, without a port.") from None
+
+
+def validate_criteria(text: str) -> None:
+    try:
+        criteria.parse(text)
+    except ValueError as error:
+        raise ValidationError(str(error)) from None
 
 
 def between(low: int, high: int) -> list[Any]:
@@ -81,6 +89,14 @@ class Node(models.Model):
         self.modality = self.modality.upper()
         if not self.host and (self.pinned or self.port):
             raise ValidationError({"host": "A node with a port, or pinned to its host, needs a host."})
+
+    @classmethod
+    def reachable(cls) -> "models.QuerySet[Node]":
+        return cls.objects.filter(enabled=True, port__isnull=False)
+
+    @property
+    def label(self) -> str:
+        return f"{self.description} ({self})" if self.description else self.ae_title
 
     @property
     def wants_latin1(self) -> bool:

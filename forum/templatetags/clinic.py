@@ -2,6 +2,7 @@
 
 from django import template
 from django.templatetags.static import static
+from django.urls import reverse
 from django.utils import timezone
 from django.utils.html import format_html
 
@@ -52,6 +53,24 @@ def eye(code: str) -> str:
 def icon(name: str) -> str:
     return format_html(
         '<svg class="icon" aria-hidden="true"><use href="{}#{}"/></svg>', static("forum/icons.svg"), name
+    )
+
+
+@register.simple_tag(takes_context=True)
+def tab(context: template.RequestContext, name: str, label: str) -> str:
+    is_current = context.request.path.startswith(url := reverse(name))
+    return format_html('<a href="{}" aria-current="{}">{}</a>', url, "page" if is_current else "false", label)
+
+
+@register.simple_tag(takes_context=True)
+def live(context: template.RequestContext, seconds: int) -> str:
+    """The attributes of a part of the page that refreshes itself."""
+    return format_html(
+        'id="live" hx-get="{}" hx-trigger="every {}s" hx-select="#live" hx-swap="outerHTML" '
+        'hx-headers="{}" hx-disinherit="*"',
+        context.request.get_full_path(),
+        seconds,
+        '{"X-Background": "1"}',
     )
 
 

@@ -71,9 +71,9 @@ def viewer(request: HttpRequest, key: int) -> HttpResponse:
     if len(found) < len(chosen):
         raise Http404
     # The right eye is on the left, and time runs on from there, or downward if both eyes are shown twice.
-    found.sort(
-        key=lambda one: (one.acquired_at[:8] * (len(chosen) == MAX_PANES), one.eye != "R", one.acquired_at, one.pk)
-    )
+    found.sort(key=lambda one: (one.eye != "R", one.acquired_at, one.pk))
+    if len(found) == MAX_PANES and found[0].eye == "R" != found[-1].eye:
+        found[1], found[2] = found[2], found[1]
 
     def with_partners(partner: Callable[..., Instance | None]) -> str | None:
         more = {other.pk for one in found if (other := partner(patient, one))} - set(chosen) if len(found) <= 2 else ()

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from blake3 import blake3
 from django import forms
 from django.core.exceptions import ValidationError
 from django.http import QueryDict
@@ -72,12 +73,20 @@ class EditForm(PatientForm):
     other_ids = forms.CharField(label="Other IDs", required=False, help_text="With \\ between them.")
     ethnic_group = forms.CharField(required=False)
     comments = forms.CharField(required=False, widget=forms.Textarea({"rows": 2}))
+    shown = forms.CharField(required=False, widget=forms.HiddenInput)
 
     @classmethod
     def of(cls, patient: Patient, data: QueryDict | None) -> "EditForm":
         family, given, *_ = names.components(patient.name.partition("=")[0])
         born = values.display_date(patient.birth_date)
-        return cls(data, initial=values_of(patient) | {"family_name": family, "given_name": given, "birth_date": born})
+        form = cls(data, initial=values_of(patient) | {"family_name": family, "given_name": given, "birth_date": born})
+        form.initial["shown"] = blake3(repr(values_of(patient)).encode()).hexdigest(8)
+        return form
+
+    def clean_shown(self) -> str:
+        if self.cleaned_data["shown"] not in ("", self.initial["shown"]):
+            self.add_error(None, "Someone else has just changed this patient. Open this page again to see how.")
+        return ""
 
     def changes(self, patient: Patient) -> Fields:
         """Only what was typed anew, so that an instrument's odd spelling in another field stays."""

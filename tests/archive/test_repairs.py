@@ -70,3 +70,37 @@ def test_the_bin_hides_restores_and_purges(device):
     bin.restore([kept.pk], TESTER)
     bin.purge([purged.pk], TESTER)
     assert device.fetch(first).encoded == original and path not in all_files()
+
+
+def merged_pair():
+    zoe, otto = put(image()), put(image(PatientID="P2", PatientName="Other^Otto"))
+    return zoe, otto, merging.merge(patient_of(otto), patient_of(zoe), TESTER), Correction.objects.get()
+
+
+def test_a_merge_is_undone_only_after_the_later_repairs(archive):
+    zoe, otto, both, merge = merged_pair()
+    moved = moving.reassign(both, [row_of(otto).pk], Destination(both), TESTER)
+    with pytest.raises(WrongState, match="reassigned since"):
+        moving.undo(merge, TESTER)
+    moving.undo(moved, TESTER)
+    bin.delete(both, [row_of(otto).pk], TESTER)
+    with pytest.raises(WrongState, match="deleted since"):
+        moving.undo(merge, TESTER)
+    bin.restore([Binned.objects.get().pk], TESTER)
+    moving.undo(merge, TESTER)
+    assert [patient_of(one).patient_id for one in (zoe, otto)] == ["P1", "P2"]
+
+
+def test_undoing_a_merge_takes_images_out_of_the_others_study(archive):
+    zoe, otto, _, merge = merged_pair()
+    his = put(sibling(otto, StudyInstanceUID=zoe.StudyInstanceUID, SeriesInstanceUID="2.25.1"))
+    hers = put(sibling(zoe, StudyInstanceUID=otto.StudyInstanceUID, SeriesInstanceUID="2.25.2"))
+    moving.undo(merge, TESTER)
+    assert [patient_of(one).patient_id for one in (zoe, hers, otto, his)] == ["P1", "P1", "P2", "P2"]
+
+
+def test_a_resend_does_not_reverse_a_reassignment_that_is_in_the_bin(device):
+    wrong, otto = put(image()), register(**OTTO)
+    moving.reassign(patient_of(wrong), [key := row_of(wrong).pk], Destination(otto), TESTER)
+    bin.delete(otto, [key], TESTER)
+    assert device.store(wrong) == [0x0111]

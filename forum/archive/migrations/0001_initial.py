@@ -59,6 +59,7 @@ class Migration(migrations.Migration):
             fields=[
                 ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
                 ("uid", forum.fields.Text(db_index=True)),
+                ("changed_hands", models.BooleanField()),
             ],
         ),
         migrations.CreateModel(
@@ -265,6 +266,7 @@ class Migration(migrations.Migration):
                 ("received_at", models.DateTimeField(default=django.utils.timezone.now, verbose_name="received")),
                 ("instance_key", models.BigIntegerField(unique=True)),
                 ("uid", forum.fields.Text(db_index=True)),
+                ("changed_hands", models.BooleanField()),
                 ("label", forum.fields.Text()),
                 ("rows", models.JSONField()),
                 ("header", models.BinaryField()),

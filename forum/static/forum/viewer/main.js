@@ -46,9 +46,9 @@ const offered = {
 all("[data-toggle]").forEach((button) => (button.hidden = offered[button.dataset.toggle] === false));
 
 document.addEventListener("keydown", (event) => {
-  if (event.ctrlKey || event.metaKey || event.altKey || event.target.matches("input, .sheet, video")) return;
+  if (event.ctrlKey || event.metaKey || event.altKey || event.target.matches("input:not([type=range]), .sheet, video")) return;
   const arrow = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1], PageUp: [0, -1], PageDown: [0, 1] }[event.key];
-  if (arrow && active) {
+  if (arrow && active && !event.target.matches("input")) {
     event.preventDefault();
     if (event.shiftKey || active.about.count === 1) active.panBy(-arrow[0] * PAN_STEP, -arrow[1] * PAN_STEP);
     else active.scrollTo(active.index + arrow[0] + arrow[1]);

@@ -1,0 +1,1 @@
+"""Sending instances to other nodes, by hand or by rule."""

@@ -1,0 +1,50 @@
+"""Promises, in the transaction that stores an instance, to send it wherever a rule says."""
+
+from datetime import timedelta
+from typing import Any
+
+from django.dispatch import receiver
+from django.utils import timezone
+
+from dimse_gateway.forwarding.models import Item, Rule, Transfer, words
+from dimse_gateway.forwarding.transfers import SENDING
+from forum import prepared
+from forum.access.models import Door
+from forum.archive import outgoing, signals
+from forum.archive.models import Instance, Series
+from forum.archive.signals import Arrival, Outcome
+from forum.imaging import criteria
+
+
+@receiver(signals.stored)
+def forward(arrival: Arrival, **_: Any) -> None:
+    if arrival.outcome == Outcome.RESTORED or not prepared.rows("SELECT 1 FROM forwarding_rule WHERE enabled LIMIT 1"):
+        return
+    now = timezone.now()
+    fitting = [rule for rule in Rule.objects.filter(enabled=True).select_related("destination") if _fits(rule, arrival)]
+    due = {rule: rule.next_opening(now + timedelta(minutes=rule.delay_minutes)) for rule in fitting}
+    # Of several rules for one node, the quickest counts.
+    for node, rule in {rule.destination: rule for rule in sorted(due, key=due.__getitem__, reverse=True)}.items():
+        named = {"node": node, "rule": rule, "study_key": arrival.place.study_key}
+        recent = Transfer.objects.filter(**named, created_at__gt=now - timedelta(days=1)).first()
+        transfer = recent or Transfer.objects.create(**named, asked_by=f"rule {rule.pk}")
+        Item.objects.create(transfer=transfer, node=node, instance_key=arrival.instance_key, due_at=due[rule])
+        SENDING.wake(node.pk, node, due[rule] - now)
+
+
+def _fits(rule: Rule, arrival: Arrival) -> bool:
+    sender = arrival.actor.name
+    if arrival.actor.door == Door.DIMSE and sender == rule.destination.ae_title:
+        return False
+    if arrival.is_retrieved and not rule.includes_retrieved:
+        return False
+    if rule.senders and sender not in map(str.strip, rule.senders.split(",")):
+        return False
+    if rule.sop_classes and arrival.sop_class_uid not in words(rule.sop_classes):
+        return False
+    if rule.modalities and Series.objects.get(pk=arrival.place.series_key).modality not in words(rule.modalities):
+        return False
+    if not rule.attributes:
+        return True
+    header = outgoing.header(outgoing.with_owners(Instance.objects.all()).get(pk=arrival.instance_key))
+    return all(criterion.holds(header) for criterion in criteria.parse(rule.attributes))

@@ -1,0 +1,1 @@
+"""Searching other archives, and retrieving from them."""

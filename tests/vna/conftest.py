@@ -1,0 +1,83 @@
+import copy
+
+import pytest
+from pynetdicom import AE, build_role, evt
+
+from forum.nodes.models import Node
+from tests.support.objects import PHOTOGRAPH, dataset
+from tests.support.peers import COMMITMENT, COMMITMENT_INSTANCE, Device, model
+from tests.support.processes import LOOPBACK
+from vna import committing, passes
+from vna.models import VnaSettings
+
+
+class Vna:
+    """A VNA that misbehaves to order. It reports only when it is told to."""
+
+    def __init__(self, gateway_port):
+        self.held, self.requests, self.queries, self.moves = {}, [], [], 0
+        self.status, self.action_status, self.finds, self.on_store = 0, 0, True, lambda: None
+        self._gateway_port = gateway_port
+        entity = AE("VNA")
+        for uid in (PHOTOGRAPH, COMMITMENT, model("StudyRoot", "Find"), model("StudyRoot", "Move")):
+            entity.add_supported_context(uid)
+        handlers = [(evt.EVT_C_STORE, self._store), (evt.EVT_C_FIND, self._find), (evt.EVT_N_ACTION, self._action)]
+        self.server = entity.start_server((LOOPBACK, 0), False, evt_handlers=[*handlers, (evt.EVT_C_MOVE, self._move)])
+
+    def _store(self, event):
+        if not self.status:
+            event.dataset.file_meta = event.file_meta
+            self.held.setdefault(event.dataset.SOPInstanceUID, event.dataset)
+        return self.status
+
+    def _find(self, event):
+        self.queries.append((event.identifier, event.assoc.requestor.sop_class_extended))
+        if self.finds and (found := self.held.get(event.identifier.SOPInstanceUID)):
+            yield (
+                0xFF00,
+                dataset(
+                    **{name: found.get(name) for name in ("SOPInstanceUID", "StudyInstanceUID", "SeriesInstanceUID")}
+                ),
+            )
+
+    def _action(self, event):
+        self.requests.append(event.action_information)
+        self.association = event.assoc
+        return self.action_status, None
+
+    def _move(self, event):
+        self.moves += 1
+        found = self.held.get(event.identifier.SOPInstanceUID)
+        if found:
+            Device(self._gateway_port, "VNA").store(found)
+        yield LOOPBACK, self._gateway_port
+        yield 0
+
+    def report(self, failed=0, left_out=0, title="VNA", **changes):
+        report = copy.deepcopy(self.requests[-1])
+        listed = list(report.ReferencedSOPSequence)[left_out:]
+        report.FailedSOPSequence, report.ReferencedSOPSequence = listed[:failed], listed[failed:]
+        report.update(dataset(**changes))
+        with Device(self._gateway_port, title).associated(
+            (COMMITMENT,), ext_neg=[build_role(COMMITMENT, scp_role=True)]
+        ) as peer:
+            assert peer.send_n_event_report(report, 1 + bool(failed), COMMITMENT, COMMITMENT_INSTANCE)[0].Status == 0
+
+
+@pytest.fixture
+def vna(gateway, monkeypatch):
+    """With no delays. `run` changes settings, and runs a pass."""
+    made = Vna(gateway.port)
+    made.node = Node.objects.create(ae_title="VNA", host=LOOPBACK, port=made.server.server_address[1])
+    nodes = {f"vna_{service}": made.node for service in ("find", "move", "store", "commit")}
+    VnaSettings(enabled=True, delay_days=0, delete_days=0, **nodes).save()
+    monkeypatch.setattr(committing, "LISTEN_SECONDS", 0)
+
+    def run(**changes):
+        vars(settings := VnaSettings.load()).update(changes)
+        passes.apply(settings)
+        return passes.run(settings)
+
+    made.run = run
+    yield made
+    made.server.shutdown()

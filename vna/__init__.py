@@ -1,0 +1,1 @@
+"""Offloading files to a vendor-neutral archive, and fetching them back."""

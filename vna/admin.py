@@ -1,0 +1,41 @@
+from typing import Any
+
+from django.contrib import admin
+from django.http import HttpRequest
+
+from forum.admin_bases import SingletonAdmin
+from vna import passes, prefetching
+from vna.models import NODE_FIELDS, VnaSettings
+
+
+@admin.register(VnaSettings)
+class VnaSettingsAdmin(SingletonAdmin):
+    fieldsets = [
+        (None, {"fields": ["enabled", "communicates", "includes_earlier"]}),
+        ("VNA", {"fields": [*NODE_FIELDS[:4]]}),
+        ("HUB, if there is one", {"fields": [*NODE_FIELDS[4:]]}),
+        ("Calls", {"fields": ["is_relational", "negotiates", "returns_as", "fetch_timeout"]}),
+        (
+            "Sending",
+            {
+                "fields": [
+                    "delay_days",
+                    "whitelist",
+                    "blacklist",
+                    "max_attempts",
+                    "ask_again_days",
+                    "batch_size",
+                    "interval",
+                ]
+            },
+        ),
+        (
+            "Deleting",
+            {"fields": ["delete_days", "delete_retrieved_days", "min_free_percent", "ensure_days", "compares_all"]},
+        ),
+        ("Prefetching", {"fields": ["prefetches", "unknown_days", "unknown_prefixes"]}),
+    ]
+
+    def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
+        passes.apply(obj)
+        prefetching.plan()

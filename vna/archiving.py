@@ -1,0 +1,123 @@
+"""Gets instances onto the VNA: looks for each by C-FIND, and sends those that are not there."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+
+from django.db import transaction
+from django.db.models import F
+
+from dimse_gateway import calls, sending, sop_classes, statuses
+from dimse_gateway.calls import Call, QueryRefused
+from dimse_gateway.commands import Command
+from dimse_gateway.dialing import CallFailed
+from forum.access import audit
+from forum.access.audit import Actor
+from forum.access.models import Action, Door
+from forum.archive.errors import Unavailable
+from forum.archive.models import Instance
+from forum.imaging import syntaxes, tags
+from forum.nodes.models import NetworkSettings, Node
+from vna import copies
+from vna.models import Copy, State, VnaSettings
+
+ACTOR = Actor("VNA", Door.DIMSE)
+
+Uids = dict[str, str]
+
+
+def call(node: Node, sop_class: str, settings: VnaSettings) -> AbstractContextManager[Call]:
+    return calls.to(node, sop_class, options=calls.relational(sop_class) if settings.negotiates else ())
+
+
+def keys_for(copy: Copy) -> Uids:
+    """Where the VNA has it, which a reassignment here does not change."""
+    series = copy.instance.series
+    return {
+        "StudyInstanceUID": copy.study_uid or series.study.uid,
+        "SeriesInstanceUID": copy.series_uid or series.uid,
+        "SOPInstanceUID": copy.instance.uid,
+    }
+
+
+@contextmanager
+def finder(settings: VnaSettings) -> Iterator[Callable[[Copy], Uids | None]]:
+    """Looks on the HUB, and then on the VNA. What it finds is a copy's place there."""
+    nodes, opened = settings.nodes("find"), dict[Node, Call]()
+
+    def find(copy: Copy) -> Uids | None:
+        keys = keys_for(copy) | ({"StudyInstanceUID": "", "SeriesInstanceUID": ""} if settings.is_relational else {})
+        for node in nodes:
+            if node not in opened:
+                opened[node] = stack.enter_context(call(node, sop_classes.STUDY_ROOT_FIND, settings))
+            for row in opened[node].rows("IMAGE", keys | {"SOPClassUID": ""}, limit=10)[0]:
+                if row["SOPInstanceUID"] == copy.instance.uid:
+                    return {"study_uid": row["StudyInstanceUID"], "series_uid": row["SeriesInstanceUID"]}
+        return None
+
+    with ExitStack() as stack:
+        yield find
+
+
+def check(settings: VnaSettings) -> None:
+    outcomes: list[tuple[Copy, State, Uids | None]] = []
+    try:
+        with finder(settings) as find:
+            for copy in copies.due(State.WAITING, settings, settings.delay_days):
+                try:
+                    place = None if (is_excluded := copies.is_excluded(copy.instance, settings)) else find(copy)
+                except QueryRefused as error:
+                    copies.postpone(copy, str(error))
+                else:
+                    outcomes.append(
+                        (copy, State.EXCLUDED if is_excluded else State.STORED if place else State.TO_SEND, place)
+                    )
+    finally:
+        with transaction.atomic():
+            for copy, state, place in outcomes:
+                copies.advance(copy, state, **{**place, "was_there": True} if place else {"content_hash": ""})
+
+
+def send(settings: VnaSettings) -> None:
+    node, network = settings.nodes("store")[0], NetworkSettings.load()
+    due = copies.due(State.TO_SEND, settings)
+    for proposals, share in sending.plan((copy, copy.instance.sop_class_uid, copy.instance.syntax) for copy in due):
+        results: list[tuple[Copy, Command | Unavailable]] = []
+        with sending.sender_to(node, network.archive_title, proposals, network) as sender:
+            with transaction.atomic():
+                # Noted first, so that after a crash the next Success is not taken for proof.
+                Copy.objects.filter(pk__in=[copy.pk for copy in share]).update(was_there=True)
+                audit.record(
+                    ACTOR, Action.SENT, (copy.instance.series.study.patient_id for copy in share), f"To {node}"
+                )
+            try:
+                results.extend(sender.send_all((copy, copy.instance) for copy in share))
+            except CallFailed as error:
+                results += [(copy, Unavailable(str(error))) for copy in share[len(results) :][:1]]
+                raise
+            finally:
+                with transaction.atomic():
+                    for copy, result in results:
+                        _note(copy, result, sender.syntax_for(copy.instance) or "", settings)
+
+
+def _note(copy: Copy, result: Command | Unavailable, syntax: str, settings: VnaSettings) -> None:
+    instance = copy.instance
+    if isinstance(result, Command) and result.status in (statuses.SUCCESS, statuses.DUPLICATE_SOP_INSTANCE):
+        is_ours = result.status == statuses.SUCCESS and not copy.was_there and _keeps_hash(instance, syntax)
+        place = {"study_uid": instance.series.study.uid, "series_uid": instance.series.uid}
+        copies.advance(copy, State.STORED, content_hash=instance.content_hash if is_ours else "", **place)
+        return
+    error = f"The VNA answered with {result.verdict}" if isinstance(result, Command) else str(result)
+    if 0 < settings.max_attempts <= copy.attempts + 1:
+        copies.advance(copy, State.FAILED, error, attempts=F("attempts") + 1)
+    else:
+        copies.postpone(copy, error, attempts=F("attempts") + 1)
+
+
+def _keeps_hash(instance: Instance, syntax: str) -> bool:
+    """Whether what we sent in this syntax is sure to pass the check when it comes back."""
+    if syntax == instance.syntax:
+        return True
+    return syntaxes.is_native(instance.syntax) and any(
+        int(entry[:8], 16) in tags.CONTENT for entry in instance.header.bulk.split()
+    )

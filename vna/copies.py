@@ -1,0 +1,66 @@
+"""Choosing copies and changing their state. A change holds only if nobody else has changed the row meanwhile."""
+
+from datetime import timedelta
+from typing import Any
+
+from django.db.models import QuerySet
+from django.utils import timezone
+
+from forum.archive import outgoing
+from forum.archive.models import Instance
+from forum.imaging import criteria
+from vna.models import Copy, State, VnaSettings
+
+
+def with_instances(rows: QuerySet[Copy], limit: int) -> list[Copy]:
+    """Those in the bin go to the back of the line."""
+    copies = list(rows[:limit])
+    found = outgoing.with_owners(Instance.objects.all()).in_bulk([copy.pk for copy in copies])
+    for copy in copies:
+        if copy.pk in found:
+            copy.instance = found[copy.pk]
+        else:
+            postpone(copy, "")
+    return [copy for copy in copies if copy.pk in found]
+
+
+def due(state: State, settings: VnaSettings, days: int = 0) -> list[Copy]:
+    rows = Copy.objects.filter(state=state, since__lte=timezone.now() - timedelta(days))
+    fresh = with_instances(rows.filter(tried_at=None).order_by("since"), settings.batch_size)
+    return fresh + with_instances(
+        rows.filter(tried_at__isnull=False).order_by("tried_at"), settings.batch_size - len(fresh)
+    )
+
+
+def unchanged(copy: Copy) -> QuerySet[Copy]:
+    return Copy.objects.filter(pk=copy.pk, state=copy.state, since=copy.since)
+
+
+def entering(state: State, error: str = "") -> dict[str, Any]:
+    now = timezone.now()
+    return {"state": state, "since": now, "last_error": error, "tried_at": now if error else None}
+
+
+def advance(copy: Copy, state: State, error: str = "", **fields: Any) -> bool:
+    return bool(unchanged(copy).update(**entering(state, error) | fields))
+
+
+def postpone(copy: Copy, error: str, **fields: Any) -> None:
+    unchanged(copy).update(tried_at=timezone.now(), last_error=error, **fields)
+
+
+def start_over(copy: Copy, error: str, **fields: Any) -> None:
+    """Without a new delay, and trusting nothing that the VNA has said."""
+    forgotten = {"committed_at": None, "transaction_uid": "", "since": timezone.now() - timedelta(100_001)}
+    advance(copy, State.WAITING, error, **forgotten | fields)
+
+
+def is_excluded(instance: Instance, settings: VnaSettings) -> bool:
+    if not settings.whitelist and not settings.blacklist:
+        return False
+    header, white, black = (
+        outgoing.header(instance),
+        criteria.parse(settings.whitelist),
+        criteria.parse(settings.blacklist),
+    )
+    return any(one.holds(header) for one in black) or bool(white and not any(one.holds(header) for one in white))

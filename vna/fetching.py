@@ -1,0 +1,124 @@
+"""Has the VNA send its copy to our gateway, which compares it, and restores the file if that is away."""
+
+import time
+from datetime import timedelta
+from functools import partial
+
+from django.db.models import QuerySet
+from django.utils import timezone
+
+from dimse_gateway import sop_classes
+from dimse_gateway.dialing import CallFailed
+from forum import pool, writer
+from forum.archive import nearline
+from forum.archive.errors import Unavailable
+from forum.archive.models import Instance, Recall
+from vna import archiving
+from vna.models import NODE_FIELDS, Copy, VnaSettings
+
+LEASE = timedelta(seconds=15)
+POLL_SECONDS = 0.05
+# After a timeout, the other instances of a study must not each wait out their own.
+OUTAGE_SECONDS = 20
+
+_outage = (0.0, "")
+
+
+class Different(Unavailable):
+    pass
+
+
+class Unreachable(Unavailable):
+    pass
+
+
+def fetch_back(instance: Instance) -> None:
+    try:
+        recall(instance)
+    except Unavailable as error:
+        raise type(error)(f"It is kept on the VNA, and cannot be fetched now. {error}") from None
+
+
+nearline.fetchers.append(fetch_back)
+
+
+def recall(instance: Instance) -> None:
+    """Returns once a copy with our content has come. Of all who ask at a time, one calls and the rest wait."""
+    with pool.reading():
+        settings = VnaSettings.objects.select_related("returns_as", *NODE_FIELDS).first() or VnaSettings()
+        copy = Copy.objects.select_related("instance__series__study").filter(pk=instance.pk).first()
+    if not settings.communicates:
+        raise Unreachable("Calls to the VNA are switched off for maintenance.")
+    if not copy or not settings.nodes("move"):
+        raise Unreachable("No VNA is set up.")
+    row = Recall.objects.filter(pk=instance.pk)
+    while not writer.run(partial(_claim, instance, settings)):
+        if _await_other(instance, row):
+            return
+    error = "The fetch broke off."
+    try:
+        _move(copy, settings, row)
+        error = ""
+    except Unavailable as failure:
+        error = str(failure)
+        raise
+    finally:
+        # Without senders it no longer takes what comes, and tells those who wait how it ended.
+        writer.run(lambda: row.update(error=error, senders="", held_until=timezone.now()))
+
+
+def _claim(instance: Instance, settings: VnaSettings) -> bool:
+    if not Instance.objects.filter(pk=instance.pk, path=instance.path).exists():
+        return False
+    now = timezone.now()
+    Recall.objects.bulk_create([Recall(pk=instance.pk, held_until=now)], ignore_conflicts=True)
+    fresh = {"senders": "\\".join(settings.senders()), "held_until": now + LEASE, "is_same": None, "error": ""}
+    return bool(Recall.objects.filter(pk=instance.pk, held_until__lte=now).update(**fresh))
+
+
+def _await_other(instance: Instance, row: QuerySet[Recall]) -> bool:
+    """False if the other has died."""
+    while True:
+        with pool.reading():
+            other, path = row.first(), Instance.objects.filter(pk=instance.pk).values_list("path", flat=True).first()
+        if path != instance.path:
+            if path and not instance.path:
+                return True
+            raise Unavailable("It has changed meanwhile.")
+        if other and not other.senders and other.error:
+            raise Unavailable(other.error)
+        if not other or other.held_until <= timezone.now():
+            return False
+        time.sleep(POLL_SECONDS)
+
+
+def _move(copy: Copy, settings: VnaSettings, row: QuerySet[Recall]) -> None:
+    global _outage
+    if time.monotonic() < _outage[0]:
+        raise Unreachable(_outage[1])
+    keys = {"SOPInstanceUID": copy.instance.uid} if settings.is_relational else archiving.keys_for(copy)
+    problems: list[Unavailable] = []
+    started = time.monotonic()
+
+    def renew() -> None:
+        writer.run(lambda: row.update(held_until=timezone.now() + LEASE))
+
+    for node in settings.nodes("move"):
+        renew()
+        try:
+            with archiving.call(node, sop_classes.STUDY_ROOT_MOVE, settings) as call:
+                response = call.move("IMAGE", keys, settings.fetch_timeout, renew)
+        except CallFailed as error:
+            problem: Unavailable = Unreachable(str(error))
+        else:
+            hint = f"status {response.status:04X}" if response.status else "Success, but nothing came from it"
+            problem = Unavailable(f"{node} answered with {hint}.")
+        with pool.reading():
+            is_same = row.values_list("is_same", flat=True).first()
+            is_back = not copy.instance.path and Instance.objects.filter(pk=copy.pk).exclude(path="").exists()
+        if is_same or is_back:
+            return
+        problems.append(problem if is_same is None else Different("The VNA holds something else under this UID."))
+    if all(isinstance(one, Unreachable) for one in problems) and time.monotonic() - started > 3:
+        _outage = (time.monotonic() + OUTAGE_SECONDS, str(problems[0]))
+    raise next((one for one in problems if isinstance(one, Different)), problems[0])

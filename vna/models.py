@@ -1,0 +1,169 @@
+from typing import Any
+
+from django.core.exceptions import ValidationError
+from django.db import models
+from django.db.models import Q
+from django.utils import timezone
+
+from forum.archive.models import Instance
+from forum.imaging import criteria
+from forum.nodes.models import Node, between, validate_criteria
+from forum.singleton import Singleton
+from worklist.models import Order
+
+SERVICES = ("find", "move", "store", "commit")
+NODE_FIELDS = [f"{role}_{service}" for role in ("vna", "hub") for service in SERVICES]
+
+
+def _days(label: str, default: int | None, help_text: str = "") -> Any:
+    is_optional = default is None
+    return models.PositiveIntegerField(
+        f"{label}, in days",
+        default=default,
+        null=is_optional,
+        blank=is_optional,
+        validators=between(0, 100_000),
+        help_text=help_text,
+    )
+
+
+def _node(label: str) -> Any:
+    return models.ForeignKey(Node, models.PROTECT, null=True, blank=True, related_name="+", verbose_name=label)
+
+
+class VnaSettings(Singleton):
+    enabled = models.BooleanField(
+        "offload to a VNA", default=False, help_text="Off, offloaded files are still fetched back."
+    )
+    communicates = models.BooleanField(
+        "talk to the VNA", default=True, help_text="Switch this off during its maintenance."
+    )
+    includes_earlier = models.BooleanField("also offload what was stored before this was switched on", default=True)
+    # The newest instance that has been given its row.
+    last_key = models.BigIntegerField(default=0, editable=False)
+
+    vna_find = _node("VNA for C-FIND")
+    vna_move = _node("VNA for C-MOVE")
+    vna_store = _node("VNA for C-STORE")
+    vna_commit = _node("VNA for storage commitment")
+    hub_find = _node("HUB for C-FIND")
+    hub_move = _node("HUB for C-MOVE")
+    hub_store = _node("HUB for C-STORE")
+    hub_commit = _node("HUB for storage commitment")
+    returns_as = _node("further node that sends files back")
+    is_relational = models.BooleanField("use relational queries", default=True)
+    negotiates = models.BooleanField("use extended negotiation", default=False)
+    fetch_timeout = models.PositiveIntegerField("wait for a file, in seconds", default=300, validators=between(1, 3000))
+
+    delay_days = _days("delay sending", 7)
+    whitelist = models.TextField(
+        blank=True,
+        validators=[validate_criteria],
+        help_text=f"If set, only what fits a line is offloaded. {criteria.HELP}",
+    )
+    blacklist = models.TextField(blank=True, validators=[validate_criteria], help_text="What fits a line stays here.")
+    batch_size = models.PositiveIntegerField(
+        "instances in each step of a pass", default=1000, validators=between(1, 20_000)
+    )
+    interval = models.PositiveIntegerField("seconds between passes", default=300, validators=between(0, 10_000_000))
+    max_attempts = models.PositiveIntegerField(
+        "attempts to send an instance", default=10, help_text="0 is no limit. An outage does not count."
+    )
+    ask_again_days = _days("ask again for an unanswered commitment after", None, "Empty is never.")
+
+    delete_days = _days("delete a candidate after", 11_000, "Counted from its commitment.")
+    delete_retrieved_days = _days("delete a file that was fetched back after", 7)
+    min_free_percent = models.PositiveIntegerField(
+        "delete the oldest while free space is below, in percent", default=0, validators=between(0, 100)
+    )
+    ensure_days = _days("check by C-FIND before deleting, if the commitment is older than", None, "Empty is never.")
+    compares_all = models.BooleanField(
+        "fetch and compare every copy before deleting",
+        default=False,
+        help_text="Switch this on if the VNA may change the compression.",
+    )
+
+    prefetches = models.BooleanField("for an order, fetch all of its patient's instances", default=False)
+    unknown_days = _days("also instances unknown here, if newer than", None)
+    unknown_prefixes = models.CharField(
+        "also instances unknown here, with the UID prefixes",
+        max_length=2000,
+        blank=True,
+        help_text="With ; between. If both are set, both must hold.",
+    )
+
+    class Meta:
+        verbose_name = verbose_name_plural = "VNA settings"
+
+    def clean(self) -> None:
+        if self.enabled and (missing := [name for name in SERVICES if not self.nodes(name)]):
+            raise ValidationError({f"vna_{name}": "Offloading needs a node for this." for name in missing})
+
+    def nodes(self, service: str) -> list[Node]:
+        """In the order in which they are tried. Only the first stores and commits."""
+        nodes = [getattr(self, f"hub_{service}"), getattr(self, f"vna_{service}")]
+        return list(dict.fromkeys(filter(None, reversed(nodes) if service == "move" else nodes)))
+
+    def senders(self) -> set[str]:
+        return {node.ae_title for service in SERVICES for node in (*self.nodes(service), self.returns_as) if node}
+
+
+class State(models.TextChoices):
+    WAITING = "waiting", "Waiting out the delay"
+    TO_SEND = "to_send", "To be sent"
+    STORED = "stored", "On the VNA"
+    ASKED = "asked", "Awaiting commitment"
+    TO_COMPARE = "to_compare", "Committed, to be compared"
+    CANDIDATE = "candidate", "Committed, and may be deleted"
+    OFFLOADED = "offloaded", "Only on the VNA"
+    RETRIEVED = "retrieved", "Fetched back"
+    EXCLUDED = "excluded", "Kept here by the lists"
+    FAILED = "failed", "Given up"
+
+
+class Copy(models.Model):
+    """What we know of an instance's copy on the VNA."""
+
+    # The row stays while its instance is in the bin.
+    instance = models.OneToOneField(Instance, models.DO_NOTHING, db_constraint=False, primary_key=True)
+    size = models.BigIntegerField()
+    state = models.CharField(max_length=10, choices=State, default=State.WAITING)
+    since = models.DateTimeField(default=timezone.now)
+    # Of the last failure in this state. Such rows take turns, behind the others.
+    tried_at = models.DateTimeField(null=True)
+    attempts = models.PositiveIntegerField(default=0)
+    last_error = models.TextField(blank=True)
+    # Where the VNA files it, for hierarchical retrieval.
+    study_uid = models.TextField(blank=True)
+    series_uid = models.TextField(blank=True)
+    # The VNA has had something under this UID, so its Success proves nothing about what it keeps.
+    was_there = models.BooleanField(default=False)
+    # Ours, once we have sent it or compared it.
+    content_hash = models.TextField(blank=True)
+    transaction_uid = models.TextField(blank=True)
+    asked = models.ForeignKey(Node, models.SET_NULL, null=True, related_name="+", db_index=False)
+    committed_at = models.DateTimeField(null=True)
+    # The local file, from the commit that gives it up until it is gone.
+    leftover = models.TextField(blank=True)
+
+    class Meta:
+        indexes = [
+            models.Index(fields=["state", "tried_at", "since"], name="copy_due"),
+            models.Index(fields=["state", "instance"], name="copy_oldest"),
+            models.Index(fields=["transaction_uid"], name="copy_transaction"),
+            models.Index(fields=["leftover"], name="copy_leftover", condition=Q(leftover__gt="")),
+            models.Index(fields=["tried_at"], name="copy_stuck", condition=Q(tried_at__isnull=False)),
+        ]
+
+    def __str__(self) -> str:
+        return f"Copy {self.pk}"
+
+
+class Prefetch(models.Model):
+    """Has been done for this order on this day."""
+
+    order = models.ForeignKey(Order, models.CASCADE)
+    day = models.CharField(max_length=8, db_index=True)
+
+    def __str__(self) -> str:
+        return f"Prefetch {self.pk}"
