@@ -5,7 +5,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from benchmarks import dimse, large, offloading, resources, web, worklist
+from benchmarks import dimse, large, media, offloading, resources, web, worklist
 from benchmarks.servers import RECEIVER, tool
 from tests.support.processes import free_port, listening_tool
 
@@ -32,6 +32,7 @@ def main() -> int:
             "resources": lambda: resources.measure(folder, port),
             "large": lambda: large.measure(folder, port),
             "vna": lambda: offloading.measure(folder, port),
+            "media": lambda: media.measure(folder),
             "worklist": lambda: worklist.measure(folder, port),
         }
         for part in options.only or parts:

@@ -13,6 +13,7 @@ from dimse_gateway.admission import Rejected
 from dimse_gateway.association import Association
 from dimse_gateway.channel import Channel, Message
 from dimse_gateway.commands import RESPONSE, Operation
+from dimse_gateway.link.models import Station
 from dimse_gateway.services import commitment, find, performed_step, retrieve, storage, verification, worklist
 from dimse_gateway.statuses import Failure
 from dimse_gateway.transport import AbortReason, Ended, Pdu, PeerGone, Transport, Violation, pdu
@@ -76,12 +77,15 @@ class Acceptor:
             try:
                 with pool.reading():
                     settings, found = NetworkSettings.load(), Node.objects.filter(ae_title=calling).first()
+                    if is_station := called not in settings.local_titles and Station.is_titled(called):
+                        # A station only answers echoes, which anybody may send.
+                        found = Node(ae_title=calling, **dict.fromkeys(sop_classes.PERMISSIONS, False))
                     intake = Intake(Actor(calling, Door.DIMSE), found.duplicates) if found else None
                     self._held = frozenset(prepared.rows("SELECT sop_class_uid, syntax FROM archive_heldkind"))
             except Error:
                 raise Rejected(admission.CONGESTION, "The database did not answer.") from None
             Acceptor.connect_timeout = settings.connect_timeout
-            node = admission.check(found, called, self.address, settings)
+            node = admission.check(found, settings.archive_title if is_station else called, self.address, settings)
             assert intake
             with admission.place_at(called, settings.max_associations):
                 self.is_admitted = True

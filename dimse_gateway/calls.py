@@ -34,6 +34,8 @@ class Found:
     matches: list[DataSet]
     # There may be more: we cancelled at our limit, or the peer stopped at its own.
     is_cut: bool
+    # The final status, unless it only answers our cancel.
+    failure: int
 
 
 def text_of(dataset: DataSet, keyword: str) -> str:
@@ -47,6 +49,8 @@ class Call:
         self.node, self.our_title = node, our_title
         self._channel, self._context = channel, context
         self._message_id = 0
+        # Seconds to wait for a response.
+        self.patience = channel.transport.timeout
         # Takes an N-EVENT-REPORT, which may come at any time.
         self.on_report: Callable[[DataSet], object] | None = None
 
@@ -87,7 +91,7 @@ class Call:
         return message.command, data
 
     def _response(self, patience: float = 0, tick: Tick = lambda: None) -> tuple[Command, DataSet]:
-        patience = patience or self._channel.transport.timeout
+        patience = patience or self.patience
         deadline = time.monotonic() + patience
         while time.monotonic() < deadline:
             if not self._channel.has_input(within=1):
@@ -103,6 +107,14 @@ class Call:
             name = operation.name.replace("_", "-")
             raise CallFailed(f"{self.node} answered the {name} with status {status:04X}.")
 
+    def store(self, uid: str, dataset: DataSet) -> Command:
+        """For an object that is not in the archive."""
+        self._message_id = self._message_id % 0xFFFF + 1
+        named = {"AffectedSOPClassUID": self._context.abstract_syntax, "AffectedSOPInstanceUID": uid}
+        command = commands.encode(True, CommandField=Operation.C_STORE, MessageID=self._message_id, Priority=0, **named)
+        self._channel.stream(self._context, command, encoder.Encoder(self._context.syntax).chunks(dataset))
+        return self._response()[0]
+
     def find(self, keys: Values, limit: int, tick: Tick = lambda: None) -> Found:
         self._request(Operation.C_FIND, keys, Priority=0)
         matches: list[DataSet] = []
@@ -116,7 +128,8 @@ class Call:
         status = answer[0].status
         if status and not matches and status not in (statuses.CANCEL, statuses.TOO_MANY_RESULTS):
             raise QueryRefused(f"{self.node} refused the query with status {status:04X}.")
-        return Found(matches[:limit], bool(status) or len(matches) > limit)
+        is_over = len(matches) > limit
+        return Found(matches[:limit], bool(status) or is_over, 0 if is_over else status or 0)
 
     def rows(self, level: str, keys: Row, limit: int) -> tuple[list[Row], bool]:
         """And whether there may be more."""

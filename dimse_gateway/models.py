@@ -35,3 +35,15 @@ class AssociationRecord(models.Model):
 
     def __str__(self) -> str:
         return f"{self.ae_title} at {self.address}"
+
+
+class Gateway(models.Model):
+    """Where a gateway process listens, so that link stations need no address for it."""
+
+    machine = models.TextField()
+    host = models.TextField()
+    port = models.PositiveIntegerField()
+    started_at = models.DateTimeField(auto_now_add=True)
+
+    def __str__(self) -> str:
+        return f"{self.host}, port {self.port}"

@@ -105,7 +105,7 @@ def _judge(
     is_storage = service is sop_classes.STORAGE
     serves = roles[0] and (not service.permission or service.permission in permissions)
     sends = roles[1] and is_storage and "may_retrieve" in permissions
-    sends |= roles[1] and abstract == sop_classes.STORAGE_COMMITMENT
+    sends |= roles[1] and abstract == sop_classes.STORAGE_COMMITMENT and bool(permissions)
     if not serves and not sends:
         return _USER_REJECTION, "this node may not use it" + ("" if roles[0] else " in that role")
     syntax = syntaxes.best_uncompressed(offered)

@@ -5,7 +5,8 @@ import socket
 from contextlib import suppress
 
 from dimse_gateway.acceptor import Acceptor
-from forum import pool
+from dimse_gateway.models import Gateway
+from forum import pool, writer
 from forum.archive import files
 from forum.nodes.models import NetworkSettings
 from forum.thread_server import ThreadServer
@@ -25,7 +26,13 @@ class Server(ThreadServer):
         files.sweep()
         with pool.reading():
             Acceptor.connect_timeout = NetworkSettings.load().connect_timeout
+        writer.run(self.announce)
         super().run()
+
+    def announce(self) -> None:
+        machine, (host, port) = socket.gethostname(), self._listener.getsockname()[:2]
+        Gateway.objects.filter(machine=machine).delete()
+        Gateway.objects.create(machine=machine, host="" if host in ("0.0.0.0", "::") else host, port=port)
 
     def has_room(self, address: str) -> bool:
         strangers = [other.address for other in list(self._acceptors) if not other.is_admitted]

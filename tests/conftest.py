@@ -91,6 +91,7 @@ def emr(_hl7_server, archive):
 def gateway(_server, archive):
     """The DIMSE door of `archive`, on `.port`. It knows the node DEVICE."""
     Node.objects.create(ae_title="DEVICE")
+    _server.announce()
 
     def settle():
         wait_until(lambda: not _server.threads, "the associations to end")

@@ -5,7 +5,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import IO
@@ -30,13 +30,19 @@ _FILE_ID = tags.named("ReferencedFileID")
 
 
 class NotAnObject(Exception):
-    """A file that nobody meant to import, such as a disc's viewer or its directory."""
+    """A file that nobody meant to import."""
+
+
+class Extra(NotAnObject):
+    """A disc's directory, viewer or preview, which is not worth a word."""
 
 
 @dataclass(frozen=True, slots=True)
 class Candidate:
     name: str
     open: Callable[[], IO[bytes]]
+    # Beside or below a DICOMDIR. A picture there is a preview, and may be of any patient on the disc.
+    is_on_disc: bool = False
 
 
 def _failing(name: str, problem: Exception) -> Candidate:
@@ -50,11 +56,16 @@ def candidates(path: Path) -> Iterator[Candidate]:
     """A ZIP stays open until the candidate after its last member is asked for."""
     if path.is_dir():
         problems: list[OSError] = []
+        discs: list[Path] = []
         for folder, subfolders, filenames in os.walk(path, onerror=problems.append):
             subfolders.sort()
+            discs += [Path(folder)] * any(map(_is_named_dicomdir, filenames))
+            is_on_disc = any(map(Path(folder).is_relative_to, discs))
             for filename in sorted(filenames):
-                yield from _from_file(Path(folder, filename))
-                if filename.upper().startswith("DICOMDIR") and _is_dicomdir(_head(Path(folder, filename))):
+                yield from (
+                    replace(one, is_on_disc=one.is_on_disc or is_on_disc) for one in _from_file(Path(folder, filename))
+                )
+                if _is_named_dicomdir(filename) and _is_dicomdir(_head(Path(folder, filename))):
                     yield from _from_dicomdir(Path(folder, filename), missing_only=True)
         yield from (_failing(str(problem.filename), problem) for problem in problems)
     elif _is_dicomdir(_head(path)):
@@ -71,6 +82,8 @@ def store(candidate: Candidate, intake: Intake, details: Details | None = None) 
     try:
         with candidate.open() as file:
             head = file.read(part10.HEAD_SIZE)
+            if candidate.is_on_disc and _is_extra(head):
+                raise Extra
             if pictures.format_of(head):
                 if not details:
                     raise NotAnObject("It is a picture or a PDF, which needs a patient.")
@@ -89,6 +102,14 @@ def store(candidate: Candidate, intake: Intake, details: Details | None = None) 
         raise Unreadable("It is damaged in its ZIP, or packed in an unknown way.") from error
     except OSError as error:
         raise Unreadable(f"It cannot be read: {error.strerror or error}.") from error
+
+
+def _is_named_dicomdir(name: str) -> bool:
+    return name.upper().startswith("DICOMDIR")
+
+
+def _is_extra(head: bytes) -> bool:
+    return bool(pictures.format_of(head)) or head.lstrip()[:9].lower() == b"<!doctype" or _is_dicomdir(head)
 
 
 def _header_for(head: bytes, takes_pictures: bool) -> bytes:
@@ -145,13 +166,15 @@ def _from_zip(path: Path) -> Iterator[Candidate]:
             return
         # zipfile reads no more than a member's stated size, so the stated sizes can be trusted.
         budget = max(ZIP_ALLOWANCE, path.stat().st_size * MAX_ZIP_INFLATION)
+        parts = (member.filename.rpartition("/") for member in members)
+        discs = tuple(folder + slash for folder, slash, name in parts if _is_named_dicomdir(name))
         for member in members:
             name = f"{path}/{member.filename}"
             if problem := _problem_with(member, budget):
                 yield _failing(name, Unreadable(problem))
             else:
                 budget -= member.file_size
-                yield Candidate(name, partial(archive.open, member))
+                yield Candidate(name, partial(archive.open, member), member.filename.startswith(discs))
 
 
 def _problem_with(member: zipfile.ZipInfo, budget: int) -> str | None:

@@ -1,5 +1,6 @@
 """The pages of a PDF. pdfium is not thread-safe and may crash, so it runs in helper processes only."""
 
+import io
 from typing import Any
 
 from forum.imaging import rendering
@@ -18,6 +19,19 @@ def page_count(data: bytes) -> int:
 
 def render(data: bytes, index: int, view: View) -> bytes:
     return isolated(_render, data, index, view)
+
+
+def rotated(data: bytes, degrees: int) -> bytes:
+    """Every page, clockwise."""
+    return isolated(_rotated, data, degrees) if degrees else data
+
+
+def _rotated(data: bytes, degrees: int) -> bytes:
+    with _opened(data) as document:
+        for page in document:
+            page.set_rotation((page.get_rotation() + degrees) % 360)
+        document.save(buffer := io.BytesIO())
+        return buffer.getvalue()
 
 
 def _opened(data: bytes) -> Any:

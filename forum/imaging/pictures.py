@@ -66,6 +66,20 @@ def contents(data: bytes, as_colour: bool = False) -> Iterator[Content]:
         yield isolated(_page, data, kind, index, as_colour)
 
 
+def instances_in(data: bytes) -> int:
+    """How many `contents` gives. Raises `Undecodable` unless the file is whole, which decoders do not always notice."""
+    kind = format_of(data[:1024])
+    ends = {
+        "JPEG": lambda: data.rfind(b"\xff\xd9") > data.rfind(b"\xff\xda"),
+        "PNG": lambda: b"IEND" in data[-1024:],
+        "GIF": lambda: data.endswith(b"\0;"),
+        "PDF": lambda: b"%%EOF" in data[-1024:],
+    }
+    if not kind or not ends.get(kind, lambda: True)():
+        raise Undecodable("Its end is missing." if kind else f"It is not a {FORMATS} file.")
+    return 1 if kind == "PDF" else isolated(_page_count, data, kind)
+
+
 def preview(data: bytes, size: int) -> bytes:
     """The first page as a JPEG."""
     if (kind := format_of(data[:1024])) == "PDF":

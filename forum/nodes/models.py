@@ -1,7 +1,9 @@
 import ipaddress
 import re
+from pathlib import Path
 from typing import Any
 
+from django.conf import settings
 from django.core.exceptions import ValidationError
 from django.core.validators import MaxValueValidator, MinValueValidator, RegexValidator
 from django.db import models
@@ -22,6 +24,13 @@ def validate_host(host: str) -> None:
     except ValueError:
         if not re.fullmatch(r"[\w-]{1,63}(\.[\w-]{1,63})*\.?", host, re.ASCII):
             raise ValidationError("Give a host name or an IP address, without a port.") from None
+
+
+def validate_folder(text: str) -> None:
+    if not Path(text).is_absolute():
+        raise ValidationError("Give the whole path, starting with /.")
+    if Path(text).resolve().is_relative_to(settings.DATA_DIR.resolve() / "objects"):
+        raise ValidationError("The archive keeps its own files there.")
 
 
 def validate_criteria(text: str) -> None:

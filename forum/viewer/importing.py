@@ -1,6 +1,7 @@
 """Importing files by drag and drop. The page's script sends each file in a request of its own."""
 
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -69,8 +70,10 @@ def _store_all(path: Path, name: str, actor: Actor, details: Details | None) -> 
     for found in importing.candidates(path):
         inside = found.name.removeprefix(str(path)).lstrip("/")
         try:
-            outcome, key = importing.store(importing.Candidate(inside or name, found.open), intake, details)
+            outcome, key = importing.store(replace(found, name=inside or name), intake, details)
             counts[outcome.value, key] = counts.get((outcome.value, key), 0) + 1
+        except importing.Extra:
+            pass
         except (importing.NotAnObject, Refused, Unreadable) as error:
             is_harmless = inside and isinstance(error, importing.NotAnObject)
             failures.append({"failed": not is_harmless, "text": f"{inside}: {error}" if inside else str(error)})

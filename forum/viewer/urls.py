@@ -1,6 +1,6 @@
 from django.urls import URLPattern, URLResolver, include, path
 
-from forum.viewer import bin, directory, documents, importing, launch, record, repair
+from forum.viewer import bin, directory, documents, exporting, importing, launch, record, repair
 
 _of_document = [
     path("thumbnail", documents.thumbnail, name="document_thumbnail"),
@@ -16,6 +16,7 @@ _of_patient: list[URLPattern | URLResolver] = [
     path("view/", documents.viewer, name="viewer"),
     path("documents/<int:instance_key>/", include(_of_document)),
     path("import/", importing.import_files, name="import"),
+    path("export/", exporting.export, name="export"),
     path("edit/", repair.edit, name="edit"),
     path("merge/", repair.merge, name="merge"),
     path("keep-apart/", repair.keep_apart, name="keep_apart"),
@@ -27,6 +28,7 @@ urlpatterns = [
     path("", directory.directory, name="home"),
     path("patients/<int:key>/", include(_of_patient)),
     path("import/", importing.import_files, name="import"),
+    path("exchange/discs/", exporting.discs, name="discs"),
     path("conflicts/", repair.conflicts, name="conflicts"),
     path("corrections/<int:key>/undo/", repair.undo, name="undo"),
     path("bin/", bin.contents, name="bin"),

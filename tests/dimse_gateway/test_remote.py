@@ -41,7 +41,7 @@ def test_a_pull_gets_all_from_an_archive_that_caps_its_answers(orthanc, monkeypa
     days = ["20200101"] * 4 + ["20210505", "20210506", "", ""]
     orthanc(LimitFindResults=3).put(*(image(PatientID=f"{n % 2}{n}", StudyDate=day) for n, day in enumerate(days)))
     if not says_so:
-        monkeypatch.setattr("dimse_gateway.calls.Found", lambda matches, is_cut: Found(matches, False))
+        monkeypatch.setattr("dimse_gateway.calls.Found", lambda matches, *_: Found(matches, False, 0))
     output = pull()
     assert "8 studies, 2 of them undated" in output and "8 of its 8 instances are here" in output
     assert Instance.objects.count() == 8

@@ -53,6 +53,8 @@ class Command(ForumCommand):
                     outcomes[outcome] += 1
                     if details and patient_key != details.patient.pk:
                         self.stdout.write(f"{_printable(candidate.name)} names another patient, and is filed there.")
+                except importing.Extra:
+                    pass
                 except OutOfSpace as error:
                     raise CommandError(f"{error} Make room, and run this again.") from None
                 except (importing.NotAnObject, Refused, Unreadable) as error:

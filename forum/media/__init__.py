@@ -1,0 +1,1 @@
+"""Exports with a DICOMDIR: folders, ZIPs and disc images."""

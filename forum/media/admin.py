@@ -1,0 +1,29 @@
+from typing import Any
+
+from django.contrib import admin
+from django.db.models import Max
+from django.http import HttpRequest
+from django.utils import timezone
+
+from forum.archive.models import Instance
+from forum.media import burning
+from forum.media.models import Burner, Trigger
+
+
+@admin.register(Burner)
+class BurnerAdmin(admin.ModelAdmin[Burner]):
+    list_display = ["name", "folder", "profile", "trigger"]
+    when_empty = "Add a burner: a folder from which a person or a robot takes disc images."
+    fieldsets = [
+        (None, {"fields": ["name", "folder", "profile", "capacity_mb", "as_folders"]}),
+        ("Rule", {"fields": ["trigger", "delay_minutes", "time"]}),
+    ]
+
+    def save_model(self, request: HttpRequest, obj: Burner, form: Any, change: bool) -> None:
+        # A rule applies to what arrives from now on.
+        if obj.trigger == Trigger.ON_REQUEST:
+            obj.last_key = None
+        elif obj.last_key is None:
+            obj.last_key, obj.last_at = Instance.objects.aggregate(key=Max("pk", default=0))["key"], timezone.now()
+        obj.save()
+        burning.RULES.wake()

@@ -1,0 +1,79 @@
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from django.core.management import CommandError, CommandParser
+from django.db.models import Q, QuerySet
+
+from forum.access.audit import Actor
+from forum.access.models import Door
+from forum.archive.errors import Refused
+from forum.archive.management.patients import patient_named
+from forum.archive.models import Instance, Study
+from forum.command import ForumCommand, with_progress
+from forum.media import profiles, writers
+from forum.media.filesets import Entry, Export
+
+
+class Command(ForumCommand):
+    help = "Write studies with a DICOMDIR to a folder, a .zip or an .iso. With no choice, the whole archive."
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("out", metavar="OUT", type=Path)
+        parser.add_argument("--study", metavar="UID", action="append", default=[], help="may be repeated")
+        parser.add_argument("--patient-id", metavar="ID", action="append", default=[], help="may be repeated")
+        parser.add_argument("--issuer", default="", help="of those IDs")
+        parser.add_argument(
+            "--profile", choices=profiles.PROFILES, type=str.upper, help="default: the DVD one that changes least"
+        )
+        parser.add_argument("--capacity-mb", type=int, help="of a disc; further ones are named OUT-2 and so on")
+
+    def handle(self, *args: Any, out: Path, capacity_mb: int | None, **options: Any) -> None:
+        form, instances = out.suffix.lower(), self._chosen(options)
+        if capacity_mb is not None and (form == ".zip" or capacity_mb < 2):
+            raise CommandError("--capacity-mb is at least 2, and is for folders and disc images.")
+        for path in (out, writers.numbered(out.absolute(), 2)) if form == ".iso" or capacity_mb else (out,):
+            if path.exists() and (not path.is_dir() or any(path.iterdir())):
+                raise CommandError(f"{path} already exists. Choose another name.")
+        export = Export(instances, options["profile"] or profiles.AUTOMATIC, Actor("export", Door.COMMAND))
+        export.capacity = capacity_mb << 20 if capacity_mb else export.profile.capacity if form == ".iso" else None
+        try:
+            out.parent.mkdir(parents=True, exist_ok=True)
+            made = self._write(export, _shown(export.entries(), instances.count()), out.absolute())
+        except (OSError, Refused) as error:
+            raise CommandError(f"{out} could not be written: {getattr(error, 'strerror', error)}") from None
+        summary = f"{export.exported:,} instances as {export.profile.name}: {', '.join(map(str, made))}"
+        self.stdout.write("\n".join([*export.notes, summary]))
+        if export.left_out:
+            raise CommandError(f"{export.left_out:,} instances were left out.")
+
+    def _chosen(self, options: dict[str, Any]) -> QuerySet[Instance]:
+        patients = [patient_named(text, options["issuer"]) for text in options["patient_id"]]
+        studies = Study.objects.filter(Q(patient__in=patients) if patients else Q())
+        for uid in options["study"]:
+            if not uid.isascii() or not studies.filter(uid=uid).exists():
+                raise CommandError(f"There is no study {uid!a}{' of this patient' * bool(patients)}.")
+        instances = Instance.objects.filter(
+            series__study__in=studies.filter(uid__in=options["study"]) if options["study"] else studies
+        )
+        if not instances.exists():
+            raise CommandError("There is nothing to export.")
+        return instances
+
+    def _write(self, export: Export, entries: Iterable[Entry], out: Path) -> list[Path]:
+        if out.suffix.lower() == ".iso":
+            return writers.to_images(entries, export.profile.has_udf, out)
+        if out.suffix.lower() != ".zip":
+            return writers.to_folder(entries, out)
+        with out.open("xb") as file:
+            file.writelines(writers.zipped(entries))
+        return [out]
+
+
+def _shown(entries: Iterable[Entry], total: int) -> Iterator[Entry]:
+    ticks = iter(with_progress(range(total), "Exporting", total))
+    for entry in entries:
+        if entry.path.startswith("DICOM/"):
+            next(ticks, None)
+        yield entry
+    next(ticks, None)
