@@ -36,6 +36,7 @@ INSTALLED_APPS = [
     "forum.jobs",
     "forum.nodes",
     "forum.archive",
+    "forum.measurements",
     "forum.media",
     "forum.viewer",
     "worklist",

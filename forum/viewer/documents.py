@@ -19,11 +19,11 @@ from forum.access.roles import Ability, page
 from forum.archive import contents, outgoing, thumbnails
 from forum.archive.errors import Unavailable
 from forum.archive.models import Instance
-from forum.imaging import listing, syntaxes
+from forum.imaging import kinds, listing, syntaxes
 from forum.imaging.errors import Undecodable
 from forum.imaging.kinds import Kind
 from forum.imaging.rendering import View
-from forum.viewer import panes
+from forum.viewer import measuring, panes
 from forum.viewer.record import keys_in, patient_for
 
 Page = Callable[..., HttpResponseBase]
@@ -93,6 +93,8 @@ def thumbnail(request: HttpRequest, instance: Instance) -> HttpResponseBase:
         return HttpResponse(_NO_PREVIEW.format(words), content_type="image/svg+xml")
 
     def respond() -> HttpResponse:
+        if instance.sop_class_uid != kinds.PDF_CLASS and (tile := measuring.tile_of(instance)):
+            return HttpResponse(tile, content_type="image/svg+xml")
         if data := thumbnails.of(instance):
             return HttpResponse(data, content_type="image/jpeg")
         return placeholder({Kind.VIDEO: "Video", Kind.REPORT: "Report"}.get(contents.kind_of(instance), "No preview"))

@@ -1,6 +1,6 @@
 """What the viewer needs to know about a document, and which documents go with it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
@@ -14,6 +14,8 @@ from forum.imaging import frames, geometry, listing, reports, syntaxes, tags, ui
 from forum.imaging.dataset import DataSet, unsigned_short
 from forum.imaging.errors import Undecodable
 from forum.imaging.kinds import Kind
+from forum.measurements import reading
+from forum.viewer import measuring
 
 MAX_FRAMES = 5000
 MAX_LINES = 2000
@@ -23,12 +25,14 @@ _ON_A_CARD = "SOPClassUID Modality StudyDescription SeriesDescription Manufactur
 @dataclass
 class Pane:
     instance: Instance
-    # One of image, video, report and card.
+    # One of image, video, report, numbers and card.
     form: str
     problem: str = ""
     # For the script that draws an image.
     image: dict[str, Any] = field(default_factory=dict)
     lines: list[Any] = field(default_factory=list)
+    # Its measurements.
+    sheet: dict[str, Any] = field(default_factory=dict)
 
 
 def url_of(instance: Instance, name: str, *more: int) -> str:
@@ -36,6 +40,13 @@ def url_of(instance: Instance, name: str, *more: int) -> str:
 
 
 def pane_for(instance: Instance) -> Pane:
+    sheet = measuring.sheet_of(instance)
+    if sheet and instance.sop_class_uid in reading.DEVICE_CLASSES:
+        return Pane(instance, "numbers", sheet=sheet)
+    return replace(_by_content(instance), sheet=sheet)
+
+
+def _by_content(instance: Instance) -> Pane:
     header, kind = outgoing.header(instance), contents.kind_of(instance)
     problem = ""
     if kind == Kind.REPORT and reports.CONTENT in header:

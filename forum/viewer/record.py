@@ -15,6 +15,7 @@ from forum.access.roles import Ability, page
 from forum.archive import identity
 from forum.archive.models import Correction, Instance, Patient, Series
 from forum.imaging import kinds
+from forum.measurements.models import Measurement
 
 # Further documents load as the page is scrolled, so that a long record opens as fast as a short one.
 PAGE_SIZE = 24
@@ -84,6 +85,7 @@ def record(request: HttpRequest, key: int) -> HttpResponse:
         "kinds": [(code, kinds.MODALITIES.get(code, code)) for code in modalities],
         "is_one_study": bool(study),
         "corrections": corrections.defer("before").order_by("-pk")[:20],
+        "has_measurements": not kind and not study and Measurement.of(patient).exists(),
         "binned": patient.binned.count(),
     }
     return render(request, "viewer/record.html", context)

@@ -1,6 +1,6 @@
 from django.urls import URLPattern, URLResolver, include, path
 
-from forum.viewer import bin, directory, documents, exporting, importing, launch, record, repair
+from forum.viewer import bin, directory, documents, exporting, importing, launch, measuring, record, repair
 
 _of_document = [
     path("thumbnail", documents.thumbnail, name="document_thumbnail"),
@@ -17,6 +17,8 @@ _of_patient: list[URLPattern | URLResolver] = [
     path("documents/<int:instance_key>/", include(_of_document)),
     path("import/", importing.import_files, name="import"),
     path("export/", exporting.export, name="export"),
+    path("measurements/", measuring.summary, name="measurements"),
+    path("measurements/latest/", measuring.latest, name="latest_values"),
     path("edit/", repair.edit, name="edit"),
     path("merge/", repair.merge, name="merge"),
     path("keep-apart/", repair.keep_apart, name="keep_apart"),

@@ -2,10 +2,12 @@ from django.urls import path
 from drf_spectacular.views import SpectacularAPIView, SpectacularSwaggerSplitView
 from rest_framework.routers import SimpleRouter
 
+from forum.measurements.api import Measurements
 from worklist.api import orders, patients, procedures
 
 router = SimpleRouter()
 router.register("patients", patients.Patients)
+router.register("measurements", Measurements)
 router.register("orders", orders.Orders)
 router.register("procedures", procedures.Procedures)
 

@@ -11,9 +11,10 @@ from forum.access.models import Door
 from forum.archive import identity
 from forum.archive.ingest import Intake
 from forum.imaging import composing, names, syntaxes, uids, values
+from forum.imaging.composing import code
 from forum.nodes.models import DuplicatePolicy, Node
 from worklist import orders
-from worklist.demo import drawing, images
+from worklist.demo import drawing, images, measurements
 from worklist.demo.drawing import Eye
 from worklist.demo.images import Values
 from worklist.models import Procedure
@@ -76,6 +77,7 @@ def _eye(person: Person, side: str, visit: int) -> Eye:
 
 def _documents(person: Person, visit: Values, count: int) -> Iterator[Values]:
     eyes = [_eye(person, side, count) for side in "RL"]
+    yield from _measured(person, visit, count)
     if person.visits > 4 and count % 3:
         return
     pictures = [drawing.fundus(eye) for eye in eyes]
@@ -86,7 +88,38 @@ def _documents(person: Person, visit: Values, count: int) -> Iterator[Values]:
     if person.reason != "Check-up":
         lines = [names.fold(names.display(person.name.partition("=")[0])).title(), visit["PatientID"]]
         lines += [values.display_date(visit["StudyDate"]), f"Reason for the visit: {person.reason}"]
-        yield images.report(visit, "Exam report", drawing.report("Exam report", lines, pictures))
+        report = images.report(visit, "Exam report", drawing.report("Exam report", lines, pictures))
+        if person.reason == "Glaucoma":
+            nerve_fibres = code("111925", "DCM", "Retinal nerve fiber layer thickness")
+            report |= measurements.thicknesses(
+                nerve_fibres, {"R": 84 - 2.6 * count + count % 2, "L": 91 - 0.2 * count**1.5}
+            )
+        elif person.reason.startswith("Macular"):
+            centre = code("57109-1", "LN", "Macular grid.center subfield thickness by OCT")
+            report |= measurements.thicknesses(centre, {eye.side: 255 + eye.swelling - eye.drusen / 3 for eye in eyes})
+        yield report
+
+
+def _measured(person: Person, visit: Values, count: int) -> Iterator[Values]:
+    wobble = (0.0, 0.3, -0.4, 0.2, -0.1, 0.4, -0.2)[count]
+    if person.reason == "Glaucoma":
+        for side, damage in (("R", 5 + 4.4 * count), ("L", 2 + 0.7 * count)):
+            yield measurements.visual_field(visit, side, damage, is_restless=(side, count) == ("L", 2))
+        yield measurements.acuity(visit, {"R": (1.0, 0.8)[count > 3], "L": (1.0, 1.25)[count % 3 == 1]})
+    elif person.reason == "Myopia":
+        yield measurements.refraction(visit, "AR", {"R": -0.75 - 0.55 * count + wobble / 3, "L": -0.5 - 0.45 * count})
+        yield measurements.axial(
+            visit, {"R": 23.6 + 0.25 * count + wobble / 10, "L": 23.5 + 0.21 * count - wobble / 12}
+        )
+        yield measurements.acuity(visit, {"R": 1.0, "L": (1.25, 1.0)[count % 2]})
+    elif person.reason == "Cataract":
+        yield measurements.acuity(visit, {"R": (0.5, 0.32)[count], "L": (0.8, 0.63)[count]})
+        yield measurements.refraction(visit, "SRF", {"R": -1.0 - 1.25 * count, "L": 0.25 - 0.5 * count})
+        if count:
+            lengths = {"R": 23.41, "L": 23.52}
+            yield measurements.refraction(visit, "LEN", {"R": -1.0, "L": 0.25})
+            yield from (measurements.keratometry(visit), measurements.axial(visit, lengths))
+            yield measurements.lens_calculation(visit, lengths)
 
 
 def objects_of(number: int) -> Iterator[bytes]:

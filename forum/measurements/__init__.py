@@ -1,0 +1,1 @@
+"""The numbers in eye measurements, and how they change."""

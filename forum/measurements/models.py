@@ -1,0 +1,31 @@
+from django.db import models
+
+from forum.archive.models import Instance, Patient
+
+
+class Measurement(models.Model):
+    """Its patient and time are its instance's, so it follows every correction. It waits while that is binned."""
+
+    instance = models.ForeignKey(Instance, models.DO_NOTHING, db_constraint=False, related_name="measurements")
+    kind = models.TextField()
+    eye = models.CharField(max_length=1, blank=True)
+    value = models.FloatField()
+    unit = models.TextField(blank=True)
+    method = models.TextField()
+    is_unreliable = models.BooleanField(default=False)
+
+    def __str__(self) -> str:
+        return self.kind
+
+    @classmethod
+    def of(cls, patient: Patient) -> "models.QuerySet[Measurement]":
+        """Oldest first."""
+        found = cls.objects.filter(instance__series__study__patient=patient)
+        return found.annotate(at=models.F("instance__acquired_at")).order_by("at", "instance", "pk")
+
+
+class Unread(models.Model):
+    instance = models.ForeignKey(Instance, models.DO_NOTHING, db_constraint=False, related_name="unread")
+
+    def __str__(self) -> str:
+        return f"Instance {self.instance_id}"

@@ -1,0 +1,72 @@
+"""Reads measurements after the store, from the header in the database. So it needs no file, and can run again."""
+
+import logging
+from collections.abc import Sequence
+from datetime import timedelta
+from typing import Any
+
+from django.dispatch import receiver
+
+from forum import prepared
+from forum.archive import corrections, indexing, signals
+from forum.archive.models import Header
+from forum.archive.signals import Arrival, Outcome
+from forum.jobs.models import Job
+from forum.jobs.standing import AT_ONCE, Standing
+from forum.measurements import reading
+from forum.measurements.models import Measurement, Unread
+
+logger = logging.getLogger(__name__)
+
+BATCH = 100
+
+
+@receiver(signals.stored)
+def _plan(arrival: Arrival, **_: Any) -> None:
+    if arrival.outcome == Outcome.REPLACED:
+        Measurement.objects.filter(instance=arrival.instance_key).delete()
+    if arrival.outcome != Outcome.RESTORED and arrival.sop_class_uid in reading.READERS:
+        prepared.insert(Unread, {"instance_id": arrival.instance_key})
+        READING.wake()
+
+
+@receiver(signals.corrected)
+def _resume(**_: Any) -> None:
+    """One that went into the bin unread may be back."""
+    if Unread.objects.exists():
+        READING.wake()
+
+
+def read(instance_keys: Sequence[int]) -> int:
+    columns = ("pk", "instance__sop_class_uid", "instance__checksum", "data")
+    found, versions = [], set()
+    for key, sop_class_uid, checksum, data in Header.objects.filter(pk__in=instance_keys).values_list(*columns):
+        versions.add((key, checksum))
+        try:
+            found += [
+                Measurement(instance_id=key, **one._asdict())
+                for one in reading.read(sop_class_uid, indexing.read_header(data))
+            ]
+        except Exception as error:
+            # One odd object must not hold up the others. The message could quote it.
+            logger.error("The measurements of instance %d cannot be read: %s", key, type(error).__name__)
+    with corrections.locked():
+        current = Header.objects.filter(pk__in=instance_keys).values_list("pk", "instance__checksum")
+        unchanged = {key for key, _ in versions & set(current)}
+        Measurement.objects.filter(instance__in=unchanged).delete()
+        Unread.objects.filter(instance__in=unchanged).delete()
+        return len(
+            Measurement.objects.bulk_create([one for one in found if one.instance_id in unchanged], batch_size=500)
+        )
+
+
+def _work(job: Job) -> timedelta | None:
+    keys = list(
+        Unread.objects.filter(instance__header__isnull=False).order_by("pk").values_list("instance", flat=True)[:BATCH]
+    )
+    if keys:
+        read(keys)
+    return AT_ONCE if keys else None
+
+
+READING = Standing("measurements", "Reading measurements", _work)

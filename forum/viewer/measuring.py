@@ -1,0 +1,68 @@
+"""Measurements in the record: an instance's own, the latest values, and the summary with its trends."""
+
+from typing import Any
+
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import render
+from django.template.loader import render_to_string
+
+from forum.access.roles import Ability, page
+from forum.archive import indexing
+from forum.archive.models import Instance
+from forum.measurements import optics, plots, reading, tables, trends, wording
+from forum.measurements.items import Item
+from forum.measurements.models import Measurement
+from forum.measurements.perimetry import Field
+from forum.viewer.record import patient_for
+
+MAX_CALCULATIONS = 40
+
+
+def sheet_of(instance: Instance) -> dict[str, Any]:
+    """Empty if it holds no measurements."""
+    if instance.sop_class_uid not in reading.READERS:
+        return {}
+    header = indexing.read_header(instance.header.data)
+    if instance.sop_class_uid == reading.FIELD_CLASS:
+        return {"field": plots.of(Field(Item.of(header)))}
+    if instance.sop_class_uid == reading.IOL_CLASS:
+        found = [wording.lens_table(one) for one in optics.calculations(Item.of(header))[:MAX_CALCULATIONS]]
+        return {"lenses": [[one for one in found if one["eye"] == eye] for eye in "RL"]} if found else {}
+    return {"rows": rows} if (rows := tables.of_instance(reading.read(instance.sop_class_uid, header))) else {}
+
+
+def tile_of(instance: Instance) -> str:
+    """An SVG with a field's grey scale, or the first value for each eye."""
+    sheet, lines = sheet_of(instance), list[tuple[str, str]]()
+    for row in sheet.get("rows", ())[:1]:
+        lines = [(eye, cell.texts[0].split(" · 6/")[0].split(" (")[0]) for eye, cell in row.cells.items()]
+    for listed in filter(None, sheet.get("lenses", ())):
+        lines.append((listed[0]["eye"], listed[0]["method"].partition(",")[0][:18]))
+    named = [({"R": "OD", "L": "OS", "B": "OU"}.get(eye, "Eye not stated"), text) for eye, text in lines[:2]]
+    return render_to_string("measurements/tile.svg", sheet | {"lines": named}) if sheet else ""
+
+
+@page(Ability.VIEW)
+def latest(request: HttpRequest, key: int) -> HttpResponse:
+    patient = patient_for(request, key, "Record")
+    return render(
+        request, "measurements/_latest.html", {"patient": patient, "rows": tables.latest(Measurement.of(patient))}
+    )
+
+
+@page(Ability.VIEW)
+def summary(request: HttpRequest, key: int) -> HttpResponse:
+    patient = patient_for(request, key, "Measurements")
+    found = list(Measurement.of(patient))
+    own = Instance.objects.filter(series__study__patient=patient).order_by("-acquired_at", "-pk")
+    fields = own.filter(sop_class_uid=reading.FIELD_CLASS)
+    newest = [fields.filter(measurement_laterality=eye).first() for eye in "RL"]
+    lenses = own.filter(sop_class_uid=reading.IOL_CLASS).first()
+    context = {
+        "patient": patient,
+        "rows": tables.latest(found),
+        "charts": trends.charts(found),
+        "fields": [(one, one and sheet_of(one)) for one in newest] if any(newest) else [],
+        "lenses": (lenses, sheet_of(lenses)) if lenses else None,
+    }
+    return render(request, "measurements/summary.html", context)
