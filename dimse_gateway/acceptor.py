@@ -2,6 +2,7 @@
 
 import logging
 import socket
+import ssl
 import threading
 from collections.abc import Callable
 from contextlib import closing
@@ -17,11 +18,12 @@ from dimse_gateway.link.models import Station
 from dimse_gateway.services import commitment, find, performed_step, retrieve, storage, verification, worklist
 from dimse_gateway.statuses import Failure
 from dimse_gateway.transport import AbortReason, Ended, Pdu, PeerGone, Transport, Violation, pdu
-from forum import pool, prepared
+from forum import pool, prepared, tls
 from forum.access.audit import Actor
 from forum.access.models import Door
 from forum.archive.ingest import Intake
 from forum.nodes.models import NetworkSettings, Node
+from forum.thread_server import plain_address
 
 logger = logging.getLogger(__name__)
 
@@ -46,9 +48,16 @@ class Acceptor:
         self.address = address
         self.is_admitted = False
         self._held: negotiation.Kinds = frozenset()
-        self._transport = Transport(sock, Acceptor.connect_timeout, stopping)
+        self._socket, self._stopping = sock, stopping
 
     def run(self) -> None:
+        try:
+            self._socket = tls.accepted(self._socket, Acceptor.connect_timeout)
+        except OSError as error:
+            if isinstance(error, ssl.SSLError):
+                records.refused("", self.address, tls.words_for(error))
+            return
+        self._transport = Transport(self._socket, Acceptor.connect_timeout, self._stopping)
         try:
             self._transport.await_input(self._transport.timeout)
             self._admit(self._read_request())
@@ -86,6 +95,9 @@ class Acceptor:
                 raise Rejected(admission.CONGESTION, "The database did not answer.") from None
             Acceptor.connect_timeout = settings.connect_timeout
             node = admission.check(found, settings.archive_title if is_station else called, self.address, settings)
+            needs_tls = node.uses_tls or (settings.requires_tls and not self._is_local())
+            if objection := tls.objection(self._socket, needs_tls, node.certificate_name):
+                raise Rejected(admission.CALLING_TITLE_UNKNOWN, objection)
             assert intake
             with admission.place_at(called, settings.max_associations):
                 self.is_admitted = True
@@ -96,6 +108,9 @@ class Acceptor:
         except Rejected as rejection:
             records.refused(calling, self.address, str(rejection))
             self._transport.send(pdu(Pdu.ASSOCIATE_RJ, bytes((0, *rejection.codes))))
+
+    def _is_local(self) -> bool:
+        return self.address == plain_address(self._socket.getsockname()[0])
 
     def _associate(self, request: bytes, node: Node, called: str, settings: NetworkSettings, intake: Intake) -> bool:
         """Whether it ended with the peer asking for release."""

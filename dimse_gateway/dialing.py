@@ -12,6 +12,7 @@ from pynetdicom.pdu_primitives import A_ASSOCIATE
 from dimse_gateway import negotiation
 from dimse_gateway.channel import Channel, Context
 from dimse_gateway.transport import AbortReason, Ended, Pdu, Transport, Violation, pdu
+from forum import tls, writer
 from forum.nodes.models import NetworkSettings, Node
 
 # By source and reason of an A-ASSOCIATE-RJ (PS3.8 table 9-21).
@@ -65,7 +66,12 @@ def channel_to(
     node: Node, our_title: str, proposals: Sequence[Proposal], settings: NetworkSettings, options: Sequence[Any] = ()
 ) -> Iterator[Channel]:
     """Raises `CallFailed` if the association cannot be opened."""
-    transport = Transport(connect(node, settings.connect_timeout), settings.connect_timeout)
+    sock = connect(node, settings.connect_timeout)
+    try:
+        sock = tls.connected(sock, node.host, node.certificate_name) if node.uses_tls else sock
+    except OSError as error:
+        raise CallFailed(f"{node} at {node.host}, port {node.port}: {tls.words_for(error)}") from None
+    transport = Transport(sock, settings.connect_timeout)
     try:
         try:
             channel = _associate(transport, node, our_title, proposals, options)
@@ -73,6 +79,7 @@ def channel_to(
             place = f"{node.host}, port {node.port}"
             raise CallFailed(f"Something listens at {place}, but it gave no DICOM answer. {error}") from None
         transport.timeout = settings.network_timeout
+        writer.run_later(lambda: Node.note_contact(node.ae_title))
         yield channel
     except BaseException:
         transport.abort()

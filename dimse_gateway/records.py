@@ -10,6 +10,7 @@ from django.utils import timezone
 
 from dimse_gateway.models import AssociationRecord, RefusedCaller
 from forum import writer
+from forum.nodes.models import Node
 
 logger = logging.getLogger(__name__)
 
@@ -82,6 +83,7 @@ class Record:
         }
 
         def save() -> None:
+            Node.note_contact(self._title)
             if is_new or not AssociationRecord.objects.filter(key=self._key).update(**fields):
                 AssociationRecord.objects.create(key=self._key, **fields)
                 _keep_first(AssociationRecord.objects.filter(ae_title=self._title).order_by("-pk"), MAX_ASSOCIATIONS)

@@ -83,7 +83,7 @@ class Sender:
         )
         try:
             self._channel.stream(self._contexts[instance.sop_class_uid][data.syntax], request, data.chunks)
-        except (OSError, Unreadable) as error:
+        except (OSError, Unreadable, Unavailable) as error:
             raise Violation(f"The file of {instance.uid} failed while it was sent.") from error
 
     def _response(self) -> Command:
@@ -97,8 +97,8 @@ class Sender:
 class _Call(Sender):
     """On an association of our own. Its end is a failed call, so that it is not taken for the asker's."""
 
-    def __init__(self, channel: Channel, node: Node) -> None:
-        super().__init__(channel, node.wants_latin1, lambda: _response(channel))
+    def __init__(self, channel: Channel, node: Node, keeps_text: bool) -> None:
+        super().__init__(channel, node.wants_latin1 and not keeps_text, lambda: _response(channel))
         self._node = node
 
     def send_all(
@@ -132,10 +132,12 @@ def plan(wanted: Iterable[tuple[T, str, str]]) -> Iterator[tuple[list[Proposal],
 
 
 @contextmanager
-def sender_to(node: Node, our_title: str, proposals: Sequence[Proposal], settings: NetworkSettings) -> Iterator[Sender]:
-    """Raises `CallFailed` if the association cannot be opened."""
+def sender_to(
+    node: Node, our_title: str, proposals: Sequence[Proposal], settings: NetworkSettings, keeps_text: bool = False
+) -> Iterator[Sender]:
+    """Raises `CallFailed` if the association cannot be opened. `keeps_text` overrules a wish for Latin-1."""
     with dialing.channel_to(node, our_title, proposals, settings) as channel:
-        yield _Call(channel, node)
+        yield _Call(channel, node, keeps_text)
 
 
 def _response(channel: Channel) -> Command:

@@ -1,7 +1,9 @@
 """PDUs on a blocking socket (PS3.8 section 9.3), read into one reused buffer."""
 
+import errno
 import select
 import socket
+import ssl
 import struct
 import threading
 import time
@@ -67,14 +69,17 @@ class Transport:
         self._start = self._end = 0
         self._readable = select.poll()
         self._readable.register(sock, select.POLLIN)
-        sock.setblocking(True)
+        self._tls = sock if isinstance(sock, ssl.SSLSocket) else None
+        # OpenSSL would go on waiting after the socket's own timeout.
+        sock.settimeout(1 if self._tls else None)
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, _TICK)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, _TICK)
 
     def has_input(self, within: float = 0) -> bool:
-        return self._end > self._start or bool(self._readable.poll(within * 1000))
+        is_held = self._end > self._start or (self._tls and self._tls.pending())
+        return bool(is_held or self._readable.poll(within * 1000))
 
     def await_input(self, seconds: float) -> None:
         """Waits between messages, which is also where the archive may stop."""
@@ -92,7 +97,7 @@ class Transport:
         deadline = time.monotonic() + self.timeout
         kind, length = _HEADER.unpack(self._take(_HEADER.size, deadline))
         if not Pdu.ASSOCIATE_RQ <= kind <= Pdu.ABORT:
-            hint = " It may be trying TLS." if kind == 0x16 else ""
+            hint = " It may be trying TLS, for which the archive has no certificate." if kind == 0x16 else ""
             raise Violation(f"The peer sent something that is not DICOM.{hint}", AbortReason.UNRECOGNIZED_PDU)
         if length > MAX_PDU_LENGTH:
             message = f"The peer sent a PDU of {length:,} bytes, and the limit is {MAX_PDU_LENGTH:,}."
@@ -121,7 +126,9 @@ class Transport:
     def _receive(self) -> bool:
         try:
             count = self._socket.recv_into(self._buffer[self._end :])
-        except BlockingIOError:
+        except (BlockingIOError, TimeoutError) as error:
+            if error.errno == errno.ETIMEDOUT:
+                raise PeerGone("The peer has vanished.") from None
             return False
         except OSError as error:
             raise PeerGone(f"The connection broke: {error.strerror}.") from None
@@ -132,12 +139,12 @@ class Transport:
 
     def send(self, *parts: bytes | memoryview) -> None:
         """The parts go out in one call, without being joined first."""
-        rest = [part for part in parts if part]
+        rest = [part for part in ([b"".join(parts)] if self._tls else parts) if part]
         deadline = time.monotonic() + self.timeout
         while rest:
             try:
-                sent = self._socket.sendmsg(rest[:_MAX_PARTS])
-            except BlockingIOError:
+                sent = self._tls.send(rest[0]) if self._tls else self._socket.sendmsg(rest[:_MAX_PARTS])
+            except (BlockingIOError, TimeoutError):
                 if time.monotonic() > deadline:
                     raise PeerGone(f"The peer read nothing for {self.timeout:g} seconds.") from None
                 continue
@@ -155,11 +162,13 @@ class Transport:
     def abort(self, reason: AbortReason = AbortReason.NOT_SPECIFIED) -> None:
         source = 2 if reason else 0  # The protocol layer, or else its user.
         with suppress(OSError):
-            self._socket.send(pdu(Pdu.ABORT, bytes((0, 0, source, reason))), socket.MSG_DONTWAIT)
+            self._socket.send(pdu(Pdu.ABORT, bytes((0, 0, source, reason))), 0 if self._tls else socket.MSG_DONTWAIT)
 
     def close(self, linger: bool = False) -> None:
         """`linger` lets the peer read our last PDU: closing with unread input would reset the connection."""
         with suppress(OSError), self._socket:
+            if self._tls:
+                self._tls.unwrap()
             if linger:
                 self._socket.shutdown(socket.SHUT_WR)
                 deadline = time.monotonic() + 1

@@ -2,26 +2,33 @@
 
 import argparse
 import fcntl
+import os
 import signal
 import socket
 from collections.abc import Iterable
+from functools import cache
 from typing import Any, TypeVar
 
 from django.conf import settings
 from django.core.management import BaseCommand, CommandError, CommandParser, call_command
-from django.db import InterfaceError, OperationalError, connection
+from django.db import DatabaseError, InterfaceError, connection
 from django.db.migrations.executor import MigrationExecutor
 from rich.console import Console
 from rich.progress import track
 
-from forum import listening
+from forum import installation, listening
+from forum.archive.errors import StoreAway
 from forum.thread_server import ThreadServer
 
 T = TypeVar("T")
 
+_MIGRATION_LOCK = 0x464F52554E
+
 
 class ForumCommand(BaseCommand):
     requires_system_checks = []
+    # For the commands that bring a lost index back.
+    works_without_index = False
     suppressed_base_arguments = {
         "--version",
         "--verbosity",
@@ -35,8 +42,12 @@ class ForumCommand(BaseCommand):
     def execute(self, *args: Any, **options: Any) -> Any:
         try:
             migrate()
+            installation.join(self.works_without_index)
+            hold_data_folder(fcntl.LOCK_SH)
             return super().execute(*args, **options)
-        except (OperationalError, InterfaceError) as error:
+        except StoreAway as error:
+            raise CommandError(str(error)) from None
+        except (DatabaseError, InterfaceError) as error:
             raise CommandError(f"The database cannot be used: {str(error).splitlines()[0]}") from error
 
 
@@ -46,11 +57,34 @@ def with_progress(things: Iterable[T], what: str, total: int) -> Iterable[T]:
 
 
 def migrate() -> None:
-    with (settings.DATA_DIR / "migrate.lock").open("w") as lock:
+    with (settings.DATA_DIR / "migrate.lock").open("w") as lock, connection.cursor() as cursor:
         fcntl.flock(lock, fcntl.LOCK_EX)
+        if is_shared := connection.vendor == "postgresql":
+            cursor.execute("SELECT pg_advisory_lock(%s)", [_MIGRATION_LOCK])
         executor = MigrationExecutor(connection)
+        if set(executor.loader.applied_migrations) - set(executor.loader.disk_migrations):
+            raise CommandError("This database was written by a later version. Upgrade this installation.")
         if executor.migration_plan(executor.loader.graph.leaf_nodes()):
             call_command("migrate", interactive=False, verbosity=0)
+        if is_shared:
+            cursor.execute("SELECT pg_advisory_unlock(%s)", [_MIGRATION_LOCK])
+
+
+@cache
+def _running_lock() -> int:
+    os.set_inheritable(descriptor := os.open(settings.DATA_DIR / "running.lock", os.O_RDWR | os.O_CREAT, 0o600), True)
+    return descriptor
+
+
+def hold_data_folder(how: int) -> None:
+    """Every command holds it shared, and one that needs the archive stopped holds it alone."""
+    try:
+        fcntl.flock(_running_lock(), how | fcntl.LOCK_NB)
+    except BlockingIOError:
+        is_alone = how == fcntl.LOCK_EX
+        raise CommandError(
+            "Stop the archive first." if is_alone else "A restore, rebuild or move is running."
+        ) from None
 
 
 class ListenerCommand(ForumCommand):

@@ -2,8 +2,11 @@
 
 import os
 import secrets
+import ssl
+import stat
 import tempfile
 from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 from urllib.parse import SplitResult, urlsplit
@@ -19,11 +22,18 @@ _POSTGRESQL = "django.db.backends.postgresql"
 
 
 def data_dir() -> Path:
-    """Made if missing, for its owner alone."""
+    """Made if missing, and closed to all but its owner."""
     folder = Path(os.environ.get("FORUM_DATA_DIR") or platformdirs.user_data_dir("forum-archive"))
     folder = folder.expanduser().absolute()
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        # A sticky folder, such as /tmp, is everybody's.
+        if (
+            (state := folder.stat()).st_uid == os.geteuid()
+            and state.st_mode & 0o077
+            and not state.st_mode & stat.S_ISVTX
+        ):
+            folder.chmod(0o700)
     except OSError as error:
         raise ImproperlyConfigured(f"FORUM_DATA_DIR: cannot use {folder}: {error.strerror}.") from None
     return folder
@@ -45,16 +55,17 @@ def secret_key(folder: Path) -> str:
         raise ImproperlyConfigured(f"FORUM_DATA_DIR: cannot use {path}: {error.strerror}.") from None
 
 
-def database(folder: Path) -> dict[str, Any]:
+def database(folder: Path, url: str) -> dict[str, Any]:
     config: dict[str, Any] = {"ENGINE": _SQLITE, "NAME": str(folder / "index.sqlite3")}
-    if url := os.environ.get("FORUM_DATABASE_URL"):
+    if url:
         try:
             config = dict(dj_database_url.parse(url))
         except (ValueError, KeyError):
             config = {}
     options: dict[str, Any]
     if config.get("ENGINE") == _POSTGRESQL:
-        options = {"connect_timeout": 10}
+        # Keep-alives notice a server that has vanished.
+        options = {"connect_timeout": 10, "keepalives_idle": 30, "keepalives_interval": 10, "keepalives_count": 3}
     elif config.get("ENGINE") == _SQLITE and config["NAME"] != ":memory:":
         options = {
             "init_command": "PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; PRAGMA fullfsync=ON",
@@ -89,3 +100,31 @@ def public_url() -> SplitResult | None:
         if url.scheme in ("http", "https") and url.hostname:
             return url
     raise ImproperlyConfigured("FORUM_PUBLIC_URL must look like https://archive.example.org.")
+
+
+def storage_url(url: str) -> str:
+    if not url:
+        return ""
+    if not url.startswith("s3://") or not url[5:].partition("/")[0]:
+        raise ImproperlyConfigured("FORUM_STORAGE_URL must look like s3://bucket/prefix.")
+    if not find_spec("boto3"):
+        raise ImproperlyConfigured("FORUM_STORAGE_URL needs boto3: pip install 'forum-archive[s3]'")
+    return url
+
+
+def tls_files() -> tuple[str, str, str]:
+    """Our certificate, its key, and the authorities that we trust. Each may be empty."""
+    certificate, key, authorities = (os.environ.get(f"FORUM_TLS_{name}", "") for name in ("CERT", "KEY", "CA"))
+    try:
+        if certificate:
+            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(certificate, key or None, password="")
+        if authorities:
+            ssl.create_default_context(cafile=authorities)
+    except OSError as error:
+        reason = (
+            "each must be a PEM file, and the key the certificate's, without a password"
+            if isinstance(error, ssl.SSLError)
+            else error.strerror
+        )
+        raise ImproperlyConfigured(f"FORUM_TLS_CERT, FORUM_TLS_KEY or FORUM_TLS_CA cannot be used: {reason}.") from None
+    return certificate, key, authorities

@@ -13,7 +13,8 @@ django_stubs_ext.monkeypatch()
 
 DATA_DIR = environment.data_dir()
 SECRET_KEY = environment.secret_key(DATA_DIR)
-DATABASES = {"default": environment.database(DATA_DIR)}
+DATABASES = {"default": environment.database(DATA_DIR, os.environ.get("FORUM_DATABASE_URL", ""))}
+STORAGE_URL = environment.storage_url(os.environ.get("FORUM_STORAGE_URL", ""))
 DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
 
 TIME_ZONE = environment.time_zone()
@@ -26,7 +27,13 @@ PUBLIC_URL = _url.geturl() if _url else ""
 LINK_BASE = PUBLIC_URL or os.environ.get("_FORUM_SERVED_URL", "http://127.0.0.1:8000")
 FORCE_SCRIPT_NAME = _url.path if _url and _url.path else None
 CSRF_TRUSTED_ORIGINS = [f"{_url.scheme}://{_url.netloc}"] if _url else []
-SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = PUBLIC_URL.startswith("https:")
+TLS_CERT, TLS_KEY, TLS_CA = environment.tls_files()
+SERVES_HTTPS = bool(TLS_CERT) and not os.environ.get("FORUM_PLAIN_HTTP")
+SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = SECURE_SSL_REDIRECT = SERVES_HTTPS or PUBLIC_URL.startswith("https:")
+SECURE_SSL_HOST = _url.netloc if _url else None
+SECURE_HSTS_SECONDS = 365 * 86_400 if SECURE_SSL_REDIRECT else 0
+# HSTS for subdomains, and preloading, would bind hosts of the clinic's that are not ours.
+SILENCED_SYSTEM_CHECKS = ["security.W005", "security.W021"]
 # A practice reaches its archive by whatever name or address the machine has.
 ALLOWED_HOSTS = ["*"]
 
@@ -39,6 +46,7 @@ INSTALLED_APPS = [
     "forum.measurements",
     "forum.media",
     "forum.viewer",
+    "forum.care",
     "worklist",
     "worklist.hl7",
     "dicomweb",
@@ -63,6 +71,7 @@ INSTALLED_APPS = [
     "rest_framework",
 ]
 MIDDLEWARE = [
+    "forum.security.middleware",
     "django.middleware.security.SecurityMiddleware",
     "whitenoise.middleware.WhiteNoiseMiddleware",
     "dicomweb.cors.middleware",

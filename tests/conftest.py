@@ -9,6 +9,7 @@ from urllib.parse import urlsplit
 
 import psycopg
 import pytest
+from django.conf import settings as django_settings
 from django.core.cache import cache
 from django.db import connection
 from hypothesis import HealthCheck, settings
@@ -20,6 +21,7 @@ from forum.access.models import User
 from forum.access.roles import Role
 from forum.archive.models import StorageSettings
 from forum.nodes.models import Node
+from tests.support import servers
 from tests.support.emr import Emr
 from tests.support.orthanc import running
 from tests.support.peers import Device, Receiver
@@ -47,6 +49,9 @@ def archive(transactional_db):
     """An empty archive in this process."""
     StorageSettings(min_free_mb=1).save()
     Procedure.objects.all().delete()
+    for folder in ("objects", "journal", "lost+found"):
+        for path in (django_settings.DATA_DIR / folder).rglob("*.*"):
+            path.unlink()
     audit._recent.clear()
     cache.clear()
     yield
@@ -193,17 +198,54 @@ def tool():
 
 
 @pytest.fixture
-def installation(tmp_path):
-    """The real `forum` command, on a new data folder and a new database."""
-    if not (url := os.environ.get("FORUM_TEST_DATABASE_URL")):
-        made = Archive(tmp_path)
+def new_database():
+    """Gives the URL of another empty database, or nothing on SQLite."""
+    url, names = os.environ.get("FORUM_TEST_DATABASE_URL"), []
+
+    def make():
+        if not url:
+            return ""
+        names.append(f"forum_{uuid.uuid4().hex}")
+        with psycopg.connect(url, autocommit=True) as server:
+            server.execute(f"CREATE DATABASE {names[-1]}")
+        return urlsplit(url)._replace(path=f"/{names[-1]}").geturl()
+
+    yield make
+    for name in names:
+        with psycopg.connect(url, autocommit=True) as server:
+            server.execute(f"DROP DATABASE {name} WITH (FORCE)")
+
+
+@pytest.fixture
+def installations(tmp_path, new_database):
+    """Makes the real `forum` command, on a new data folder and a new database unless one is given."""
+    made = []
+
+    def make(database_url=None, storage_url=""):
+        folder = tmp_path / f"host-{len(made)}" if made else tmp_path
+        made.append(Archive(folder, new_database() if database_url is None else database_url, storage_url=storage_url))
+        return made[-1]
+
+    yield make
+    for one in made:
+        one.stop()
+
+
+@pytest.fixture
+def installation(installations):
+    return installations()
+
+
+@pytest.fixture
+def bucket():
+    with servers.Bucket() as made:
         yield made
-        made.stop()
-        return
-    name = f"forum_{uuid.uuid4().hex}"
-    with psycopg.connect(url, autocommit=True) as server:
-        server.execute(f"CREATE DATABASE {name}")
-        made = Archive(tmp_path, urlsplit(url)._replace(path=f"/{name}").geturl())
+
+
+@pytest.fixture
+def postgresql(tmp_path):
+    """A server of this test's own."""
+    if not servers.postgresql_programs():
+        pytest.skip("PostgreSQL is not installed.")
+    with servers.Postgresql() as made:
         yield made
-        made.stop()
-        server.execute(f"DROP DATABASE {name} WITH (FORCE)")

@@ -15,7 +15,7 @@ from forum.access.audit import Actor
 from forum.access.models import Action, Door
 from forum.archive.errors import Unavailable
 from forum.archive.models import Instance
-from forum.imaging import syntaxes, tags
+from forum.imaging import syntaxes, tags, uids
 from forum.nodes.models import NetworkSettings, Node
 from vna import copies
 from vna.models import Copy, State, VnaSettings
@@ -82,7 +82,7 @@ def send(settings: VnaSettings) -> None:
     due = copies.due(State.TO_SEND, settings)
     for proposals, share in sending.plan((copy, copy.instance.sop_class_uid, copy.instance.syntax) for copy in due):
         results: list[tuple[Copy, Command | Unavailable]] = []
-        with sending.sender_to(node, network.archive_title, proposals, network) as sender:
+        with sending.sender_to(node, network.archive_title, proposals, network, keeps_text=True) as sender:
             with transaction.atomic():
                 # Noted first, so that after a crash the next Success is not taken for proof.
                 Copy.objects.filter(pk__in=[copy.pk for copy in share]).update(was_there=True)
@@ -103,6 +103,10 @@ def send(settings: VnaSettings) -> None:
 def _note(copy: Copy, result: Command | Unavailable, syntax: str, settings: VnaSettings) -> None:
     instance = copy.instance
     if isinstance(result, Command) and result.status in (statuses.SUCCESS, statuses.DUPLICATE_SOP_INSTANCE):
+        if syntax != instance.syntax and not syntaxes.is_native(instance.syntax):
+            error = f"The VNA took it only decompressed, not as {uids.name(instance.syntax)}, so it also stays here."
+            copies.advance(copy, State.FAILED, error)
+            return
         is_ours = result.status == statuses.SUCCESS and not copy.was_there and _keeps_hash(instance, syntax)
         place = {"study_uid": instance.series.study.uid, "series_uid": instance.series.uid}
         copies.advance(copy, State.STORED, content_hash=instance.content_hash if is_ours else "", **place)

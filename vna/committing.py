@@ -72,7 +72,7 @@ def take_report(node: Node, report: DataSet, **_: Any) -> bool:
     rows = _awaited(uid, node) if uid else Copy.objects.none()
     committed, failed = dict(_listed(report, "ReferencedSOPSequence")), dict(_listed(report, "FailedSOPSequence"))
     # Locked, so that the pass that asked cannot change them between our reading and our writing.
-    awaited = list(rows.select_for_update(of=["self"]).select_related("instance"))
+    awaited = list(rows.select_for_update(of=["self"]).select_related("instance__header"))
     for copy in awaited:
         instance = copy.instance
         if instance.uid in failed:
@@ -83,6 +83,6 @@ def take_report(node: Node, report: DataSet, **_: Any) -> bool:
             else:
                 copies.start_over(copy, error, attempts=F("attempts") + 1)
         elif ascii_text(committed.get(instance.uid, {}), tags.REFERENCED_SOP_CLASS_UID) == instance.sop_class_uid:
-            is_proven = copy.content_hash == instance.content_hash and not settings.compares_all
-            copies.advance(copy, State.CANDIDATE if is_proven else State.TO_COMPARE, committed_at=timezone.now())
+            state = State.TO_COMPARE if copies.needs_comparing(copy, settings) else State.CANDIDATE
+            copies.advance(copy, state, committed_at=timezone.now())
     return bool(awaited)

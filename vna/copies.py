@@ -6,10 +6,11 @@ from typing import Any
 from django.db.models import QuerySet
 from django.utils import timezone
 
-from forum.archive import outgoing
+from forum.archive import indexing, outgoing
 from forum.archive.models import Instance
-from forum.imaging import criteria
-from vna.models import Copy, State, VnaSettings
+from forum.imaging import criteria, syntaxes, tags
+from forum.imaging.dataset import ascii_text, unsigned_short
+from vna.models import Copy, ProvenForm, State, VnaSettings
 
 
 def with_instances(rows: QuerySet[Copy], limit: int) -> list[Copy]:
@@ -64,3 +65,26 @@ def is_excluded(instance: Instance, settings: VnaSettings) -> bool:
         criteria.parse(settings.blacklist),
     )
     return any(one.holds(header) for one in black) or bool(white and not any(one.holds(header) for one in white))
+
+
+def risky_form(instance: Instance) -> str:
+    """Empty for pixels that we would know again even if the VNA compressed them."""
+    header = indexing.read_header(instance.header.data)
+    colour, planar = (
+        ascii_text(header, tags.named("PhotometricInterpretation")),
+        unsigned_short(header, tags.named("PlanarConfiguration")),
+    )
+    is_plain = (
+        syntaxes.is_native(instance.syntax) and colour in ("", "MONOCHROME1", "MONOCHROME2", "RGB") and not planar
+    )
+    return (
+        "" if is_plain else f"{instance.syntax} {colour} {planar} {unsigned_short(header, tags.named('BitsAllocated'))}"
+    )
+
+
+def needs_comparing(copy: Copy, settings: VnaSettings) -> bool:
+    """A VNA that changes the compression would commit to files that can never pass our check."""
+    if copy.content_hash != copy.instance.content_hash or settings.compares_all:
+        return True
+    form = risky_form(copy.instance)
+    return bool(form) and not ProvenForm.objects.filter(node=copy.asked_id, form=form).exists()

@@ -3,6 +3,7 @@
 from contextlib import suppress
 from datetime import timedelta
 
+from django.conf import settings as django_settings
 from django.db.models import F
 from django.utils import timezone
 
@@ -12,7 +13,7 @@ from forum.archive import corrections, files, thumbnails
 from forum.archive.errors import Unavailable
 from forum.archive.models import Instance
 from vna import archiving, copies, fetching
-from vna.models import Copy, State, VnaSettings
+from vna.models import Copy, ProvenForm, State, VnaSettings
 
 # A file that was just fetched back is being looked at, however full the disk is.
 IN_USE = timedelta(minutes=15)
@@ -22,7 +23,10 @@ def compare(settings: VnaSettings) -> None:
     """A commitment names only a UID, so a copy that we did not send must come back and match first."""
     for copy in copies.due(State.TO_COMPARE, settings):
         try:
-            fetching.recall(copy.instance)
+            if copies.needs_comparing(copy, settings):
+                fetching.recall(copy.instance)
+                if copy.content_hash and copy.asked_id and (form := copies.risky_form(copy.instance)):
+                    ProvenForm.objects.get_or_create(node_id=copy.asked_id, form=form)
         except fetching.Unreachable as error:
             copies.postpone(copy, str(error))
             raise CallFailed(str(error)) from None
@@ -40,7 +44,10 @@ def delete(settings: VnaSettings) -> None:
     aged = copies.due(State.CANDIDATE, settings, settings.delete_days)
     _offload_all(aged + copies.due(State.RETRIEVED, settings, settings.delete_retrieved_days), settings)
     for state, idle in ((State.CANDIDATE, timedelta()), (State.RETRIEVED, IN_USE)):
-        if (shortfall := files.capacity() * settings.min_free_percent // 100 - files.free_space()) <= 0:
+        if (
+            django_settings.STORAGE_URL
+            or (shortfall := files.capacity() * settings.min_free_percent // 100 - files.free_space()) <= 0
+        ):
             return
         rows = Copy.objects.filter(state=state, since__lte=timezone.now() - idle, instance__path__gt="")
         chosen = []

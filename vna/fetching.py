@@ -13,6 +13,7 @@ from forum import pool, writer
 from forum.archive import nearline
 from forum.archive.errors import Unavailable
 from forum.archive.models import Instance, Recall
+from forum.nodes.models import Node
 from vna import archiving
 from vna.models import NODE_FIELDS, Copy, VnaSettings
 
@@ -36,6 +37,10 @@ def fetch_back(instance: Instance) -> None:
     try:
         recall(instance)
     except Unavailable as error:
+        if not isinstance(error, Unreachable):
+            writer.run(
+                partial(Copy.objects.filter(pk=instance.pk).update, tried_at=timezone.now(), last_error=str(error))
+            )
         raise type(error)(f"It is kept on the VNA, and cannot be fetched now. {error}") from None
 
 
@@ -46,13 +51,15 @@ def recall(instance: Instance) -> None:
     """Returns once a copy with our content has come. Of all who ask at a time, one calls and the rest wait."""
     with pool.reading():
         settings = VnaSettings.objects.select_related("returns_as", *NODE_FIELDS).first() or VnaSettings()
-        copy = Copy.objects.select_related("instance__series__study").filter(pk=instance.pk).first()
+        copy = Copy.objects.select_related("instance__series__study", "asked").filter(pk=instance.pk).first()
     if not settings.communicates:
         raise Unreachable("Calls to the VNA are switched off for maintenance.")
-    if not copy or not settings.nodes("move"):
+    if not copy or not _holders(copy, settings):
         raise Unreachable("No VNA is set up.")
     row = Recall.objects.filter(pk=instance.pk)
-    while not writer.run(partial(_claim, instance, settings)):
+    while not writer.run(
+        partial(_claim, instance, settings.senders() | {node.ae_title for node in _holders(copy, settings)})
+    ):
         if _await_other(instance, row):
             return
     error = "The fetch broke off."
@@ -67,12 +74,18 @@ def recall(instance: Instance) -> None:
         writer.run(lambda: row.update(error=error, senders="", held_until=timezone.now()))
 
 
-def _claim(instance: Instance, settings: VnaSettings) -> bool:
+def _holders(copy: Copy, settings: VnaSettings) -> list[Node]:
+    """Last comes the node that committed to it, which may be a former VNA."""
+    is_former = copy.asked and copy.asked not in settings.nodes("commit")
+    return list(dict.fromkeys([*settings.nodes("move"), *([copy.asked] if copy.asked and is_former else [])]))
+
+
+def _claim(instance: Instance, senders: set[str]) -> bool:
     if not Instance.objects.filter(pk=instance.pk, path=instance.path).exists():
         return False
     now = timezone.now()
     Recall.objects.bulk_create([Recall(pk=instance.pk, held_until=now)], ignore_conflicts=True)
-    fresh = {"senders": "\\".join(settings.senders()), "held_until": now + LEASE, "is_same": None, "error": ""}
+    fresh = {"senders": "\\".join(senders), "held_until": now + LEASE, "is_same": None, "error": ""}
     return bool(Recall.objects.filter(pk=instance.pk, held_until__lte=now).update(**fresh))
 
 
@@ -103,7 +116,7 @@ def _move(copy: Copy, settings: VnaSettings, row: QuerySet[Recall]) -> None:
     def renew() -> None:
         writer.run(lambda: row.update(held_until=timezone.now() + LEASE))
 
-    for node in settings.nodes("move"):
+    for node in _holders(copy, settings):
         renew()
         try:
             with archiving.call(node, sop_classes.STUDY_ROOT_MOVE, settings) as call:

@@ -80,7 +80,7 @@ class VnaSettings(Singleton):
     compares_all = models.BooleanField(
         "fetch and compare every copy before deleting",
         default=False,
-        help_text="Switch this on if the VNA may change the compression.",
+        help_text="For a VNA that may change files.",
     )
 
     prefetches = models.BooleanField("for an order, fetch all of its patient's instances", default=False)
@@ -141,7 +141,7 @@ class Copy(models.Model):
     # Ours, once we have sent it or compared it.
     content_hash = models.TextField(blank=True)
     transaction_uid = models.TextField(blank=True)
-    asked = models.ForeignKey(Node, models.SET_NULL, null=True, related_name="+", db_index=False)
+    asked = models.ForeignKey(Node, models.PROTECT, null=True, related_name="+", db_index=False)
     committed_at = models.DateTimeField(null=True)
     # The local file, from the commit that gives it up until it is gone.
     leftover = models.TextField(blank=True)
@@ -157,6 +157,16 @@ class Copy(models.Model):
 
     def __str__(self) -> str:
         return f"Copy {self.pk}"
+
+
+class ProvenForm(models.Model):
+    """An image in this syntax and pixel layout has been sent there, and has come back whole."""
+
+    node = models.ForeignKey(Node, models.CASCADE, related_name="+")
+    form = models.TextField()
+
+    def __str__(self) -> str:
+        return self.form
 
 
 class Prefetch(models.Model):

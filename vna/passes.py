@@ -33,8 +33,17 @@ def run(settings: VnaSettings) -> list[str]:
 
 def _enrol(settings: VnaSettings) -> None:
     """By key, which is the order of commits, so that storing pays nothing for the VNA."""
-    rows = Instance.objects.filter(pk__gt=settings.last_key).order_by("pk").values_list("pk", "size", "received_at")
-    if new := [Copy(pk=key, size=size, since=at) for key, size, at in rows[: settings.batch_size]]:
+    rows = Instance.objects.filter(pk__gt=settings.last_key).order_by("pk").values("pk", "size", "received_at", "path")
+    # After a rebuild, an instance may have no file from the start.
+    if new := [
+        Copy(
+            pk=row["pk"],
+            size=row["size"],
+            since=row["received_at"],
+            state=State.WAITING if row["path"] else State.OFFLOADED,
+        )
+        for row in rows[: settings.batch_size]
+    ]:
         with transaction.atomic():
             Copy.objects.bulk_create(new, batch_size=500, ignore_conflicts=True)
             VnaSettings.objects.filter(last_key=settings.last_key).update(last_key=new[-1].pk)

@@ -63,11 +63,11 @@ def _fetch_known(patient: Patient) -> None:
     Copy.objects.filter(instance__in=own, state=State.RETRIEVED).update(since=timezone.now())
     for instance in own.filter(path="").order_by("-acquired_at"):
         try:
-            fetching.recall(instance)
+            fetching.fetch_back(instance)
         except fetching.Unreachable:
             raise
-        except Unavailable as error:
-            Copy.objects.filter(pk=instance.pk).update(tried_at=timezone.now(), last_error=str(error))
+        except Unavailable:
+            continue  # The VNA's page shows it as stuck.
 
 
 def _fetch_unknown(patient: Patient, settings: VnaSettings) -> None:

@@ -59,7 +59,6 @@ class PulledRange(models.Model):
     # The date range that the whole pull asked for, and this part's query.
     pull = models.TextField()
     query = models.TextField()
-    # UIDs, each with its number of instances if that is known.
     studies = models.JSONField()
     is_cut = models.BooleanField()
 

@@ -72,7 +72,9 @@ def _lacking(listed: list[Target], skips_deleted: bool) -> list[Target]:
     known: set[str] = set()
     for start in range(0, len(listed), 500):
         uids = [one.instance for one in listed[start : start + 500]]
-        known |= set(Instance.objects.filter(uid__in=uids).values_list("uid", flat=True))
+        # In another study it is something else with the same UID, unless a person has moved it there.
+        held = Target(listed[0].study).held() | Instance.objects.filter(is_refiled=True)
+        known |= set(held.filter(uid__in=uids).values_list("uid", flat=True))
         known |= bin.deleted_among(uids) if skips_deleted else set()
     return [one for one in listed if one.instance not in known]
 

@@ -13,7 +13,7 @@ from dimse_gateway.commands import Operation
 from dimse_gateway.statuses import Failure
 from forum import writer
 from forum.archive import files
-from forum.archive.errors import FileLost, Unavailable
+from forum.archive.errors import FileLost, StoreAway, Unavailable
 from forum.archive.models import Instance
 from forum.imaging import tags, uids
 from forum.imaging.composing import Values
@@ -125,6 +125,8 @@ def _failure_reason(sop_class: str, instance: Instance | None) -> int | None:
     try:
         with files.open_intact(instance, from_disk=True):
             return None
+    except StoreAway as error:
+        raise queue.TryAgain(str(error)) from None
     except Unavailable as error:
         logger.error("Instance %s cannot be committed to. %s", instance.uid, error)
         return statuses.NO_SUCH_OBJECT_INSTANCE if isinstance(error, FileLost) else statuses.PROCESSING_FAILURE

@@ -25,12 +25,13 @@ class Ability(StrEnum):
     STORE = auto()
     REPAIR = auto()  # Merge patients, and move or delete documents.
     EXCHANGE = auto()  # Send, export, and retrieve from other archives.
+    MONITOR = auto()
     ADMINISTER = auto()
 
 
 ABILITIES: dict[str, frozenset[Ability]] = {
     Role.ADMIN: frozenset(Ability),
-    Role.CLINICIAN: frozenset(Ability) - {Ability.CATALOGUE, Ability.ADMINISTER},
+    Role.CLINICIAN: frozenset(Ability) - {Ability.CATALOGUE, Ability.MONITOR, Ability.ADMINISTER},
     Role.RECEPTION: frozenset({Ability.BROWSE, Ability.PATIENTS, Ability.SCHEDULE}),
     Role.INTEGRATION: frozenset(Ability) - {Ability.BROWSE, Ability.ADMINISTER},
 }

@@ -1,13 +1,14 @@
 """Deleting instances into a bin, restoring them, and purging them for good."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 
 from django.db import models, transaction
 
 from forum.access.audit import Actor
 from forum.archive import corrections, files, moving
-from forum.archive.errors import WrongState
+from forum.archive.errors import StoreAway, WrongState
 from forum.archive.models import Binned, FormerFile, Header, Instance, Patient, Purged, Reference, StoredFile, Thumbnail
 
 _OF_FILE = [field.name for field in StoredFile._meta.fields]
@@ -72,8 +73,14 @@ def purge(keys: Sequence[int], actor: Actor) -> int:
         Binned.objects.filter(pk__in=keys).delete()
         _announce(found, actor, "Purged")
         for path in filter(None, paths):
-            transaction.on_commit(partial(files.remove, path))
+            transaction.on_commit(partial(_remove, path))
     return len(found)
+
+
+def _remove(path: str) -> None:
+    # `forum verify` finds what is left.
+    with suppress(StoreAway):
+        files.remove(path)
 
 
 def deleted_among(uids: Sequence[str]) -> set[str]:

@@ -48,6 +48,9 @@ def register(given: Fields, actor: Actor) -> Patient:
         _check_id(values, None)
         patient = identity.add(values)
         audit.record(actor, Action.CHANGED, [patient.pk], f"Registered: {described(values)}")
+        # From now on this ID leads here, and no longer to whoever once had it.
+        if FormerIdentity.objects.filter(patient_id=patient.patient_id).exists():
+            signals.corrected.send(Patient, patient_keys=[patient.pk])
     return patient
 
 

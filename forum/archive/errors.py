@@ -52,6 +52,10 @@ class FileLost(Unavailable):
     pass
 
 
+class StoreAway(Unavailable):
+    """This says nothing about the file."""
+
+
 class BadField(Refused):
     """A value that a person or an EMR gave cannot be used. Each door has its own name for the field."""
 

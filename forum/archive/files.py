@@ -1,7 +1,7 @@
 """The files of the archive. Each is written once, under a name that we choose, and never changed.
 
-A file grows in `incoming/`, and moves to `objects/YYYY/MM/DD/` only when it is whole. Its checksum is XXH128,
-which is quick enough to check before every read; it finds damage, and the content hash is what proves sameness.
+A file grows in `incoming/`, and moves to the store's `objects/YYYY/MM/DD/` only when it is whole. Its checksum is
+XXH128, which is quick enough to check before every read; it finds damage, and the content hash proves sameness.
 """
 
 import ctypes
@@ -25,8 +25,10 @@ from django.db import OperationalError
 from xxhash import xxh3_128
 
 from forum import writer
+from forum.archive import stores
 from forum.archive.errors import FileLost, InvalidValue, OutOfSpace, Refused, Unavailable
 from forum.archive.models import StorageSettings, StoredFile
+from forum.archive.stores import OBJECTS
 from forum.imaging.dataset import BytesSource, FileSource, Source, read_chunks
 from forum.imaging.errors import Unreadable
 
@@ -40,10 +42,6 @@ _SYNC_FILE_RANGE_WRITE = 2
 _libc = ctypes.CDLL(None) if sys.platform == "linux" else None
 
 
-def location(path: str) -> Path:
-    return Path(settings.DATA_DIR, "objects", path)
-
-
 def scratch_folder() -> Path:
     return _folder("incoming").path
 
@@ -53,10 +51,11 @@ class _Folder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        stores.make_folder(path)
+        # Another process may have made it, and not synced yet.
         for parent in path.parents:
             if parent.is_relative_to(settings.DATA_DIR):
-                _sync_folder(parent)
+                stores.sync_path(parent)
         self.descriptor = os.open(path, os.O_RDONLY)
         weakref.finalize(self, os.close, self.descriptor)
         self._syncing = threading.Lock()
@@ -68,28 +67,13 @@ class _Folder:
         with self._syncing:
             if self._finished <= earlier:
                 self._started += 1
-                _sync(self.descriptor)
+                stores.sync(self.descriptor)
                 self._finished = self._started
 
 
 @lru_cache(maxsize=8)
 def _folder(below_data: str) -> _Folder:
     return _Folder(settings.DATA_DIR / below_data)
-
-
-def _sync_folder(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        _sync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
-def _sync(descriptor: int) -> None:
-    if sys.platform == "darwin":
-        fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)  # Its fsync stops at the drive's cache.
-    else:
-        os.fsync(descriptor)
 
 
 @contextmanager
@@ -120,7 +104,8 @@ class Scratch:
     """A new file in `incoming/`, deleted on closing."""
 
     def __init__(self) -> None:
-        self._folder, self._name = _folder("incoming"), secrets.token_hex(16)
+        # Names sort by time, which is the order in which a rebuild takes them.
+        self._folder, self._name = _folder("incoming"), f"{time.time_ns():016x}{secrets.token_hex(8)}"
         flags = os.O_RDWR | os.O_CREAT | os.O_EXCL
         with full_disk_refused():
             self.descriptor = os.open(self._name, flags, 0o600, dir_fd=self._folder.descriptor)
@@ -139,7 +124,7 @@ class Scratch:
 
     def close(self) -> None:
         if self.descriptor >= 0:
-            if not self.kept:
+            if not self.kept or settings.STORAGE_URL:
                 self.path.unlink(missing_ok=True)
             os.close(self.descriptor)
             self.descriptor = -1
@@ -149,11 +134,12 @@ class Incoming(Scratch):
     """An object on its way in, hashed as it is written."""
 
     def __init__(self, limits: StorageSettings) -> None:
-        self._limits = limits
+        self.limits = limits
         self._check_space()
         super().__init__()
         self.size = 0
         self._held = b""
+        self._in_bucket = ""
         self._flushed = 0
         self._digest = xxh3_128()
 
@@ -163,8 +149,8 @@ class Incoming(Scratch):
 
     def write(self, data: bytes | memoryview) -> None:
         self.size += len(data)
-        if self.size > self._limits.max_object_mb << 20:
-            raise InvalidValue(f"The object is larger than {self._limits.max_object_mb:,} MB.")
+        if self.size > self.limits.max_object_mb << 20:
+            raise InvalidValue(f"The object is larger than {self.limits.max_object_mb:,} MB.")
         self._digest.update(data)
         if self.size <= _SMALL_IN:
             self._held += data
@@ -185,13 +171,26 @@ class Incoming(Scratch):
     def make_durable(self) -> str:
         """Gives the file's place below `objects/`. It is still deleted on closing, unless `kept` is set."""
         day, name = time.strftime("%Y/%m/%d", time.gmtime()), f"{self._name}.dcm"
+        if settings.STORAGE_URL:
+            try:
+                stores.current().put(f"{OBJECTS}{day}/{name}", FileSource(self.descriptor))
+            except Unavailable as error:
+                raise OutOfSpace(str(error)) from None
+            self._in_bucket = f"{day}/{name}"
+            return self._in_bucket
         with full_disk_refused():
             folder = _folder(f"objects/{day}")
             os.rename(self._name, f"{folder.path}/{name}", src_dir_fd=self._folder.descriptor)
             self._folder, self._name = folder, name
-            _sync(self.descriptor)
+            stores.sync(self.descriptor)
             folder.sync()
         return f"{day}/{name}"
+
+    def close(self) -> None:
+        if self._in_bucket and not self.kept and self.descriptor >= 0:
+            with suppress(Unavailable):
+                remove(self._in_bucket)
+        super().close()
 
     def commit(self, work: Callable[[], T]) -> T:
         """`work` refuses only before it writes, so a refusal need not undo the others in its transaction."""
@@ -226,19 +225,19 @@ class Incoming(Scratch):
 
     def _start_flush(self) -> None:
         """Lets the disk work while we do, so that the sync has less to wait for."""
-        if _libc and self.size > self._flushed:
+        if _libc and self.size > self._flushed and not settings.STORAGE_URL:
             start, length = ctypes.c_int64(self._flushed), ctypes.c_int64(self.size - self._flushed)
             _libc.sync_file_range(self.descriptor, start, length, _SYNC_FILE_RANGE_WRITE)
         self._flushed = self.size
 
     def _check_space(self) -> None:
-        if free_space() < self._limits.min_free_mb << 20:
-            raise OutOfSpace(f"The archive has less than {self._limits.min_free_mb:,} MB free.")
+        if free_space() < self.limits.min_free_mb << 20:
+            raise OutOfSpace(f"The archive has less than {self.limits.min_free_mb:,} MB free.")
 
 
 def remove(path: str) -> None:
     """Call this only once no row names the file."""
-    location(path).unlink(missing_ok=True)
+    stores.current().remove(OBJECTS + path)
 
 
 def sweep() -> None:
@@ -249,38 +248,37 @@ def sweep() -> None:
             path.unlink()
 
 
+def checksum_of(source: Source) -> str:
+    """Empty if it cannot be read."""
+    digest = xxh3_128()
+    try:
+        for chunk in read_chunks(source):
+            digest.update(chunk)
+    except (OSError, Unreadable):
+        return ""
+    return digest.hexdigest()
+
+
 @contextmanager
-def open_unchecked(file: StoredFile) -> Iterator[FileSource]:
+def open_unchecked(file: StoredFile, whole: bool = False, store: stores.Store | None = None) -> Iterator[Source]:
     """For reading a small part of a large file. Only its size is checked."""
     if not file.path:
         raise FileLost("Its file is kept by another archive.")
-    try:
-        descriptor = os.open(location(file.path), os.O_RDONLY)
-    except FileNotFoundError:
-        raise FileLost("Its file is missing.") from None
-    except OSError as error:
-        raise Unavailable(f"Its file cannot be opened: {error.strerror}.") from None
-    try:
-        if (source := FileSource(descriptor)).size != file.size:
+    with (store or stores.current()).opened(OBJECTS + file.path, whole) as source:
+        if source.size != file.size:
             raise Unavailable("Its file is damaged.")
         yield source
-    finally:
-        os.close(descriptor)
 
 
 @contextmanager
-def open_intact(file: StoredFile, from_disk: bool = False) -> Iterator[Source]:
+def open_intact(file: StoredFile, from_disk: bool = False, store: stores.Store | None = None) -> Iterator[Source]:
     """The file, once all of it has been read and its checksum holds. `from_disk` bypasses the cache."""
-    with open_unchecked(file) as opened:
-        if from_disk and sys.platform == "linux":
-            os.posix_fadvise(opened.descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
-        source: Source = opened
-        digest = xxh3_128()
-        with suppress(OSError, Unreadable):
-            if source.size <= _SMALL_OUT:
+    with open_unchecked(file, whole=True, store=store) as source:
+        if from_disk and sys.platform == "linux" and isinstance(source, FileSource):
+            os.posix_fadvise(source.descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+        if source.size <= _SMALL_OUT:
+            with suppress(OSError):
                 source = BytesSource(source.read(0, source.size))
-            for chunk in read_chunks(source):
-                digest.update(chunk)
-        if digest.hexdigest() != file.checksum:
+        if checksum_of(source) != file.checksum:
             raise Unavailable("Its file is damaged.")
         yield source

@@ -158,7 +158,7 @@ class SeriesRequest(models.Model):
 
 
 class StoredFile(models.Model):
-    # Below the data folder's `objects`. Empty while another archive keeps the file for us.
+    # Below the store's `objects`. Empty while another archive keeps the file for us.
     path = Text()
     size = models.BigIntegerField()
     checksum = Text("XXH128 of the file")
@@ -342,6 +342,18 @@ class Correction(models.Model):
         return self.summary
 
 
+class Installation(Singleton):
+    """What all hosts of one archive share."""
+
+    secret = Text()
+    # Changes when the index is rebuilt, since patients may then get other keys.
+    lineage = Text()
+    # This database is new, although the store has files.
+    needs_rebuild = models.BooleanField(default=False)
+    # Its rows came from a backup, so the journal must be of the same lineage.
+    is_restored = models.BooleanField(default=False)
+
+
 class StorageSettings(Singleton):
     min_free_mb = models.PositiveIntegerField(
         "free space to keep, in MB",
@@ -350,6 +362,11 @@ class StorageSettings(Singleton):
     )
     max_object_mb = models.PositiveIntegerField(
         "largest object, in MB", default=32_768, validators=[MinValueValidator(1)]
+    )
+    scrub_mb = models.PositiveIntegerField(
+        "MB a minute to read back",
+        default=200,
+        help_text="This finds damage. A round starts 30 days after the last. 0 is off.",
     )
     uid_root = models.CharField(
         "UID root",

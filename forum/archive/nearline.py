@@ -1,7 +1,7 @@
 """Opens an instance's file, and first has it fetched back if another archive keeps it for us."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 
 from forum import pool
 from forum.archive import files
@@ -18,7 +18,9 @@ fetchers: list[Callable[[Instance], None]] = []
 @contextmanager
 def opened(instance: Instance, checked: bool = True) -> Iterator[Source]:
     """`instance` is brought up to date with the file that is opened."""
-    open_file = files.open_intact if checked else files.open_unchecked
+    open_file: Callable[[Instance], AbstractContextManager[Source]] = (
+        files.open_intact if checked else files.open_unchecked
+    )
     with ExitStack() as stack:
         try:
             source = stack.enter_context(open_file(instance))

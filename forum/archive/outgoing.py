@@ -100,7 +100,7 @@ def opened(instance: Instance, accepted: Collection[str], latin1: bool = False) 
             raise NoFittingSyntax(
                 f"The receiver takes neither {uids.name(instance.syntax)} nor an uncompressed syntax."
             )
-        if syntax == instance.syntax and not latin1 and _is_filed_as_it_says(instance):
+        if syntax == instance.syntax and not latin1 and is_filed_as_it_says(instance):
             yield Outgoing(syntax, _rest_of(source, part10.read_meta(source.read(0, part10.HEAD_SIZE)).offset))
             return
         try:
@@ -150,7 +150,7 @@ def _filing(instance: Instance) -> dict[int, str]:
     return filing_of_series(instance.series) | own | (of_new_study(instance.series) if instance.is_refiled else {})
 
 
-def _is_filed_as_it_says(instance: Instance) -> bool:
+def is_filed_as_it_says(instance: Instance) -> bool:
     return instance.filing_hash == indexing.filing_hash(_filing(instance).values())
 
 

@@ -3,6 +3,7 @@
 import tempfile
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import IO
 
 from django.utils import timezone
 
@@ -10,13 +11,14 @@ from forum.access import audit
 from forum.access.audit import Actor
 from forum.access.models import Action
 from forum.archive import files, identity, indexing, placement, signals
-from forum.archive.errors import Duplicate, FileLost, Unavailable
+from forum.archive.errors import Duplicate, FileLost, OutOfSpace, StoreAway, Unavailable
 from forum.archive.files import Incoming
 from forum.archive.indexing import Description, Fields
 from forum.archive.models import FormerFile, Header, Instance, Recall, Reference, Series, StoredFile, Study, Thumbnail
 from forum.archive.signals import Arrival, Outcome, Place
-from forum.imaging import decompression, hashes, part10, syntaxes
-from forum.imaging.dataset import Source
+from forum.imaging import decompression, hashes, part10, syntaxes, tags
+from forum.imaging.dataset import DataSet, Source
+from forum.imaging.encoder import Encoder
 from forum.imaging.errors import Undecodable
 from forum.imaging.part10 import DicomFile
 from forum.nodes.models import DuplicatePolicy
@@ -35,16 +37,18 @@ class Resend:
 
     def settle(self, policy: str) -> tuple[Outcome, Place]:
         place, recall = Place.of(self.stored.series), getattr(self.stored, "recall", None)
-        is_recalled = bool(recall and self.actor.name in recall.senders.split("\\"))
-        if is_recalled:
-            self._judge_recalled()
+        if recall and self.actor.name in recall.senders.split("\\"):
+            return self._settle_recalled(), place
         try:
             with files.open_intact(self.stored) as source:
-                if is_recalled or (policy != DuplicatePolicy.REFUSE and self._is_copy(source)):
+                if policy != DuplicatePolicy.REFUSE and self._is_copy(source):
                     return Outcome.ALREADY_THERE, place
+        except StoreAway as error:
+            raise OutOfSpace(str(error)) from None
         except Unavailable as error:
             self._is_lost = isinstance(error, FileLost)
-            if is_recalled or (self._has_same_content() and not self._is_a_strangers()):
+            is_that_file = self.stored.checksum == self.came.instance["checksum"]
+            if self._has_same_content() and (is_that_file or not self._is_a_strangers()):
                 return Outcome.RESTORED, self.incoming.commit(self._restore)
         if policy == DuplicatePolicy.REPLACE:
             return Outcome.REPLACED, self.incoming.commit(self._replace)
@@ -52,26 +56,73 @@ class Resend:
             raise Duplicate("A different object has this SOP Instance UID.")
         raise Duplicate("This SOP Instance UID is already in the archive.")
 
-    def _judge_recalled(self) -> None:
-        is_same = self._has_same_content() or self._was_only_repacked()
-        self.incoming.commit(lambda: Recall.objects.filter(pk=self.stored.pk).update(is_same=is_same))
-        if not is_same:
-            raise Duplicate("Its content is not that of the instance that we asked for.")
+    def _settle_recalled(self) -> Outcome:
+        """Another archive may change the header, so only the large values of its copy are used."""
+        ours = indexing.read_header(self.stored.header.data)
+        large = {int(entry[:8], 16) for entry in self.stored.header.bulk.split()}
+        # A rebuilt index has only the patient and the UIDs of an instance whose file was away.
+        is_stub = tags.SOP_CLASS_UID not in ours and not large
+        with tempfile.TemporaryFile(dir=files.scratch_folder()) as scratch:
+            theirs = self._unpacked(scratch)
+            shared = {tag: element for tag, element in theirs.items() if tag in ours or tag in large or is_stub}
+            is_same = self._has_same_content() or (
+                hashes.content_hash(shared) == self.stored.content_hash
+                and self.stored.sop_class_uid == self.came.instance["sop_class_uid"]
+            )
+            is_needed = not self._is_intact()
+            # With our own file still here, a copy that lacks a private block is not good enough.
+            is_same &= is_needed or large <= theirs.keys()
+            self.incoming.commit(lambda: Recall.objects.filter(pk=self.stored.pk).update(is_same=is_same))
+            if not is_same:
+                raise Duplicate("Its content is not that of the instance that we asked for.")
+            if not is_needed:
+                return Outcome.ALREADY_THERE
+            if is_stub or (self.came.header["data"], self.file.meta.syntax) == (
+                bytes(self.stored.header.data),
+                self.stored.syntax,
+            ):
+                self.incoming.commit(self._restore)
+                return Outcome.RESTORED
+            self._restore_as(ours | {tag: theirs[tag] for tag in large & theirs.keys()})
+        # What came is not kept as it is.
+        return Outcome.ALREADY_THERE
+
+    def _is_intact(self) -> bool:
+        try:
+            with files.open_intact(self.stored):
+                return True
+        except StoreAway as error:
+            raise OutOfSpace(str(error)) from None
+        except Unavailable as error:
+            self._is_lost = isinstance(error, FileLost)
+            return False
+
+    def _unpacked(self, scratch: IO[bytes]) -> DataSet:
+        """It may have been compressed there, without loss."""
+        if syntaxes.is_native(self.stored.syntax) and not syntaxes.is_native(self.file.meta.syntax):
+            with suppress(Undecodable):
+                return decompression.decompressed(self.file.dataset, self.file.meta.syntax, scratch)
+        return self.file.dataset
+
+    def _restore_as(self, dataset: DataSet) -> None:
+        stored = self.stored
+        with Incoming(self.incoming.limits) as made:
+            made.write(part10.header(stored.sop_class_uid, stored.uid, stored.syntax))
+            for chunk in Encoder(stored.syntax).chunks(dataset):
+                made.write(chunk)
+            made.finish()
+            fields = {"path": made.make_durable(), "size": made.size, "checksum": made.checksum}
+
+            def write() -> None:
+                self._retire(current := self._current())
+                Instance.objects.filter(pk=stored.pk).update(**fields)
+                self._announce(current, Place.of(current.series), Outcome.RESTORED)
+
+            made.commit(write)
+            made.kept = True
 
     def _has_same_content(self) -> bool:
         return all(getattr(self.stored, name) == self.came.instance[name] for name in ("content_hash", "sop_class_uid"))
-
-    def _was_only_repacked(self) -> bool:
-        """Another archive may add attributes of its own, and compress without loss."""
-        header = self.stored.header
-        known = {*indexing.read_header(header.data), *(int(entry[:8], 16) for entry in header.bulk.split())}
-        dataset = {tag: element for tag, element in self.file.dataset.items() if tag in known}
-        with tempfile.TemporaryFile(dir=files.scratch_folder()) as scratch, suppress(Undecodable):
-            if syntaxes.is_native(self.stored.syntax) and not syntaxes.is_native(self.file.meta.syntax):
-                dataset = decompression.decompressed(dataset, self.file.meta.syntax, scratch)
-            is_same = hashes.content_hash(dataset) == self.stored.content_hash
-            return is_same and self.stored.sop_class_uid == self.came.instance["sop_class_uid"]
-        return False
 
     def _is_copy(self, source: Source) -> bool:
         if self.stored.checksum == self.came.instance["checksum"] and self._has_same_content():
@@ -97,9 +148,14 @@ class Resend:
         stored = self._current()
         study = stored.series.study
         # Whoever kept it may have filed it elsewhere. Our rows decide.
-        is_elsewhere = self.came.study["uid"] not in (study.uid, study.received_uid, "")
-        is_anothers = is_elsewhere and not identity.is_or_was(study.patient, self.came.patient)
-        flags = {"is_refiled": stored.is_refiled or is_elsewhere, "changed_hands": stored.changed_hands or is_anothers}
+        is_anothers = not identity.is_or_was(study.patient, self.came.patient)
+        is_elsewhere = is_anothers or self.came.study["uid"] not in (study.uid, study.received_uid, "")
+        is_that_file = stored.checksum == self.came.instance["checksum"]
+        flags = (
+            {}
+            if is_that_file
+            else {name: True for name, is_so in (("is_refiled", is_elsewhere), ("changed_hands", is_anothers)) if is_so}
+        )
         return self._swap(stored, Place.of(stored.series), Outcome.RESTORED, flags | {"sender": stored.sender})
 
     def _replace(self) -> Place:
@@ -108,23 +164,29 @@ class Resend:
         Thumbnail.objects.filter(instance=stored).delete()
         return self._swap(stored, place, Outcome.REPLACED, {"received_at": timezone.now()})
 
-    def _swap(self, stored: Instance, place: Place, outcome: Outcome, changes: Fields) -> Place:
+    def _retire(self, stored: Instance) -> None:
         if not self._is_lost:
             former = {field.name: getattr(stored, field.name) for field in StoredFile._meta.fields}
             FormerFile.objects.create(instance=stored, **former)
+
+    def _swap(self, stored: Instance, place: Place, outcome: Outcome, changes: Fields) -> Place:
+        self._retire(stored)
         Instance.objects.filter(pk=stored.pk).update(**self.came.instance | changes, series=place.series_key)
         Header.objects.filter(instance=stored).delete()
         Reference.objects.filter(instance=stored).delete()
         indexing.insert_details(stored.pk, self.came)
         Series.objects.filter(pk=stored.series_id, instances=None).delete()
         Study.objects.filter(pk=stored.series.study_id, series=None).delete()
+        self._announce(stored, place, outcome)
+        return place
+
+    def _announce(self, stored: Instance, place: Place, outcome: Outcome) -> None:
         audit.record(
             self.actor, Action.STORED, [place.patient_key], f"{outcome.value.capitalize()} instance {stored.uid}"
         )
-        kind = (self.came.instance["sop_class_uid"], self.came.instance["syntax"])
+        kind = Instance.objects.values_list("sop_class_uid", "syntax").get(pk=stored.pk)
         arrival = Arrival(stored.pk, place, self.actor, outcome, *kind, outcome == Outcome.REPLACED, is_retrieved=False)
         signals.stored.send(Instance, arrival=arrival)
-        return place
 
     def _place_replacement(self, stored: Instance) -> Place:
         study, came = stored.series.study, self.came

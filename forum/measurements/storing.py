@@ -25,7 +25,7 @@ BATCH = 100
 def _plan(arrival: Arrival, **_: Any) -> None:
     if arrival.outcome == Outcome.REPLACED:
         Measurement.objects.filter(instance=arrival.instance_key).delete()
-    if arrival.outcome != Outcome.RESTORED and arrival.sop_class_uid in reading.READERS:
+    if arrival.sop_class_uid in reading.READERS:
         prepared.insert(Unread, {"instance_id": arrival.instance_key})
         READING.wake()
 

@@ -14,7 +14,7 @@ class NodeAdmin(admin.ModelAdmin[Node]):
     search_fields = ["ae_title", "description", "host"]
     fieldsets = [
         (None, {"fields": ["ae_title", "description", "modality", "enabled"]}),
-        ("Address", {"fields": ["host", "port", "pinned"]}),
+        ("Address", {"fields": ["host", "port", "pinned", "uses_tls", "certificate_name"]}),
         ("It may", {"fields": [*_PERMISSIONS]}),
         ("Behaviour", {"fields": ["duplicates", "latin1"]}),
     ]
@@ -34,6 +34,7 @@ class NodeAdmin(admin.ModelAdmin[Node]):
 class NetworkSettingsAdmin(SingletonAdmin):
     fieldsets = [
         ("Our AE titles", {"fields": ["archive_title", "worklist_title"]}),
+        ("Security", {"fields": ["requires_tls"]}),
         ("Limits", {"fields": ["max_associations", "max_matches", "max_worklist_matches", "max_references"]}),
         ("Timeouts", {"fields": ["connect_timeout", "network_timeout", "idle_timeout"]}),
     ]

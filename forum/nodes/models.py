@@ -1,5 +1,6 @@
 import ipaddress
 import re
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ from django.conf import settings
 from django.core.exceptions import ValidationError
 from django.core.validators import MaxValueValidator, MinValueValidator, RegexValidator
 from django.db import models
+from django.utils import timezone
 
 from forum.imaging import criteria
 from forum.singleton import Singleton
@@ -73,7 +75,17 @@ class Node(models.Model):
         help_text="Where it listens. Needed for Echo, C-MOVE and storage commitment.",
     )
     pinned = models.BooleanField("accept calls from this host only", default=False)
+    uses_tls = models.BooleanField(
+        "use TLS", default=False, help_text="We call it with TLS, and refuse its calls without."
+    )
+    certificate_name = models.CharField(
+        max_length=253,
+        blank=True,
+        validators=[validate_host],
+        help_text="If set, it must show a certificate for this name, also when it calls.",
+    )
     enabled = models.BooleanField(default=True)
+    last_contact_at = models.DateTimeField("last contact", null=True, editable=False)
     may_store = models.BooleanField("store", default=True)
     may_find = models.BooleanField("find", default=True)
     may_retrieve = models.BooleanField("retrieve", default=True)
@@ -96,12 +108,19 @@ class Node(models.Model):
 
     def clean(self) -> None:
         self.modality = self.modality.upper()
+        self.uses_tls |= bool(self.certificate_name)
         if not self.host and (self.pinned or self.port):
             raise ValidationError({"host": "A node with a port, or pinned to its host, needs a host."})
 
     @classmethod
     def reachable(cls) -> "models.QuerySet[Node]":
         return cls.objects.filter(enabled=True, port__isnull=False)
+
+    @classmethod
+    def note_contact(cls, ae_title: str) -> None:
+        now = timezone.now()
+        stale = cls.objects.filter(ae_title=ae_title).exclude(last_contact_at__gt=now - timedelta(seconds=10))
+        stale.update(last_contact_at=now)
 
     @property
     def label(self) -> str:
@@ -127,6 +146,9 @@ class NetworkSettings(Singleton):
         blank=True,
         validators=[validate_ae_title],
         help_text="Either title serves every service. Leave this one empty to have only one.",
+    )
+    requires_tls = models.BooleanField(
+        "refuse calls without TLS", default=False, help_text="Except from this machine itself."
     )
     max_associations = models.PositiveIntegerField(
         "associations at once",

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from pydicom import dcmread
 
-from forum.archive import capturing, files, moving, search
+from forum.archive import capturing, moving, search
 from forum.archive.errors import Duplicate
 from forum.archive.ingest import Intake
 from forum.archive.models import Instance
 from tests.support.objects import pdf_bytes
-from tests.support.stored import TESTER, register
+from tests.support.stored import TESTER, location, register
 
 
 def take(data, patient, **details):
@@ -25,7 +25,7 @@ def test_16_bit_colour_keeps_every_level(archive):
     rows = zlib.compress(b"".join(b"\0" + row.tobytes() for row in levels))
     header = chunk(b"IHDR", struct.pack(">IIBBBBB", 5, 4, 16, 2, 0, 0, 0))
     take(b"\x89PNG\r\n\x1a\n" + header + chunk(b"IDAT", rows) + chunk(b"IEND", b""), register())
-    assert (dcmread(files.location(Instance.objects.get().path)).pixel_array == levels).all()
+    assert (dcmread(location(Instance.objects.get().path)).pixel_array == levels).all()
 
 
 def test_importing_again_reverses_no_correction_and_hides_no_other_eye(archive):

@@ -6,13 +6,13 @@ from django.core.management import CommandError, call_command
 from PIL import Image, ImageOps, ImageSequence
 from pydicom import dcmread
 
-from forum.archive import capturing, contents, files
+from forum.archive import capturing, contents
 from forum.archive.capturing import Details
 from forum.archive.ingest import Intake
 from forum.archive.models import Instance
 from forum.imaging.rendering import View
 from tests.support.objects import errors_in, pdf_bytes
-from tests.support.stored import TESTER, register
+from tests.support.stored import TESTER, location, register
 
 
 def imported(data, patient, **details):
@@ -31,7 +31,7 @@ def check(data, patient, tool, folder, **details):
     pages = [ImageOps.exif_transpose(page.copy()) for page in ImageSequence.Iterator(Image.open(io.BytesIO(data)))]
     instances = imported(data, patient, **details)
     for page, instance in zip(pages, instances, strict=True):
-        stored = files.location(instance.path).read_bytes()
+        stored = location(instance.path).read_bytes()
         assert errors_in(tool, stored, folder) == []
         if page.mode.startswith("I"):
             assert np.array_equal(dcmread(io.BytesIO(stored)).pixel_array, np.asarray(page))
@@ -41,7 +41,7 @@ def check(data, patient, tool, folder, **details):
         has_profile = "icc_profile" in page.info
         allowed = 25 if has_profile else 1 if data[:2] == b"\xff\xd8" else 0
         assert np.abs(np.asarray(shown, int) - np.asarray(expected, int)).mean() <= allowed
-    return dcmread(files.location(instances[0].path))
+    return dcmread(location(instances[0].path))
 
 
 def test_public_pictures_become_valid_objects_that_look_the_same(archive, samples, tool, tmp_path):
@@ -70,7 +70,7 @@ def test_no_loss_is_added(archive, tool, tmp_path, data, is_wrapped, lossy):
 
 def test_a_pdf_of_odd_length_comes_back_the_same(archive, tool, tmp_path):
     (instance,) = imported(data := pdf_bytes(["red"]), register(), eye="B")
-    assert errors_in(tool, files.location(instance.path).read_bytes(), tmp_path) == []
+    assert errors_in(tool, location(instance.path).read_bytes(), tmp_path) == []
     with contents.stream(instance) as stream:
         assert (b"".join(stream.chunks()), instance.document_title) == (data, "scan.pdf")
 

@@ -13,14 +13,13 @@ from pydicom.uid import ImplicitVRLittleEndian
 from dimse_gateway.link import folders, providers, sending, subjects, watching
 from dimse_gateway.link.models import File, State, Station
 from dimse_gateway.link.objects import TRUE_COLOR
-from forum.archive import files
 from forum.archive.errors import WrongState
 from forum.archive.models import Instance
 from forum.nodes.models import Node
 from tests.support.objects import dataset, errors_in, image, pdf_bytes, save
 from tests.support.peers import Device
 from tests.support.processes import LOOPBACK, free_port, listening_tool
-from tests.support.stored import TESTER, put, register, run_jobs
+from tests.support.stored import TESTER, location, put, register, run_jobs
 from worklist import orders
 
 ZOE = {"PatientName": "Müller^Zoë", "PatientID": "P1", "PatientBirthDate": "19600214", "PatientSex": "F"}
@@ -58,7 +57,7 @@ def order(patient=None, **values):
 
 
 def stored():
-    return [dcmread(files.location(one.path)) for one in Instance.objects.order_by("pk")]
+    return [dcmread(location(one.path)) for one in Instance.objects.order_by("pk")]
 
 
 def test_an_operator_sends_what_was_seen_to_the_ordered_study(pages, station, tool, tmp_path):

@@ -76,3 +76,12 @@ def test_a_saved_search_retrieves_what_is_new_but_not_what_was_deleted(orthanc, 
     run_search()
     assert Instance.objects.get().uid == later.SOPInstanceUID
     assert "1 found, 1 to retrieve" in administrator.get("/exchange/archives/").text
+
+
+def test_a_pull_finds_studies_without_an_id_and_is_not_fooled_by_a_shared_uid(orthanc):
+    ours = put(image(PatientID="HANS"))
+    nameless = [image(PatientID="", PatientName=f"{letter}^X") for letter in "ABC"]
+    orthanc(LimitFindResults=2).put(image(SOPInstanceUID=ours.SOPInstanceUID), image(PatientID="2"), *nameless)
+    with pytest.raises(CommandError, match="1 instances are missing"):
+        pull()
+    assert Instance.objects.count() == 5

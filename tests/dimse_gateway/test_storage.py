@@ -19,7 +19,7 @@ from forum.imaging import part10
 from forum.nodes.models import Node
 from tests.support import wire
 from tests.support.objects import PHOTOGRAPH, RAW_DATA, data_set_bytes, file_bytes, image, new_uid, sibling
-from tests.support.stored import all_files, damage, file_of, row_of
+from tests.support.stored import all_files, damage, file_of, location, row_of
 from tests.support.wire import RawPeer
 
 EYE_CLASSES = [*(f"77.1.5.{n}" for n in range(1, 9)), *(f"78.{n}" for n in range(1, 9)), "79.1", "80.1", "81.1", "66.8"]
@@ -105,7 +105,7 @@ def test_duplicates_follow_the_nodes_policy(device, policy, copy, changed):
     second = resent(first, PixelData=bytes(64))
     assert device.store(first, resent(first, syntax=ImplicitVRLittleEndian), second) == [0, copy, changed]
     assert device.fetch(first).PixelData == (first if changed else second).PixelData
-    kept = {files.location(former.path) for former in FormerFile.objects.all()}
+    kept = {location(former.path) for former in FormerFile.objects.all()}
     assert len(kept) == (policy == "replace") and all_files() - before == {file_of(first), *kept}
 
 

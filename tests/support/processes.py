@@ -66,11 +66,13 @@ def listening_tool(arguments, port, **options):
 class Archive:
     """`forum serve` on a data folder of its own."""
 
-    def __init__(self, folder, database_url="", python=sys.executable):
+    def __init__(self, folder, database_url="", python=sys.executable, storage_url=""):
         self.python = python
         self.data = folder / "data"
         self.log = folder / "serve.log"
         self.environment = os.environ | {"FORUM_DATA_DIR": str(self.data), "FORUM_DATABASE_URL": database_url}
+        self.environment["FORUM_STORAGE_URL"] = storage_url
+        self.environment |= {"AWS_EC2_METADATA_DISABLED": "true", "NO_PROXY": LOOPBACK}
         self.process = None
         self.http_port = self.dicom_port = self.hl7_port = 0
         folder.mkdir(parents=True, exist_ok=True)
@@ -81,7 +83,11 @@ class Archive:
         assert not check or result.returncode == 0, result.stderr
         return result
 
-    def start(self):
+    def python_in(self, code):
+        """Runs code with its models, and gives what that prints."""
+        return self.forum("shell", "--verbosity", 0, "--command", code).stdout.strip()
+
+    def start(self, checks=True):
         ports = [
             "--http-port",
             str(self.http_port),
@@ -98,7 +104,7 @@ class Archive:
         self.http_port = int(re.search(r"Web .*:(\d+)", self.output)[1])
         self.dicom_port = int(re.search(r"DICOM .*:(\d+)", self.output)[1])
         self.hl7_port = int(re.search(r"HL7 .*:(\d+)", self.output)[1])
-        assert self.get("/healthz").status == 200
+        assert not checks or self.get("/healthz").status == 200
         return self
 
     @property

@@ -1,5 +1,6 @@
 """Puts objects into the archive of this process, and tampers with them there."""
 
+from django.conf import settings
 from django.utils import timezone
 
 from forum.access.audit import Actor
@@ -31,8 +32,12 @@ def patient_of(instance):
     return row_of(instance).series.study.patient
 
 
+def location(path):
+    return settings.DATA_DIR / "objects" / path
+
+
 def file_of(instance):
-    return files.location(row_of(instance).path)
+    return location(row_of(instance).path)
 
 
 def damage(instance):
@@ -43,9 +48,7 @@ def damage(instance):
 
 
 def all_files():
-    return {
-        path for folder in (files.location(""), files.scratch_folder()) for path in folder.rglob("*") if path.is_file()
-    }
+    return {path for folder in (location(""), files.scratch_folder()) for path in folder.rglob("*") if path.is_file()}
 
 
 def run_jobs(waiting_too=False):

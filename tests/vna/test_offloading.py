@@ -14,9 +14,9 @@ from forum.nodes.models import Node
 from tests.support.objects import PHOTOGRAPH, image, sibling
 from tests.support.peers import COMMITMENT, COMMITMENT_INSTANCE
 from tests.support.processes import wait_until
-from tests.support.stored import TESTER, all_files, patient_of, put, register, row_of, run_jobs
+from tests.support.stored import TESTER, all_files, location, patient_of, put, register, row_of, run_jobs
 from vna import committing, copies
-from vna.models import Copy, VnaSettings
+from vna.models import NODE_FIELDS, Copy, VnaSettings
 
 
 def states():
@@ -24,7 +24,7 @@ def states():
 
 
 def is_local(instance):
-    return bool(path := row_of(instance).path) and files.location(path).exists()
+    return bool(path := row_of(instance).path) and location(path).exists()
 
 
 def offloaded(vna, *instances):
@@ -45,7 +45,7 @@ def test_each_wait_is_waited_out(vna):
     vna.report()
     vna.run()
     assert states() == ["candidate"] and is_local(one)
-    path = files.location(row_of(one).path)
+    path = location(row_of(one).path)
     Copy.objects.update(since=timezone.now() - timedelta(4))
     vna.run()
     assert states() == ["offloaded"] and not path.exists() and vna.moves == 0
@@ -259,3 +259,31 @@ def test_the_bin_keeps_the_way_back_until_it_is_purged(vna, device):
     bin.delete(patient_of(one), [Instance.objects.get().pk], TESTER)
     bin.purge([Binned.objects.get().pk], TESTER)
     assert states() == []
+
+
+def test_our_header_comes_back_and_not_the_vnas(vna, device):
+    one = image(ImageLaterality="L", ImageComments="IOP ≥ 21", AccessionNumber="OURS")
+    stranger = {"PatientID": "X", "PatientAddress": "Elsewhere", "AccessionNumber": "THEIRS", "ImageLaterality": "R"}
+    vna.held[one.SOPInstanceUID] = sibling(one, SOPInstanceUID=one.SOPInstanceUID, PixelData=one.PixelData, **stranger)
+    offloaded(vna, one)
+    assert list(device.fetch(one)) == list(one)
+
+
+def test_undoing_a_reassignment_after_a_fetch_leaves_nothing_of_the_other_patient(vna, device):
+    one, to = (
+        put(image(AccessionNumber="ZOE")),
+        moving.Destination(register(patient_id="P2"), details={"accession_number": "OTTO"}),
+    )
+    correction = moving.reassign(patient_of(one), [row_of(one).pk], to, TESTER)
+    vna.run()
+    vna.report()
+    vna.run()
+    assert not is_local(one) and device.fetch(one).AccessionNumber == "OTTO"
+    moving.undo(correction, TESTER)
+    assert list(device.fetch(one)) == list(one)
+
+
+def test_a_former_vna_is_still_asked(vna, device):
+    one = offloaded(vna, image())
+    VnaSettings.objects.update(**dict.fromkeys(NODE_FIELDS[:4], Node.objects.get(ae_title="DEVICE")))
+    assert device.fetch(one).PixelData == one.PixelData

@@ -3,6 +3,7 @@ from datetime import timedelta
 import pytest
 from django.core.management import call_command
 from django.utils import timezone
+from pydicom.uid import RLELossless
 
 from dimse_gateway.forwarding.models import Item
 from forum.archive import corrections
@@ -46,9 +47,13 @@ def test_the_hub_takes_files_and_is_the_fallback_for_fetching(orthanc, api):
 
 def test_a_vna_that_compresses_without_loss(orthanc, device):
     orthanc("VNA", IngestTranscoding="1.2.840.10008.1.2.4.80")
-    one = put(image())
+    one, packed = put(image()), image()
+    packed.compress(RLELossless, generate_instance_uid=False)
+    put(packed)
     call_command("vna", "configure", "--node", "VNA", *AT_ONCE)
     call_command("vna", "run")
+    # We could not tell its new compression from other pixels, so that file stays.
+    assert row_of(packed).path
     assert row_of(one).path == "" and device.fetch(one).PixelData == one.PixelData
 
 

@@ -25,6 +25,17 @@ class Migration(migrations.Migration):
             ],
         ),
         migrations.CreateModel(
+            name="ProvenForm",
+            fields=[
+                ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
+                ("form", models.TextField()),
+                (
+                    "node",
+                    models.ForeignKey(on_delete=django.db.models.deletion.CASCADE, related_name="+", to="nodes.node"),
+                ),
+            ],
+        ),
+        migrations.CreateModel(
             name="VnaSettings",
             fields=[
                 ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
@@ -187,7 +198,7 @@ class Migration(migrations.Migration):
                     "compares_all",
                     models.BooleanField(
                         default=False,
-                        help_text="Switch this on if the VNA may change the compression.",
+                        help_text="For a VNA that may change files.",
                         verbose_name="fetch and compare every copy before deleting",
                     ),
                 ),
@@ -373,7 +384,7 @@ class Migration(migrations.Migration):
                     models.ForeignKey(
                         db_index=False,
                         null=True,
-                        on_delete=django.db.models.deletion.SET_NULL,
+                        on_delete=django.db.models.deletion.PROTECT,
                         related_name="+",
                         to="nodes.node",
                     ),

@@ -19,10 +19,20 @@ MAX_SHOWN = 100_000
 @admin.register(Hl7Settings)
 class Hl7SettingsAdmin(SingletonAdmin):
     fieldsets = [
-        ("Incoming", {"fields": ["addresses", "keep_days"]}),
+        ("Incoming", {"fields": ["addresses", "requires_tls", "certificate_name", "keep_days"]}),
         (
             "Result notifications to the EMR",
-            {"fields": ["emr_host", "emr_port", "emr_application", "emr_facility", "emr_charset", "gather_seconds"]},
+            {
+                "fields": [
+                    "emr_host",
+                    "emr_port",
+                    "emr_uses_tls",
+                    "emr_application",
+                    "emr_facility",
+                    "emr_charset",
+                    "gather_seconds",
+                ]
+            },
         ),
     ]
 

@@ -34,11 +34,19 @@ class Hl7Settings(Singleton):
         validators=[validate_networks],
         help_text="IP addresses or networks, one to a line.",
     )
+    requires_tls = models.BooleanField("refuse connections without TLS", default=False)
+    certificate_name = models.CharField(
+        max_length=253,
+        blank=True,
+        validators=[validate_host],
+        help_text="If set, senders must show a certificate for this name.",
+    )
     keep_days = models.PositiveIntegerField("days to keep the message log", default=90, validators=between(1, 3650))
     emr_host = models.CharField(
         "host", max_length=253, blank=True, validators=[validate_host], help_text="Empty for no messages."
     )
     emr_port = models.PositiveIntegerField("port", default=2575, validators=between(1, 65535))
+    emr_uses_tls = models.BooleanField("use TLS", default=False)
     emr_application = models.CharField("receiving application", max_length=60, blank=True)
     emr_facility = models.CharField("receiving facility", max_length=60, blank=True)
     emr_charset = models.CharField(

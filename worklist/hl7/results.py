@@ -7,7 +7,7 @@ from typing import Any
 from django.db import transaction
 from django.dispatch import receiver
 
-from forum import prepared
+from forum import prepared, tls
 from forum.access import audit
 from forum.access.audit import Actor
 from forum.access.models import Action, Door
@@ -85,7 +85,8 @@ def _message(study: Study, emr: Hl7Settings, control_id: str) -> str:
 def _exchange(emr: Hl7Settings, data: bytes, control_id: str) -> str:
     """Empty if the EMR accepts the message, else what it answered."""
     try:
-        with socket.create_connection((emr.emr_host, emr.emr_port), TIMEOUT) as sock:
+        plain = socket.create_connection((emr.emr_host, emr.emr_port), TIMEOUT)
+        with tls.connected(plain, emr.emr_host) if emr.emr_uses_tls else plain as sock:
             sock.sendall(mllp.frame(data))
             answer = parse(*inbox.text_of(next(mllp.messages(sock, idle=TIMEOUT), b"")))
     except OSError as error:

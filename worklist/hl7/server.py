@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from django.db import Error
 
-from forum import pool, writer
+from forum import pool, tls, writer
 from forum.thread_server import ThreadServer
 from worklist.hl7 import inbox, mllp
 from worklist.hl7.errors import Code, Refusal
@@ -19,20 +19,28 @@ MAX_CONNECTIONS = 64
 _STRANGER = "This address is not listed in the HL7 settings."
 
 
-def _admits(address: str) -> bool:
+def _objection(sock: socket.socket | None, address: str) -> str:
+    """Without a socket, only the address is judged."""
     try:
         with pool.reading():
-            return Hl7Settings.load().admits(address)
+            settings = Hl7Settings.load()
     except Error:
-        return False
+        return "The database did not answer."
+    if not settings.admits(address):
+        return _STRANGER
+    return tls.objection(sock, settings.requires_tls, settings.certificate_name) if sock else ""
 
 
-def _note_stranger(address: str) -> None:
-    """One row for each address, so that a stranger cannot fill the log."""
-    LoggedMessage.objects.filter(peer=address, digest="stranger").delete()
-    LoggedMessage.objects.create(
-        peer=address, outcome=Outcome.REFUSED, detail=_STRANGER, digest="stranger", is_whole=False
-    )
+def _turn_away(address: str, reason: str) -> None:
+    def note() -> None:
+        # One row for each address, so that a stranger cannot fill the log.
+        LoggedMessage.objects.filter(peer=address, digest="stranger").delete()
+        LoggedMessage.objects.create(
+            peer=address, outcome=Outcome.REFUSED, detail=reason, digest="stranger", is_whole=False
+        )
+
+    logger.warning("%s: %s", address, reason)
+    writer.run_later(note)
 
 
 class Server(ThreadServer):
@@ -40,15 +48,24 @@ class Server(ThreadServer):
         return len(self.threads) < MAX_CONNECTIONS
 
     def serve(self, sock: socket.socket, address: str) -> None:
-        if not _admits(address):
-            logger.warning("%s: %s", address, _STRANGER)
-            writer.run_later(lambda: _note_stranger(address))
+        if reason := _objection(None, address):
+            _turn_away(address, reason)
             return
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         try:
+            secured = tls.accepted(sock, timeout=None)
+        except OSError as error:
+            _turn_away(address, tls.words_for(error))
+            return
+        with secured:
+            self._converse(secured, address)
+
+    def _converse(self, sock: socket.socket, address: str) -> None:
+        try:
             for data in mllp.messages(sock, self.stopping):
-                if not _admits(address):
+                if reason := _objection(sock, address):
+                    _turn_away(address, reason)
                     return
                 sock.sendall(mllp.frame(inbox.receive(data, address)))
         except mllp.Broken as error:

@@ -55,6 +55,19 @@ class Migration(migrations.Migration):
             ],
         ),
         migrations.CreateModel(
+            name="Installation",
+            fields=[
+                ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
+                ("secret", forum.fields.Text()),
+                ("lineage", forum.fields.Text()),
+                ("needs_rebuild", models.BooleanField(default=False)),
+                ("is_restored", models.BooleanField(default=False)),
+            ],
+            options={
+                "abstract": False,
+            },
+        ),
+        migrations.CreateModel(
             name="Purged",
             fields=[
                 ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
@@ -102,6 +115,14 @@ class Migration(migrations.Migration):
                         default=32768,
                         validators=[django.core.validators.MinValueValidator(1)],
                         verbose_name="largest object, in MB",
+                    ),
+                ),
+                (
+                    "scrub_mb",
+                    models.PositiveIntegerField(
+                        default=200,
+                        help_text="This finds damage. A round starts 30 days after the last. 0 is off.",
+                        verbose_name="MB a minute to read back",
                     ),
                 ),
                 (

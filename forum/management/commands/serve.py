@@ -21,6 +21,14 @@ def _listener(name: str, command: str, listener: socket.socket) -> Child:
     return Child(name, [*_PYTHON, "forum", command, "--fd", str(listener.fileno())], [listener.fileno()])
 
 
+def gunicorn(listener: socket.socket) -> list[str]:
+    return [*_PYTHON, "gunicorn", "-c", "python:forum.gunicorn_config", "-b", f"fd://{listener.fileno()}", "forum.wsgi"]
+
+
+def web_address(listener: socket.socket) -> str:
+    return str(settings.PUBLIC_URL) or f"http{'s' * settings.SERVES_HTTPS}://{listening.address_of(listener)}"
+
+
 class Command(ForumCommand):
     help = "Run the archive: web server, DICOM gateway, HL7 listener and job workers."
 
@@ -38,17 +46,16 @@ class Command(ForumCommand):
             listening.listen(host, dicom_port, "--dicom-port") as dicom,
             listening.listen(host, hl7_port, "--hl7-port") as hl7,
         ):
-            web = ["gunicorn", "-c", "python:forum.gunicorn_config", "-b", f"fd://{http.fileno()}", "forum.wsgi"]
             closing = self.prepare()
             supervisor = Supervisor(
                 [
                     _listener("DICOM gateway", "dimse_gateway", dicom),
-                    Child("web server", [*_PYTHON, *web], [http.fileno()]),
+                    Child("web server", gunicorn(http), [http.fileno()]),
                     _listener("HL7 listener", "hl7_listener", hl7),
                     Child("job cluster", [*_PYTHON, "forum", "qcluster"]),
                 ]
             )
-            url = os.environ["_FORUM_SERVED_URL"] = settings.PUBLIC_URL or f"http://{listening.address_of(http)}"
+            url = os.environ["_FORUM_SERVED_URL"] = web_address(http)
             self._announce(url, listening.address_of(dicom), listening.address_of(hl7), closing)
             connection.close()
             supervisor.run()

@@ -45,6 +45,14 @@ class Migration(migrations.Migration):
                     ),
                 ),
                 (
+                    "requires_tls",
+                    models.BooleanField(
+                        default=False,
+                        help_text="Except from this machine itself.",
+                        verbose_name="refuse calls without TLS",
+                    ),
+                ),
+                (
                     "max_associations",
                     models.PositiveIntegerField(
                         default=200,
@@ -184,7 +192,25 @@ class Migration(migrations.Migration):
                     ),
                 ),
                 ("pinned", models.BooleanField(default=False, verbose_name="accept calls from this host only")),
+                (
+                    "uses_tls",
+                    models.BooleanField(
+                        default=False,
+                        help_text="We call it with TLS, and refuse its calls without.",
+                        verbose_name="use TLS",
+                    ),
+                ),
+                (
+                    "certificate_name",
+                    models.CharField(
+                        blank=True,
+                        help_text="If set, it must show a certificate for this name, also when it calls.",
+                        max_length=253,
+                        validators=[forum.nodes.models.validate_host],
+                    ),
+                ),
                 ("enabled", models.BooleanField(default=True)),
+                ("last_contact_at", models.DateTimeField(editable=False, null=True, verbose_name="last contact")),
                 ("may_store", models.BooleanField(default=True, verbose_name="store")),
                 ("may_find", models.BooleanField(default=True, verbose_name="find")),
                 ("may_retrieve", models.BooleanField(default=True, verbose_name="retrieve")),

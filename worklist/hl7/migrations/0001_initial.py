@@ -28,6 +28,16 @@ class Migration(migrations.Migration):
                         verbose_name="accept messages from",
                     ),
                 ),
+                ("requires_tls", models.BooleanField(default=False, verbose_name="refuse connections without TLS")),
+                (
+                    "certificate_name",
+                    models.CharField(
+                        blank=True,
+                        help_text="If set, senders must show a certificate for this name.",
+                        max_length=253,
+                        validators=[forum.nodes.models.validate_host],
+                    ),
+                ),
                 (
                     "keep_days",
                     models.PositiveIntegerField(
@@ -60,6 +70,7 @@ class Migration(migrations.Migration):
                         verbose_name="port",
                     ),
                 ),
+                ("emr_uses_tls", models.BooleanField(default=False, verbose_name="use TLS")),
                 ("emr_application", models.CharField(blank=True, max_length=60, verbose_name="receiving application")),
                 ("emr_facility", models.CharField(blank=True, max_length=60, verbose_name="receiving facility")),
                 (

@@ -39,6 +39,10 @@ class Command(ForumCommand):
             raise CommandError(f"{error} Run this again to resume.") from None
         inventory.forget()
         self.stdout.write(f"{expected - missing:,} of its {expected:,} instances are here.")
+        if inventory.was_capped:
+            self.stdout.write(
+                f"{node} caps its answers, which can hide studies without a patient ID. Compare its own total."
+            )
         if inventory.doubts:
             raise CommandError(f"{node} would not list all of {'; '.join(inventory.doubts[:5])}. Raise its limit.")
         if missing:

@@ -7,7 +7,7 @@ from django.core.management import CommandError, CommandParser
 from forum.command import ForumCommand
 from forum.nodes.models import DuplicatePolicy, Node
 
-_FIELDS = ("host", "port", "modality", "description", "pinned", "duplicates", "latin1")
+_FIELDS = ("host", "port", "modality", "description", "pinned", "duplicates", "latin1", "uses_tls", "certificate_name")
 
 
 class Command(ForumCommand):
@@ -23,6 +23,8 @@ class Command(ForumCommand):
         add.add_argument("--modality", help="such as OP or OPT")
         add.add_argument("--description")
         add.add_argument("--pin", dest="pinned", action=BooleanOptionalAction, help="accept it from --host only")
+        add.add_argument("--tls", dest="uses_tls", action=BooleanOptionalAction, help="in both directions")
+        add.add_argument("--certificate-name", help="it must show a certificate for this name")
         add.add_argument("--duplicates", choices=DuplicatePolicy.values, help="what a resend gets")
         add.add_argument("--latin1", action=BooleanOptionalAction, help="send it Latin-1 in place of UTF-8")
 

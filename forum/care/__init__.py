@@ -1,0 +1,1 @@
+"""Care of the data: the journal, checks, backups, rebuilding, and the archive's status."""

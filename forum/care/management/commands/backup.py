@@ -1,0 +1,32 @@
+from pathlib import Path
+from typing import Any
+
+from django.core.management import CommandError, CommandParser
+
+from forum.archive.errors import Refused
+from forum.care import backups
+from forum.care.models import Run
+from forum.command import ForumCommand
+
+
+class Command(ForumCommand):
+    help = (
+        "Copy the files, the database and the settings to a folder, while the archive runs. Only new files are copied."
+    )
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("folder", metavar="DIR", type=Path)
+        parser.add_argument("--recheck", action="store_true", help="also read what the backup has, and mend it")
+
+    def handle(self, *args: Any, folder: Path, recheck: bool, **options: Any) -> None:
+        try:
+            copied = backups.make(folder.absolute(), recheck)
+        except (Refused, OSError, ValueError) as error:
+            raise CommandError(f"The backup failed. {error}") from None
+        summary = f"{folder.absolute()} holds {copied}." + f" {len(copied.failed):,} could not be read." * bool(
+            copied.failed
+        )
+        Run.note(Run.BACKUP, summary, not copied.failed)
+        self.stdout.write("\n".join([*copied.problems, summary]))
+        if copied.failed:
+            raise CommandError("The backup lacks files that are damaged or missing here. Run `forum verify`.")

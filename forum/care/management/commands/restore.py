@@ -1,0 +1,50 @@
+import fcntl
+from pathlib import Path
+from typing import Any
+
+from django.conf import settings
+from django.core.management import CommandError, CommandParser
+
+from forum.archive import stores
+from forum.archive.errors import Refused
+from forum.archive.models import Installation
+from forum.care import backups, databases, rebuilding
+from forum.command import ForumCommand, hold_data_folder
+
+# What any command leaves in a new data folder.
+_FRESH = ("secret", "index.sqlite3", "migrate.lock", "running.lock", "incoming", "lost+found")
+
+
+class Command(ForumCommand):
+    help = "Restore a backup into an empty data folder and an empty database."
+    works_without_index = True
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("folder", metavar="DIR", type=Path)
+        parser.add_argument(
+            "--keep-files",
+            action="store_true",
+            help="only the database is lost: also index what has come since the backup",
+        )
+
+    def handle(self, *args: Any, folder: Path, keep_files: bool, **options: Any) -> None:
+        hold_data_folder(fcntl.LOCK_EX)
+        if databases.has_data():
+            raise CommandError("This archive has data. Restore into an empty data folder and an empty database.")
+        has_files = any(stores.current().keys(stores.OBJECTS))
+        if not keep_files and (
+            has_files or not all(path.name.startswith(_FRESH) for path in settings.DATA_DIR.iterdir())
+        ):
+            raise CommandError("The data folder is not empty. If its files are this archive's, add --keep-files.")
+        try:
+            # So that nothing serves half an archive, if this is cut off.
+            backups.index_in(folder)
+            Installation.objects.update(needs_rebuild=True)
+            copied = backups.restore(folder, needs_rebuild=has_files)
+            self.stdout.write("\n".join([*copied.problems, f"Restored {copied}."]))
+            for line in rebuilding.rebuild() if has_files else ():
+                self.stdout.write(line)
+        except (Refused, OSError) as error:
+            raise CommandError(f"The restore failed. {error}") from None
+        if copied.failed:
+            raise CommandError(f"{len(copied.failed):,} files of the backup are damaged or missing.")

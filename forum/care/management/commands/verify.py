@@ -1,0 +1,72 @@
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from django.core.management import CommandError, CommandParser
+
+from forum.archive import stores
+from forum.archive.errors import StoreAway, Unavailable
+from forum.archive.models import Binned, Instance
+from forum.care import backups, checking, journal
+from forum.care.models import Run
+from forum.command import ForumCommand, with_progress
+
+# For a file that is being stored right now to get its row.
+GRACE_SECONDS = 3
+
+
+class Command(ForumCommand):
+    help = "Find missing, altered and orphaned files, and a damaged database."
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("--quick", action="store_true", help="compare sizes, and read no file")
+        parser.add_argument(
+            "--repair", action="store_true", help="fetch good copies from the VNA or --backup, and set orphans aside"
+        )
+        parser.add_argument("--backup", metavar="DIR", type=Path)
+
+    def handle(self, *args: Any, quick: bool, repair: bool, backup: Path | None, **options: Any) -> None:
+        if backup and (not repair or not (backup / backups.LABEL).exists()):
+            raise CommandError("--backup needs --repair, and a folder that `forum backup` wrote.")
+        total, left = checking.count_files(), 0
+        checks = (self._database(), self._files(total, quick, repair, backup), self._orphans(repair))
+        for check in checks:
+            for line, is_mended in check:
+                self.stdout.write(line.encode(errors="replace").decode())
+                left += not is_mended
+        checking.forget_mended()
+        Run.note(Run.VERIFY, summary := f"{total:,} files checked, {left:,} problem{'s' * (left != 1)}.", not left)
+        if left:
+            raise CommandError(summary)
+        self.stdout.write(summary)
+
+    def _database(self) -> Iterator[tuple[str, bool]]:
+        yield from ((line, False) for line in checking.database_problems())
+        try:
+            for _ in journal.entries():
+                pass
+        except StoreAway:
+            raise
+        except Unavailable as error:
+            yield f"The journal's {error} Copy it from a backup.", False
+
+    def _files(self, total: int, quick: bool, repair: bool, backup: Path | None) -> Iterator[tuple[str, bool]]:
+        for file in with_progress(checking.all_files(), "Reading", total):
+            if problem := checking.problem_of(file, quick):
+                what = f"instance {file.uid}" if isinstance(file, Instance | Binned) else "a replaced instance"
+                source = checking.repair(file, stores.Folder(backup) if backup else None) if repair else ""
+                outcome = f" Repaired from {source}." if source else " No good copy was found." * repair
+                yield f"{stores.OBJECTS}{file.path}, {what}: {problem}{outcome}", bool(source)
+
+    def _orphans(self, repair: bool) -> Iterator[tuple[str, bool]]:
+        if not (keys := set(checking.unnamed())):
+            return
+        time.sleep(GRACE_SECONDS)
+        for key in (key for key in checking.unnamed() if key in keys):
+            if repair:
+                checking.set_aside(key)
+            outcome = (
+                f"It was moved to {checking.SET_ASIDE}." if repair else "A crash leaves such files, unacknowledged."
+            )
+            yield f"{key}: It is an orphan, which no row names. {outcome}", repair

@@ -1,0 +1,56 @@
+"""Reads every file back slowly, so that damage is found while a backup still has a good copy."""
+
+import logging
+import time
+from datetime import timedelta
+
+from django.utils import timezone
+
+from forum.archive.errors import StoreAway
+from forum.archive.models import StorageSettings
+from forum.care import checking
+from forum.care.models import Damage, Run
+from forum.jobs import queue, standing
+from forum.jobs.models import Job
+
+logger = logging.getLogger(__name__)
+
+TURN = timedelta(minutes=1)
+FILES_IN_A_TURN = 1000
+BETWEEN_ROUNDS = timedelta(days=30)
+
+
+def _work(job: Job) -> timedelta:
+    budget, last = StorageSettings.load().scrub_mb << 20, Run.objects.filter(kind=Run.SCRUB).first()
+    table, key, count = job.payload.get("place") or (0, 0, 0)
+    if not budget or (last and not count and timezone.now() < last.finished_at + BETWEEN_ROUNDS):
+        return timedelta(hours=1)
+    started = time.monotonic()
+    try:
+        while table < len(checking.MODELS):
+            batch = list(
+                checking.with_files(checking.MODELS[table]).filter(pk__gt=key).order_by("pk")[:FILES_IN_A_TURN]
+            )
+            for file in batch:
+                if problem := checking.problem_of(file):
+                    logger.error("%s: %s", file.path, problem)
+                key, count, budget = file.pk, count + 1, budget - file.size
+                if (
+                    budget <= 0
+                    or (file is batch[-1] and len(batch) == FILES_IN_A_TURN)
+                    or time.monotonic() > started + 20
+                ):
+                    standing.remember(job, place=(table, key, count))
+                    return TURN
+            table, key = table + 1, 0
+        checking.forget_mended()
+    except StoreAway as error:
+        raise queue.TryAgain(str(error)) from None
+    standing.remember(job, place=None)
+    if count:
+        damaged = Damage.objects.count()
+        Run.note(Run.SCRUB, f"{count:,} files read, {damaged:,} damaged or missing.", not damaged)
+    return timedelta(hours=1)
+
+
+SCRUB = standing.Standing("scrub", "Reading the files back", _work)

@@ -1,0 +1,104 @@
+"""Each test loses the database, and compares every instance's place before and after."""
+
+import pytest
+from django.core.management import CommandError, call_command
+from django.db import connection
+
+from forum import installation, writer
+from forum.archive import bin, corrections, merging, moving
+from forum.archive.models import Binned, Correction, Instance, StorageSettings
+from tests.support.objects import image, sibling
+from tests.support.stored import TESTER, file_of, patient_of, put, register, row_of
+
+OTTO = {"PatientID": "P2", "PatientName": "Other^Otto"}
+
+
+def places():
+    patient = [f"series__study__patient__{field}" for field in ("patient_id", "name", "conflicted")]
+    filed = Instance.objects.values_list(
+        "uid", "checksum", "changed_hands", "series__uid", "series__study__uid", *patient
+    )
+    return sorted(filed), sorted(Binned.objects.values_list("uid", "patient__patient_id", "path"))
+
+
+def lose_database():
+    writer.finish()
+    if connection.vendor == "sqlite":
+        connection.cursor().execute("DROP TRIGGER audit_no_delete")
+    call_command("flush", interactive=False)
+    StorageSettings(min_free_mb=1).save()
+
+
+def corrected_clinic():
+    renamed, twin, wrong = put(image()), put(image(PatientName="Mueller^Zoe")), put(image(**OTTO))
+    stays, binned, purged = (put(sibling(wrong)) for _ in range(3))
+    merging.merge(patient_of(twin), patient_of(renamed), TESTER)
+    corrections.edit(patient_of(renamed), {"patient_id": "N1", "name": "Neu^Zoë"}, TESTER)
+    keys = [row_of(one).pk for one in (wrong, binned, purged)]
+    moving.reassign(patient_of(wrong), keys, moving.Destination(patient_of(renamed)), TESTER)
+    bin.delete(patient_of(wrong), keys[1:], TESTER)
+    bin.purge([Binned.objects.latest("pk").pk], TESTER)
+    # Under the retired ID; a replacement; and a merge that was undone.
+    put(image(), image(PatientID="P3"))
+    put(sibling(stays, SOPInstanceUID=stays.SOPInstanceUID), duplicates="replace")
+    merging.merge(patient_of(put(image(PatientID="P4"))), patient_of(stays), TESTER)
+    moving.undo(Correction.objects.latest("pk"), TESTER)
+    return wrong, purged
+
+
+def test_every_image_returns_to_the_patient_whom_people_chose(device):
+    wrong, purged = corrected_clinic()
+    before = places()
+    for _ in range(2):
+        lose_database()
+        with pytest.raises(CommandError, match="The database is empty, but the archive has files"):
+            call_command("node", "list")
+        call_command("rebuild")
+        assert places() == before
+    call_command("node", "add", "DEVICE")
+    assert device.fetch(wrong).PatientName == "Neu^Zoë" and device.store(purged) == [0x0111]
+    call_command("verify")
+
+
+def test_an_id_that_was_given_to_another_person_stays_theirs(archive):
+    mistyped = put(image())
+    corrections.edit(patient_of(mistyped), {"patient_id": "P9", "name": "Really^Rita"}, TESTER)
+    register()
+    put(image())
+    before = places()
+    lose_database()
+    call_command("rebuild")
+    assert places() == before and len({row[5] for row in before[0]}) == 2
+
+
+def test_a_backup_catches_up_with_the_files_and_the_journal(archive, tmp_path):
+    installation.join(False)
+    early = put(image(PatientID="E1"), image(PatientID="E2"))
+    call_command("backup", tmp_path / "backup")
+    corrected_clinic()
+    merging.merge(
+        patient_of(early), Instance.objects.get(series__study__patient__patient_id="E2").series.study.patient, TESTER
+    )
+    before = places()
+    lose_database()
+    with pytest.raises(CommandError, match="--keep-files"):
+        call_command("restore", tmp_path / "backup")
+    call_command("restore", tmp_path / "backup", "--keep-files")
+    assert places() == before
+
+
+def test_a_reassigned_instance_whose_file_is_away_keeps_its_place(archive):
+    wrong = put(image(), image())
+    moving.reassign(patient_of(wrong), [row_of(wrong).pk], moving.Destination(register(patient_id="P2")), TESTER)
+    file_of(wrong).unlink()
+    lose_database()
+    call_command("rebuild")
+    put(wrong)
+    assert patient_of(wrong).patient_id == "P2" and row_of(wrong).path
+
+
+def test_it_never_runs_over_data(archive):
+    installation.join(False)
+    put(image())
+    with pytest.raises(CommandError, match="has data"):
+        call_command("rebuild")

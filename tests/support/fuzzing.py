@@ -1,0 +1,154 @@
+"""Each of our parsers as a function of bytes, with seeds. Each returns quietly on bad input, or has a bug."""
+
+import io
+from contextlib import suppress
+from datetime import date
+
+from django.db import transaction
+
+from dicomweb import dicom_json, multipart
+from dimse_gateway import commands, negotiation, sop_classes
+from dimse_gateway.channel import Channel, Context
+from dimse_gateway.transport import Ended, Transport
+from forum.archive import files, indexing
+from forum.archive.errors import Refused
+from forum.imaging import charsets, composing, encoder, hashes, listing, part10, recoding, syntaxes, tags
+from forum.imaging.dataset import BytesSource
+from forum.imaging.errors import Unreadable
+from forum.measurements import reading
+from tests.support import emr, wire
+from tests.support.objects import dataset, file_bytes, image
+from tests.support.web import related
+from worklist.demo import clinic, measurements
+from worklist.hl7 import inbox, mllp
+
+
+class Trickle:
+    """A socket that gives the data in pieces, whose size the first byte sets."""
+
+    def __init__(self, data):
+        self._step, self._data = (data[:1] or b"\0")[0] * 8 + 1, io.BytesIO(data[1:])
+
+    def recv(self, size):
+        return self._data.read(min(size, self._step))
+
+    def recv_into(self, buffer):
+        return self._data.readinto(buffer[: self._step])
+
+    def fileno(self):
+        return 0
+
+    def __getattr__(self, name):
+        return lambda *_: None
+
+
+def pdus(data):
+    transport = Transport(Trickle(data), 5)
+    with suppress(Ended):
+        if data[1:2] == b"\1":
+            negotiation.negotiate.__wrapped__(
+                bytes(transport.read()[1][negotiation.FIXED_PART :]), sop_classes.PERMISSIONS, frozenset()
+            )
+        channel = Channel(transport, {n: Context(n, "1.2", syntaxes.IMPLICIT_LITTLE) for n in (1, 3, 5)}, 16)
+        while message := channel.receive(5):
+            channel.command_pdus(message.context, commands.response(message.command, 0))
+
+
+def headers(data):
+    with (
+        suppress(Unreadable, Refused),
+        part10.read(BytesSource(part10.PREAMBLE + data), files.scratch_folder()) as file,
+    ):
+        described = indexing.describe(file.dataset)
+        hashes.content_hash(file.dataset)
+        try:
+            header = indexing.read_header(described.header["data"])
+        except Unreadable as error:
+            raise AssertionError("A header that was stored cannot be read back.") from error
+        dicom_json.joined(dicom_json.members(header))
+        list(listing.rows(header))
+        reading.read(described.instance["sop_class_uid"], header)
+        renamed = recoding.with_values(file.dataset, {tags.named("PatientName"): "Zoë"}, charsets.UTF8)
+        encoder.encode(renamed, syntaxes.EXPLICIT_BIG)
+
+
+def multiparts(data):
+    def parts(read):
+        found, reader = [], multipart.Reader(read, b"B")
+        with suppress(multipart.Malformed):
+            found.extend((kind, b"".join(map(bytes, reader.body()))) for kind in reader.parts())
+        return found
+
+    assert parts(Trickle(data).recv) == parts(io.BytesIO(data[1:]).read), "The parts depend on how the body was cut."
+
+
+def frames(data):
+    def messages(sock):
+        found = []
+        with suppress(mllp.Broken):
+            found.extend(mllp.messages(sock))
+        return found
+
+    assert messages(Trickle(data)) == messages(Trickle(b"\xff" + data[1:])), (
+        "The messages depend on how the stream was cut."
+    )
+
+
+def hl7(data):
+    with transaction.atomic():
+        _, problem, codec = inbox.take(data, "fuzz")
+        transaction.set_rollback(True)
+    assert not problem or "unexpected" not in str(problem), "The message met an unexpected error."
+    inbox._acknowledgment(inbox._header_of(data, codec), problem).encode(codec, "replace")
+
+
+def _files():
+    nested = [dataset(CodeValue="1", CodeMeaning="Größe", ContentSequence=[dataset(ValueType="NUM")])]
+    for syntax in (*syntaxes.UNCOMPRESSED, syntaxes.DEFLATED):
+        yield file_bytes(image(syntax=syntax, ReferencedImageSequence=nested))
+    yield file_bytes(image(SpecificCharacterSet=["", "ISO 2022 IR 87"], PatientName="Yamada=山田"))
+    visit = clinic._visit(0, clinic.PEOPLE[0], date(2026, 1, 5))
+    for made in (measurements.acuity(visit, {"R": 1}), measurements.refraction(visit, "AR", {"R": 1})):
+        yield composing.file(made, syntaxes.EXPLICIT_LITTLE)
+    yield composing.file(made | {"PixelData": composing.encapsulated([b"ab"])}, syntaxes.JPEG_BASELINE)
+
+
+def _messages():
+    order = ["ORC|NW|N1|||||^^^20260105101500", emr.segment("OBR", f4="OCT^Macula", f15="R", f18="A1", f24="OPT")]
+    more = [
+        "PV1||O||||||1^Doe^Jo",
+        *order,
+        "TQ1|||||||202601051015+0100",
+        "IPC|A1|R1|2.25.1|S1|OPT",
+        "NTE|||a\\X41\\b",
+        "ZDS|2.25.2",
+    ]
+    for kind in ("ADT^A04", "ORM^O01", "OMG^O19", "OMI^O23"):
+        yield emr.message(kind, emr.PID, *more, charset="8859/1").encode("latin-1")
+    yield from (emr.message(kind, emr.PID, "MRG|P2").encode() for kind in ("ADT^A40", "ADT^A47"))
+    yield emr.message("SIU^S12", "SCH|1|2|||||OCT||||^^^202601051015", emr.PID, "AIS|1||OCT|202601051015").encode()
+
+
+def _association():
+    items = wire.item(0x10, b"1.2.840.10008.3.1.1.1")
+    items += wire.item(
+        0x20, bytes((1, 0, 0, 0)) + wire.item(0x30, b"1.2.840.10008.1.1") + wire.item(0x40, b"1.2.840.10008.1.2")
+    )
+    items += wire.item(0x50, wire.item(0x51, bytes(4)) + wire.item(0x52, b"2.25.1") + wire.item(0x53, bytes(4)))
+    return wire.pdu(1, bytes(68) + items)
+
+
+# By name: the function, and what gives its seeds.
+TARGETS = {
+    "pdus": (
+        pdus,
+        lambda: [
+            b"\2" + start + wire.echo_request() + wire.find_request(dataset(PatientID="1"))
+            for start in (b"", _association())
+        ],
+    ),
+    "headers": (headers, lambda: [file[132:] for file in _files()]),
+    "multipart": (multiparts, lambda: [b"\0" + related(b"one", b"\r\n--Btwo")]),
+    "mllp": (frames, lambda: [b"\0" + mllp.frame(b"MSH|1") + b"\n" + mllp.frame(b"MSH|2")]),
+    "hl7": (hl7, lambda: list(_messages())),
+}

@@ -1,0 +1,149 @@
+import re
+import ssl
+import urllib.request
+
+import pytest
+import trustme
+from django.test import Client
+from django.urls import URLResolver, get_resolver
+
+from dimse_gateway import calls
+from dimse_gateway.dialing import CallFailed
+from forum.access.models import User
+from forum.nodes.models import Node
+from tests.support import emr as hl7
+from tests.support.objects import image, save
+from tests.support.processes import LOOPBACK, free_port, listening_tool
+from tests.support.web import Api
+from worklist.hl7.models import Hl7Settings
+
+EVERYONE = "anonymous reception clinician integration admin"
+STAFF, DOCTORS, PROGRAMS = "reception clinician admin", "clinician admin", "reception clinician integration admin"
+# The first pattern that fits a path says who may reach it. A path that none fits fails the test.
+WHO = {
+    r"/(healthz|login/|logout/|setup/1/|admin/login/)": EVERYONE,
+    r"/(admin/.*|status/|exchange/vna/|exchange/archives/saved/.*|bin/purge/)": "admin",
+    r"/metrics": "integration admin",
+    r"/(dicomweb/.*|api/v1/measurements/)": "clinician integration admin",
+    r"/api/v1/patients/1/merge/": "clinician integration admin",
+    r"/api/v1/.*": PROGRAMS,
+    r"/(|password/|still-here/|launch/?|schedule/.*|patients/1/|patients/1/edit/)": STAFF,
+    r"/(patients/1/.*|import/|conflicts/|corrections/.*|bin/.*|exchange/.*|stations/.*)": DOCTORS,
+}
+
+
+def paths(resolver=None, prefix="/"):
+    for entry in (resolver or get_resolver()).url_patterns:
+        route = prefix + re.sub(r"\(\?P<\w+>[^)]*\)|<[^>]+>", "1", str(entry.pattern)).strip("^$").replace("/?", "/")
+        yield from paths(entry, route) if isinstance(entry, URLResolver) else [route]
+
+
+def test_who_may_reach_each_url(archive):
+    clients = {"anonymous": Client(), "integration": Api("integration")}
+    for role in STAFF.split():
+        (clients.setdefault(role, Client())).force_login(User.objects.create_user(role, role=role))
+    wrong = {}
+    for path in sorted(set(paths()) - {"/admin/logout/"}):
+        expected = set(next(who for pattern, who in WHO.items() if re.fullmatch(pattern, path)).split())
+        method = "post" if path.startswith("/api/") and path.endswith(("merge/", "cancel/", "check-in/")) else "get"
+        answers = {role: getattr(client, method)(path) for role, client in clients.items()}
+        is_login = path in ("/login/", "/admin/login/")
+        reached = {
+            role
+            for role, answer in answers.items()
+            if answer.status_code not in (401, 403) and (is_login or "/login/" not in answer.get("Location", ""))
+        }
+        # Rows that only the archive may change are closed to administrators too.
+        is_closed = not reached and path.startswith("/admin/") and path.endswith(("/add/", "/delete/"))
+        if reached != expected and not is_closed:
+            wrong[path] = reached ^ expected
+    assert wrong == {} and len(set(paths())) > 150
+
+
+def test_pages_have_a_content_security_policy(administrator):
+    for path in ("/", "/admin/", "/login/"):
+        assert administrator.get(path)["Content-Security-Policy"].startswith("default-src 'self'")
+
+
+@pytest.fixture
+def authority(tmp_path, settings):
+    """`pem(name)` is a file with a certificate from it, and its key."""
+    made = trustme.CA()
+    made.cert_pem.write_to_path(path := str(tmp_path / "ca.pem"))
+
+    def pem(name):
+        made.issue_cert(name).private_key_and_cert_chain_pem.write_to_path(file := str(tmp_path / f"{name}.pem"))
+        return file
+
+    def context(name=None):
+        result = ssl.create_default_context(cafile=path)
+        if name:
+            result.load_cert_chain(pem(name))
+        return result
+
+    made.pem, made.path, made.context = pem, path, context
+    settings.TLS_CERT, settings.TLS_CA = pem(LOOPBACK), path
+    return made
+
+
+def test_dcmtk_stores_over_tls_with_its_own_certificate_only(gateway, authority, tool, tmp_path):
+    def store(*options):
+        arguments = ("-R", "-aet", "DEVICE", "-aec", "CZMA", LOOPBACK, gateway.port, save(image(1024, 1024), tmp_path))
+        return tool("storescu", *options, *arguments, check=False).returncode == 0
+
+    def showing(name):
+        return "+tls", authority.pem(name), authority.pem(name), "+cf", authority.path
+
+    anonymous = ("+tla", "+cf", authority.path)
+    assert store() and store(*anonymous)
+    Node.objects.update(uses_tls=True)
+    assert not store() and store(*anonymous)
+    Node.objects.update(certificate_name="camera.example")
+    assert [store(*how) for how in (anonymous, showing("other.example"), showing("camera.example"))] == [
+        False,
+        False,
+        True,
+    ]
+
+
+def test_we_call_over_tls_and_check_the_name(device, authority, tool, tmp_path):
+    port, pem, one = free_port(), authority.pem("pacs.example"), image(2000, 2000)
+    node = Node.objects.create(ae_title="PACS", host=LOOPBACK, port=port, uses_tls=True)
+    (tmp_path / "got").mkdir()
+    with listening_tool(
+        [tool.path("storescp"), "+tls", pem, pem, "+cf", authority.path, "-od", tmp_path / "got", port], port
+    ):
+        with pytest.raises(CallFailed, match="TLS failed: ip address mismatch"):
+            calls.echo(node)
+        Node.objects.filter(pk=node.pk).update(certificate_name="pacs.example")
+        device.store(one)
+        assert device.move("PACS", StudyInstanceUID=one.StudyInstanceUID)[-1].Status == 0
+    assert next((tmp_path / "got").iterdir()).read_bytes().endswith(one.PixelData)
+
+
+def test_hl7_over_tls(emr, authority):
+    Hl7Settings(requires_tls=True, certificate_name="emr.example").save()
+    plain = emr.connect
+    for name in (None, "other.example"):
+        emr.connect = lambda name=name: (
+            authority.context(name).wrap_socket(plain(), server_hostname=LOOPBACK) if name else plain()
+        )
+        with pytest.raises((AssertionError, OSError)):
+            emr.send("ADT^A04", hl7.PID)
+    emr.connect = lambda: authority.context("emr.example").wrap_socket(plain(), server_hostname=LOOPBACK)
+    assert emr.send("ADT^A04", hl7.PID) == "AA"
+
+
+def test_https_and_a_private_data_folder(installation, authority):
+    installation.data.mkdir(mode=0o755)
+    plain = installation.environment
+    for setting in ({"FORUM_PUBLIC_URL": "https://eyes.example"}, {"FORUM_TLS_CERT": authority.pem(LOOPBACK)}):
+        installation.environment = plain | setting
+        installation.forum("check", "--deploy", "--fail-level", "WARNING")
+    installation.start(checks=False)
+    opener = urllib.request.build_opener(
+        urllib.request.ProxyHandler({}), urllib.request.HTTPSHandler(context=authority.context())
+    )
+    headers = opener.open(f"https://{LOOPBACK}:{installation.http_port}/login/", timeout=60).headers
+    assert "Secure" in headers["Set-Cookie"] and "max-age" in headers["Strict-Transport-Security"]
+    assert "https://" in installation.output and installation.data.stat().st_mode & 0o777 == 0o700
