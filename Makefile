@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run demo test lint bench
+.PHONY: run demo test lint bench faults fuzz docs
 
 # Pass options as in: make run ARGS="--host 0.0.0.0"
 run: .venv/installed
@@ -15,6 +15,17 @@ test: .venv/installed
 
 bench: .venv/installed
 	$(BIN)/python -m benchmarks $(ARGS)
+
+faults: .venv/installed
+	$(BIN)/python -m benchmarks.faults $(ARGS)
+
+fuzz: .venv/installed
+	$(BIN)/pip install --quiet --disable-pip-version-check atheris
+	for target in pdus headers multipart mllp hl7; do $(BIN)/python -m benchmarks.fuzz $$target $(ARGS) || exit; done
+
+# Writes the tables of the conformance statement anew from the code's.
+docs: .venv/installed
+	WRITE_TABLES=1 $(BIN)/pytest -q tests/test_conformance.py
 
 lint: export FORUM_DATA_DIR = $(CURDIR)/build/lint
 lint: export FORUM_DATABASE_URL =

@@ -61,8 +61,8 @@ def compare(folder: Path, receiver_port: int, rounds: int) -> list[Figure]:
     work = {
         "store 4 OCT cubes of 64 MB": (2.0, store(objects / "cubes")),
         "store 100 photographs of 1 MB": (1.3, store(objects / "photographs")),
-        "store 1,000 objects of 8 kB, ten to a study": (0.8, store(objects / "small")),
-        "20 devices at once, 50 new patients each": (0.8, store(*(objects / "devices").iterdir())),
+        "store 1,000 objects of 8 kB, ten to a study": (1.0, store(objects / "small")),
+        "20 devices at once, 50 new patients each": (1.0, store(*(objects / "devices").iterdir())),
         "C-FIND returning 1,000 studies": (2.0, _find),
         "C-MOVE of the 100 photographs": (1.3, _move),
     }

@@ -20,10 +20,9 @@ def _pass_among(count: int, folder: Path, objects: Path, receiver_port: int) -> 
         orthanc.running(servers.tool("Orthanc"), folder / "vna", "VNA", archive.dicom_port) as vna,
     ):
         database, others = archive.data / "index.sqlite3", count - DUE
-        rows = {table: (others // (1_000_000 // total), given) for table, (total, given) in large.ROWS.items()}
-        states = "CASE n % 3 WHEN 0 THEN 'waiting' WHEN 1 THEN 'candidate' ELSE 'offloaded' END"
-        rows["vna_copy"] = (others, {"instance_id": "n", "state": states, "since": "datetime('now', '+1 day')"})
-        large.fill(database, rows)
+        states = ("waiting", "candidate", "offloaded")
+        copies = (others, lambda n: {"instance_id": n, "state": states[n % 3], "since": "2999-01-01 00:00:00"})
+        large.fill(archive, large.tables(others) | {"vna_copy": copies})
         timed(client("storescu", archive.dicom_port, *sorted(objects.iterdir())))
         archive.forum("node", "add", "VNA", "--host", LOOPBACK, "--port", vna.port)
         # The workers would run the pass before the clock has started.

@@ -17,6 +17,6 @@ class Figure:
         )
 
     def __str__(self) -> str:
-        target = f"at least {self.at_least:g}" if self.at_least is not None else f"under {self.under:g}"
-        verdict = "met" if self.is_met else "MISSED"
-        return f"{self.name:<50}{self.value:>8.2f} {self.unit:<3} {target:<13}{verdict:<8}{self.detail}"
+        target = f"at least {self.at_least:g}" if self.at_least else f"under {self.under:g}" if self.under else ""
+        verdict = target and ("met" if self.is_met else "MISSED")
+        return f"{self.name:<58}{self.value:>8.2f} {self.unit:<3} {target:<13}{verdict:<8}{self.detail}"

@@ -1,19 +1,21 @@
 """What the whole archive, with all its processes, uses at rest and under a very large object."""
 
+import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 import psutil
+from pynetdicom.dsutils import encode
 
 from benchmarks import data, servers
 from benchmarks.dimse import client, timed
 from benchmarks.report import Figure
 from benchmarks.servers import CLIENT, RECEIVER
-from tests.support.objects import save
+from tests.support.objects import image, save
 from tests.support.processes import Archive
 from tests.support.wire import RawPeer
 
@@ -26,6 +28,26 @@ def _cpu_seconds(processes: Sequence[psutil.Process]) -> float:
 
 def _memory(processes: Sequence[psutil.Process]) -> int:
     return sum(process.memory_info().rss for process in processes)
+
+
+def _stores(peer: RawPeer) -> bool:
+    one = image()
+    return peer.store(encode(one, False, True), one.SOPInstanceUID).Status == 0
+
+
+def _disk(folder: Path) -> Iterator[Figure]:
+    """What no archive that syncs each object can pass."""
+    (folder := folder / "disk").mkdir()
+    descriptor = os.open(folder, os.O_RDONLY)
+    for size, count in ((8 << 10, 1000), (64 << 20, 4)):
+        content, start = os.urandom(size), time.perf_counter()
+        for number in range(count):
+            with (folder / f"{size}-{number}").open("wb", buffering=0) as file:
+                file.write(content)
+                os.fsync(file.fileno())
+            os.fsync(descriptor)
+        yield Figure(f"the disk alone: {count:,} synced files of {size >> 10:,} kB", time.perf_counter() - start, "s")
+    os.close(descriptor)
 
 
 def measure(folder: Path, receiver_port: int) -> list[Figure]:
@@ -41,10 +63,19 @@ def measure(folder: Path, receiver_port: int) -> list[Figure]:
             idle = (_cpu_seconds(processes) - before) / IDLE_SECONDS * 100
             assert all(peer.echo() == 0 for peer in peers), "An idle association was dropped."
 
+        with ExitStack() as stack:
+            peers = [stack.enter_context(RawPeer(port, CLIENT).associate()) for _ in range(200)]
+            with ThreadPoolExecutor(len(peers)) as pool:
+                held = sum(pool.map(_stores, peers))
         keys = ["-k", "QueryRetrieveLevel=STUDY", "-k", "StudyInstanceUID=2.25.1"]
         commands = [client("storescu", port, large), client("movescu", port, "-S", "-aem", RECEIVER, *keys)]
         transfers = growth("growth while 1 GB goes in and out", archive, [partial(timed, one) for one in commands])
-    return [Figure("CPU with 50 idle associations", idle, "%", under=2, detail="of one core"), transfers]
+    return [
+        Figure("CPU with 50 idle associations", idle, "%", under=2, detail="of one core"),
+        transfers,
+        Figure("associations at once, each storing", held, "", at_least=200),
+        *_disk(folder),
+    ]
 
 
 def growth(name: str, archive: Archive, jobs: list[Callable[[], float]]) -> Figure:

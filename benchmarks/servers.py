@@ -23,13 +23,13 @@ class Doors:
 
 def tool(name: str) -> str:
     if not (found := system_tool(name)):
-        raise SystemExit(f"The benchmarks need {name}: apt-get install curl dcmtk orthanc orthanc-dicomweb")
+        raise SystemExit(f"The benchmarks need {name}: apt-get install curl dcmtk orthanc orthanc-dicomweb postgresql")
     return str(found)
 
 
 @contextmanager
-def forum_archive(folder: Path, receiver_port: int) -> Iterator[Archive]:
-    archive = Archive(folder)
+def forum_archive(folder: Path, receiver_port: int, database_url: str = "") -> Iterator[Archive]:
+    archive = Archive(folder, database_url)
     archive.forum("node", "add", CLIENT)
     archive.forum("node", "add", RECEIVER, "--host", LOOPBACK, "--port", receiver_port)
     try:

@@ -7,7 +7,7 @@ from gunicorn.http import message
 from forum import lifetime, settings
 
 workers = int(os.environ.get("WEB_CONCURRENCY") or 2)
-worker_class = "gthread"
+worker_class = "forum.web_worker.Worker"
 threads = 8
 preload_app = True
 graceful_timeout = 5

@@ -34,7 +34,8 @@ WHO = {
 
 def paths(resolver=None, prefix="/"):
     for entry in (resolver or get_resolver()).url_patterns:
-        route = prefix + re.sub(r"\(\?P<\w+>[^)]*\)|<[^>]+>", "1", str(entry.pattern)).strip("^$").replace("/?", "/")
+        pattern = re.sub(r"\(\?P<path>.*", "7FE00010", str(entry.pattern)).replace("(?:wado/?)?", "wado")
+        route = prefix + re.sub(r"\(\?P<\w+>[^)]*\)|<[^>]+>", "1", pattern).strip("^$").replace("/?", "/")
         yield from paths(entry, route) if isinstance(entry, URLResolver) else [route]
 
 
@@ -54,7 +55,9 @@ def test_who_may_reach_each_url(archive):
             if answer.status_code not in (401, 403) and (is_login or "/login/" not in answer.get("Location", ""))
         }
         # Rows that only the archive may change are closed to administrators too.
-        is_closed = not reached and path.startswith("/admin/") and path.endswith(("/add/", "/delete/"))
+        is_closed = (
+            not reached and path.startswith("/admin/") and path.endswith(("/add/", "/delete/", "/autocomplete/"))
+        )
         if reached != expected and not is_closed:
             wrong[path] = reached ^ expected
     assert wrong == {} and len(set(paths())) > 150

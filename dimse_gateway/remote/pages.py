@@ -38,7 +38,15 @@ def _marked(row: Row, target: Target, label: str) -> dict[str, Any]:
         }
     )
     kind = uids.name(row.get("SOPClassUID", ""))
-    return {**row, "target": target, "query": query.urlencode(), "count": count, "held": held, "kind": kind}
+    return {
+        **row,
+        "target": target,
+        "query": query.urlencode(),
+        "count": count,
+        "held": held,
+        "kind": kind,
+        "modalities": row.get("ModalitiesInStudy", "").split("\\"),
+    }
 
 
 def _target(query: QueryDict) -> Target:

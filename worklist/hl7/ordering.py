@@ -180,7 +180,9 @@ def apply(message: Group, actor: Actor) -> str:
         check_owner(existing, message)
         if action == NEW and placed.issuperset(order.pk for order in existing):
             patient = patients.find_or_register(patients.read(message), actor)
-            made = [_place(patient, exam, number, origin, actor) for number, exam in enumerate(parts, len(existing))]
+            # `existing` may have been found by the filler number, and then does not say which parts are taken.
+            first = Order.objects.filter(origin=origin, placer_number=placer).count() if placer else len(existing)
+            made = [_place(patient, exam, number, origin, actor) for number, exam in enumerate(parts, first)]
             placed.update(order.pk for order in made)
             done += [f"Placed {order.study.accession_number}." for order in made]
         elif action == NEW:
