@@ -18,7 +18,7 @@ from pynetdicom.dsutils import encode
 from tests.support.emr import Emr
 from tests.support.objects import file_bytes, image
 from tests.support.processes import Archive, http, wait_until
-from tests.support.web import related, url_of
+from tests.support.stow import related, url_of
 from tests.support.wire import RawPeer
 
 _BROKEN = (OSError, AssertionError, HTTPException, struct.error, ValueError)

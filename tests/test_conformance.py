@@ -39,16 +39,21 @@ def names(tags_or_uids):
     return ", ".join(tags.describe(one) if isinstance(one, int) else uids.name(one) for one in tags_or_uids)
 
 
+def decodable(uid):
+    return "Stored, decompressed and shown" if uid in syntaxes.DECODABLE else "Stored and sent as it is"
+
+
+def words(error):
+    """Its docstring, else its name."""
+    return error.__doc__ or re.sub(r"(?<=.)([A-Z])", lambda match: f" {match[1].lower()}", error.__name__) + "."
+
+
 def tables():
     eyes = re.compile(re.escape(kinds.STORAGE_ROOT) + r"(77\.1\.5\.|78\.|79\.|8[012]\.|66\.8|104\.1)")
     kinds_of_key = grouped(
         ((one.level.name.title(), one.match.name.lower().replace("_", " ")), one.keyword)
         for one in attributes.ATTRIBUTES.values()
     )
-    decodable = lambda uid: (
-        "Stored, decompressed and shown" if uid in syntaxes.DECODABLE else "Stored and sent as it is"
-    )
-    words = lambda error: re.sub(r"(?<=.)([A-Z])", r" \1", error.__name__).lower()  # noqa: E731
     return {
         "identity": table(
             "Implementation Class UID | Version Name",
@@ -83,7 +88,7 @@ def tables():
         "refusals": table(
             "Status | Cause",
             [
-                (f"{status:04X}", ", ".join(causes))
+                (f"{status:04X}", " ".join(causes))
                 for status, causes in sorted(
                     grouped((status, words(error)) for error, status in statuses._FOR_ERROR.items())
                 )

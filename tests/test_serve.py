@@ -19,7 +19,7 @@ from tests.support.emr import PID, Emr, listening_emr
 from tests.support.objects import PHOTOGRAPH, data_set_bytes, file_bytes, image, new_uid, save, sibling
 from tests.support.peers import Device, Receiver
 from tests.support.processes import LOOPBACK, free_port, http, is_alive, wait_until
-from tests.support.web import related
+from tests.support.stow import related
 from tests.support.wire import RawPeer
 
 

@@ -9,7 +9,7 @@ class Refused(Exception):
 
 
 class OutOfSpace(Refused):
-    pass
+    """The disk is full, or the bucket is away."""
 
 
 class Duplicate(Refused):
@@ -17,7 +17,7 @@ class Duplicate(Refused):
 
 
 class SeriesInAnotherStudy(Refused):
-    pass
+    """The series belongs to another study."""
 
 
 class WrongStudy(Refused):
@@ -25,15 +25,15 @@ class WrongStudy(Refused):
 
 
 class MissingUid(Refused):
-    pass
+    """There is no SOP Instance UID."""
 
 
 class InvalidValue(Refused):
-    pass
+    """A value is unusable, or the object is too large."""
 
 
 class UnsupportedClass(Refused):
-    pass
+    """The class is not a storage class."""
 
 
 class AmbiguousPatient(Refused):

@@ -6,7 +6,7 @@ from forum.archive.models import Binned, Correction, Patient, Study
 from forum.archive.moving import Destination
 from tests.support.objects import image, sibling
 from tests.support.stored import TESTER, all_files, file_of, patient_of, put, register, row_of
-from tests.support.web import url_of
+from tests.support.stow import url_of
 from worklist import orders
 from worklist.models import Order
 

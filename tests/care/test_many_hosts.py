@@ -6,7 +6,7 @@ from tests.support.objects import PHOTOGRAPH, image, save, sibling
 from tests.support.peers import Device, Receiver
 from tests.support.processes import LOOPBACK, free_port, wait_until
 from tests.support.stored import all_files
-from tests.support.web import url_of
+from tests.support.stow import url_of
 
 
 def test_a_practice_moves_to_two_hosts_and_one_is_killed(installations, postgresql, bucket, tmp_path):

@@ -12,7 +12,7 @@ from forum.archive.models import Thumbnail
 from forum.imaging.dataset import FileSource
 from tests.support.objects import image, pdf_document, sibling
 from tests.support.stored import TESTER, damage, patient_of, put
-from tests.support.web import uids_of, url_of
+from tests.support.stow import uids_of, url_of
 
 AS_STORED = (("application/dicom", "*"),)
 

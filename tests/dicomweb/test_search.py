@@ -11,7 +11,8 @@ from forum.access.models import AuditEvent
 from forum.access.roles import Role
 from tests.support.objects import dataset, image, sibling
 from tests.support.stored import put
-from tests.support.web import Api, url_of
+from tests.support.stow import url_of
+from tests.support.web import Api
 
 
 def ids(found):

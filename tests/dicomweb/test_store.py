@@ -8,7 +8,7 @@ from dicomweb.multipart import Reader
 from forum.archive.models import Instance
 from tests.support.objects import file_bytes, image, sibling
 from tests.support.stored import all_files, put
-from tests.support.web import related
+from tests.support.stow import related
 
 
 def post(api, body, path="", content_type="multipart/related; type=application/dicom; boundary=B"):

@@ -18,7 +18,7 @@ from forum.imaging.errors import Unreadable
 from forum.measurements import reading
 from tests.support import emr, wire
 from tests.support.objects import dataset, file_bytes, image
-from tests.support.web import related
+from tests.support.stow import related
 from worklist.demo import clinic, measurements
 from worklist.hl7 import inbox, mllp
 

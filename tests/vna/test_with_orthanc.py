@@ -10,7 +10,7 @@ from forum.archive import corrections
 from forum.archive.models import Instance
 from tests.support.objects import image
 from tests.support.stored import TESTER, patient_of, put, row_of, run_jobs
-from tests.support.web import url_of
+from tests.support.stow import url_of
 from vna.models import VnaSettings
 from worklist import orders
 
