@@ -1,11 +1,13 @@
 """The operator's pages."""
 
+from contextlib import suppress
 from typing import Any
 
 from django.contrib import messages
 from django.db.models import Count, F, Q
 from django.http import Http404, HttpRequest, HttpResponse
 from django.shortcuts import get_object_or_404, redirect, render
+from django.urls import reverse
 from django.views.decorators.http import require_POST
 
 from dimse_gateway.dialing import CallFailed
@@ -26,7 +28,7 @@ def _stations() -> Any:
 
 @page(Ability.STORE)
 def flag(request: HttpRequest) -> HttpResponse:
-    waiting = File.objects.filter(state=State.READY).count()
+    waiting = File.objects.filter(Q(state=State.READY) | Q(state=State.ARRIVING, error__gt="")).count()
     context = {
         "waiting": waiting,
         "stations": Station.objects.all(),
@@ -70,16 +72,29 @@ def chooser(request: HttpRequest, key: int) -> HttpResponse:
 def station_page(request: HttpRequest, key: int) -> HttpResponse:
     station = get_object_or_404(Station, pk=key)
     form = SendForm(station, request.POST or None)
-    context: dict[str, Any] = {"station": station, "stations": _stations(), "form": form}
+    context: dict[str, Any] = {
+        "station": station,
+        "stations": _stations(),
+        "form": form,
+        "ticks_all": "sent" not in request.GET,
+    }
     if request.method == "POST":
         new = NewPatientForm(request.POST) if request.POST.get("tab") == "new" else None
         is_valid, ticked = form.is_valid(), keys_in(request.POST, "f")
         subject = new.subject() if new else form.cleaned_data.get("subject")
+        if new and subject:
+            with suppress(CallFailed):
+                if subjects.holders(station, subject)[1]:
+                    new.add_error(
+                        "patient_id", "This ID is on record with another name or birth date. Try Find patient."
+                    )
+                    is_valid = False
         if is_valid and subject:
             with form.refusals_shown():
                 eye, who = form.cleaned_data.get("eye", "").strip("-"), request.user.get_username()
                 sending.send(station, ticked, subject, eye, form.cleaned_data["acquired_at"], who)
-                return redirect("station", key)
+                # What is left may be the next patient's, so nothing is ticked then.
+                return redirect(reverse("station", args=[key], query={"sent": 1}))
         kept = [(request.POST["subject"], subject)] if subject and not new else []
         context |= {
             "tab": request.POST.get("tab"),
@@ -121,7 +136,7 @@ def change(request: HttpRequest, key: int) -> HttpResponse:
         messages.success(
             request, f"Discarded: {sending.change(station, keys_in(request.POST, 'shown'), State.DISCARDING)}."
         )
-        return redirect("station", key)
+        return redirect(reverse("station", args=[key], query={"sent": 0}))
     return files(request, key)
 
 

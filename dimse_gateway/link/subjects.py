@@ -12,7 +12,7 @@ from dimse_gateway.dialing import CallFailed
 from dimse_gateway.link import providers
 from dimse_gateway.link.models import Station
 from forum.archive.attributes import STORED, Level
-from forum.imaging import charsets, tags, uids
+from forum.imaging import charsets, names, tags, uids
 from forum.imaging.charsets import Charset
 from forum.imaging.dataset import DataSet, items
 
@@ -105,3 +105,17 @@ def last(station: Station) -> Results:
     # An accession number that was typed belongs to that one study.
     found = [one if STEP in one else one | {"AccessionNumber": ""} for one in recent.values_list("subject", flat=True)]
     return Results(list({repr(subject): subject for subject in found}.values())[:LAST_PATIENTS])
+
+
+def holders(station: Station, subject: Subject) -> tuple[int, int]:
+    """How many of the provider's patients with this ID are this person, and how many are someone else."""
+    keys = PATIENT | {"QueryRetrieveLevel": "PATIENT", "PatientID": subject["PatientID"]}
+    found = _ask(station, "storage", sop_classes.PATIENT_ROOT_FIND, [keys], station.max_responses).subjects
+    issuer = subject.get("IssuerOfPatientID")
+    verdicts = [
+        names.correspond(one["PatientName"], subject["PatientName"])
+        and one["PatientBirthDate"] == subject["PatientBirthDate"]
+        for one in found
+        if one["PatientID"] == subject["PatientID"] and (not issuer or one["IssuerOfPatientID"] in ("", issuer))
+    ]
+    return verdicts.count(True), verdicts.count(False)

@@ -12,12 +12,14 @@ from dimse_gateway.link import folders, sending, subjects
 from dimse_gateway.link.models import File, State, Station
 from dimse_gateway.link.subjects import STEP, Subject
 from forum.archive.errors import WrongState
+from forum.archive.models import ExpectedStudy, Patient
 from forum.jobs.models import Job
 from forum.jobs.standing import Standing
 
 INTERVAL = timedelta(seconds=3)
 
 _EYES = {"od": "R", "r": "R", "right": "R", "os": "L", "l": "L", "left": "L", "ou": "B", "b": "B", "both": "B"}
+_MOMENT = re.compile(r"(?<!\d)(?:\d{4}|\d\d?)[-.:]\d\d?[-.:](?:\d{4}|\d\d?)(?!\d)")
 _PART = re.compile(r"(\{accession\}|\{patient_id\}|\{eye\}|\*+)")
 
 
@@ -38,6 +40,8 @@ def _eyes_in(name: str, pattern: str, entry: Subject) -> set[str]:
     """Empty unless the name fits this entry. Each value must stand by itself: ID 12 is not in `123.jpg`."""
     values = {"{accession}": entry["AccessionNumber"], "{patient_id}": entry["PatientID"]}
     eyes = set()
+    # The month of a date is no patient ID.
+    name = name if set(_MOMENT.findall(name)) & set(values.values()) else _MOMENT.sub("?", name)
     for word, eye in _EYES.items() if "{eye}" in pattern else [("", "")]:
         parts = []
         for part in _PART.split(pattern):
@@ -52,18 +56,33 @@ def _eyes_in(name: str, pattern: str, entry: Subject) -> set[str]:
     return eyes
 
 
+def _fits_a_stranger(name: str, pattern: str, entry: Subject) -> bool:
+    """Someone who has no order today may be meant too."""
+    words = list(re.finditer(r"[^\W_]+", name))[:30]
+    texts = {name[first.start() : last.end()] for n, first in enumerate(words) for last in words[n:]}
+    known = {
+        "PatientID": Patient.objects.filter(patient_id__in=texts).values_list("patient_id", flat=True),
+        "AccessionNumber": ExpectedStudy.objects.filter(accession_number__in=texts).values_list(
+            "accession_number", flat=True
+        ),
+    }
+    others = [entry | {keyword: text} for keyword, found in known.items() for text in found if text != entry[keyword]]
+    return any(
+        _eyes_in(name, pattern, other)
+        and not _eyes_in(name, pattern, other | {key: "" for key in known if other[key] != entry[key]})
+        for other in others
+    )
+
+
 def _send_by_name(station: Station) -> None:
     if not (files := list(station.files.filter(state=State.READY, is_name_checked=False).defer("preview"))):
         return
     midnight = timezone.make_aware(datetime.combine(timezone.localdate(), time()))
     everyone, own = subjects.todays(station, of_all_stations=True), subjects.todays(station).subjects
     # An order leaves the worklist with its first image, and its other files follow.
-    own += [
-        one
-        for one in station.sends.filter(created_at__gte=midnight).values_list("subject", flat=True)
-        if _is_todays(one)
-    ]
-    ours = {entry["StudyInstanceUID"]: entry for entry in own}
+    sent = station.sends.filter(created_at__gte=midnight).values_list("subject", flat=True)
+    earlier = {one["StudyInstanceUID"]: one for one in sent if _is_todays(one)}
+    ours = earlier | {entry["StudyInstanceUID"]: entry for entry in own}
     entries = {entry["StudyInstanceUID"]: entry for entry in everyone.subjects} | ours
     for file in files:
         fits = [(uid, eye) for uid, entry in entries.items() for eye in _eyes_in(file.name, station.pattern, entry)]
@@ -73,10 +92,15 @@ def _send_by_name(station: Station) -> None:
             and not everyone.ignored
             and file.modified_ns / 1e9 >= midnight.timestamp()
         )
-        if is_sure and fits[0][0] in ours:
+        entry = ours.get(fits[0][0]) if is_sure else None
+        if (
+            entry
+            and not _fits_a_stranger(file.name, station.pattern, entry)
+            and (entry in own or subjects.holders(station, entry) == (1, 0))
+        ):
             with suppress(WrongState):
                 eye = fits[0][1] if station.eyes else ""
-                sending.send(station, [file.pk], ours[fits[0][0]], eye, None, "its file name")
+                sending.send(station, [file.pk], entry, eye, None, "its file name")
         File.objects.filter(pk=file.pk).update(is_name_checked=True)
 
 

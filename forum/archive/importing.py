@@ -1,6 +1,7 @@
 """Finds DICOM files and pictures in folders, ZIPs and DICOMDIRs, and stores them. One bad file stops no other."""
 
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -25,6 +26,7 @@ ZIP_ALLOWANCE = 256 << 20
 MAX_ZIP_INFLATION = 100
 
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, UnicodeDecodeError)
+_OUR_EXTRAS = re.compile(r"(^|/)(PREVIEW/D\d+/I\d+\.(JPG|PDF)|index\.html?)$", re.IGNORECASE)
 _RECORDS = tags.named("DirectoryRecordSequence")
 _FILE_ID = tags.named("ReferencedFileID")
 
@@ -34,7 +36,7 @@ class NotAnObject(Exception):
 
 
 class Extra(NotAnObject):
-    """A disc's directory, viewer or preview, which is not worth a word."""
+    """A disc's directory, or a preview of ours, which is not worth a word."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,8 +84,10 @@ def store(candidate: Candidate, intake: Intake, details: Details | None = None) 
     try:
         with candidate.open() as file:
             head = file.read(part10.HEAD_SIZE)
-            if candidate.is_on_disc and _is_extra(head):
+            if candidate.is_on_disc and (_OUR_EXTRAS.search(candidate.name) or _is_dicomdir(head)):
                 raise Extra
+            if candidate.is_on_disc and pictures.format_of(head):
+                raise NotAnObject("It is on a DICOM disc, and could be any patient's. Import it by itself.")
             if pictures.format_of(head):
                 if not details:
                     raise NotAnObject("It is a picture or a PDF, which needs a patient.")
@@ -106,10 +110,6 @@ def store(candidate: Candidate, intake: Intake, details: Details | None = None) 
 
 def _is_named_dicomdir(name: str) -> bool:
     return name.upper().startswith("DICOMDIR")
-
-
-def _is_extra(head: bytes) -> bool:
-    return bool(pictures.format_of(head)) or head.lstrip()[:9].lower() == b"<!doctype" or _is_dicomdir(head)
 
 
 def _header_for(head: bytes, takes_pictures: bool) -> bytes:

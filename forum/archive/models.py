@@ -202,6 +202,10 @@ class Instance(StoredFile):
     def __str__(self) -> str:
         return f"{uids.name(self.sop_class_uid).removesuffix(' Storage')} {self.number}".strip()
 
+    @staticmethod
+    def of_eye(eye: str) -> Q:
+        return Q(laterality=eye) | Q(laterality="", measurement_laterality=eye)
+
     @property
     def eye(self) -> str:
         eye = self.laterality or self.measurement_laterality

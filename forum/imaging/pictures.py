@@ -69,11 +69,12 @@ def contents(data: bytes, as_colour: bool = False) -> Iterator[Content]:
 def instances_in(data: bytes) -> int:
     """How many `contents` gives. Raises `Undecodable` unless the file is whole, which decoders do not always notice."""
     kind = format_of(data[:1024])
+    tail = data.rstrip(b"\0 \r\n")[-1024:]
     ends = {
         "JPEG": lambda: data.rfind(b"\xff\xd9") > data.rfind(b"\xff\xda"),
-        "PNG": lambda: b"IEND" in data[-1024:],
-        "GIF": lambda: data.endswith(b"\0;"),
-        "PDF": lambda: b"%%EOF" in data[-1024:],
+        "PNG": lambda: b"IEND" in tail,
+        "GIF": lambda: tail.endswith(b"\0;"),
+        "PDF": lambda: b"%%EOF" in tail,
     }
     if not kind or not ends.get(kind, lambda: True)():
         raise Undecodable("Its end is missing." if kind else f"It is not a {FORMATS} file.")

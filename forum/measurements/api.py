@@ -54,7 +54,7 @@ class MeasurementSerializer(serializers.ModelSerializer[Measurement]):
         ]
 
     def get_measured_at(self, one: Measurement) -> str | None:
-        if not (text := one.instance.acquired_at[:14].ljust(14, "0")).strip("0"):
+        if not (text := one.at[:14].ljust(14, "0")).strip("0"):
             return None
         # A leap second is no time to Python.
         return timezone.make_aware(datetime.strptime(text[:12] + min(text[12:], "59"), "%Y%m%d%H%M%S")).isoformat()
@@ -91,7 +91,7 @@ class MeasurementFilters(django_filters.FilterSet):  # type: ignore[misc]
     def by_day(self, found: QuerySet[Measurement], name: str, day: Day) -> QuerySet[Measurement]:
         text = day.isoformat().replace("-", "")
         return found.filter(
-            instance__acquired_at__range=(
+            at__range=(
                 "0" if name == "date_to" else text,
                 "~" if name == "date_from" else f"{text}~",
             )
@@ -121,11 +121,7 @@ class CsvRenderer(BaseRenderer):
 class Measurements(mixins.ListModelMixin, viewsets.GenericViewSet[Measurement]):
     """Oldest first. With `format=csv`, all of them in one file, in the order of their arrival."""
 
-    queryset = (
-        Measurement.objects.filter(instance__series__isnull=False)
-        .select_related(_PATIENT)
-        .order_by("instance__acquired_at", "pk")
-    )
+    queryset = Measurement.objects.filter(instance__series__isnull=False).select_related(_PATIENT).order_by("at", "pk")
     serializer_class = MeasurementSerializer
     filterset_class = MeasurementFilters
     renderer_classes = [JSONRenderer, XmlRenderer, CsvRenderer]

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from itertools import groupby
 
-from forum.imaging import names
+from forum.imaging import names, values
 from forum.measurements import optics
 from forum.measurements.items import Item, Reading
 
@@ -32,7 +32,9 @@ _SIDES = {
     **dict.fromkeys(("51440002", "G-A102"), "B"),
 }
 _OF_THE_EYE = {"81745001", "T-AA000", "18944008", "8966001", "111690", "111688", "111689", *_KINDS}
-_UNITS = {"[diop]": "D", "1": "", "µm": "um", "μm": "um"}
+_EYE_WORDS = re.compile(r"rnfl|retin|macul|fove|cornea|optic (disc|nerve)|visual (acuity|field)|intraocular", re.I)
+_TOPOGRAPHY, _LANGUAGE = {"106233006", "G-A1F8"}, "121049"
+_UNITS = {"{logMAR}": "logMAR", "[diop]": "D", "1": "", "µm": "um", "μm": "um"}
 
 
 def _concept(item: Item) -> str:
@@ -41,7 +43,14 @@ def _concept(item: Item) -> str:
 
 def is_ophthalmic(item: Item) -> bool:
     is_named = {_concept(item), item.code("ConceptCodeSequence").value} & _OF_THE_EYE
-    return bool(is_named) or any(map(is_ophthalmic, item.all("ContentSequence")))
+    is_worded = _EYE_WORDS.search(
+        item.code("ConceptNameCodeSequence").meaning + item.code("ConceptCodeSequence").meaning
+    )
+    return bool(is_named or is_worded) or any(map(is_ophthalmic, item.all("ContentSequence")))
+
+
+def names_a_site(item: Item) -> bool:
+    return _concept(item) in _SITE or any(map(names_a_site, item.all("ContentSequence")))
 
 
 def _eye(item: Item, inherited: str) -> str:
@@ -62,24 +71,35 @@ def _eye(item: Item, inherited: str) -> str:
     return inherited if not sides else sides.pop() if len(sides) == 1 else ""
 
 
-def _walk(item: Item, eye: str, method: str) -> Iterator[Reading]:
-    children, eye = item.all("ContentSequence"), _eye(item, eye)
-    for child in children:
-        if _concept(child) in _METHODS and (
-            name := child.code("ConceptCodeSequence").meaning or child.text("TextValue")
-        ):
-            method = f"{method}, {name}"[:200]
+def _qualifiers(item: Item) -> Iterator[str]:
+    """What sets its numbers apart from others of their kind, such as an algorithm or a sector."""
+    for child in item.all("ContentSequence"):
+        concept, value = _concept(child), child.code("ConceptCodeSequence")
+        is_modifier = concept in _METHODS | _TOPOGRAPHY or child.text("RelationshipType") == "HAS CONCEPT MOD"
+        if concept in _SITE:
+            yield from _qualifiers(child)
+        if is_modifier and concept not in {*_LATERALITY, _LANGUAGE} and value.value not in _OF_THE_EYE:
+            yield value.meaning or value.value or child.text("TextValue")
+
+
+def _walk(item: Item, eye: str, method: str, at: str = "") -> Iterator[Reading]:
+    eye, method = _eye(item, eye), ", ".join(filter(None, (method, *_qualifiers(item))))[:300]
+    at = values.read_datetime(item.text("ObservationDateTime")) or at
     if item.text("ValueType") == "NUM" and (reading := _reading(item, eye, method)):
-        yield reading
-    for child in children:
-        yield from _walk(child, eye, method)
+        yield reading._replace(at=at)
+    for child in item.all("ContentSequence"):
+        yield from _walk(child, eye, method, at)
 
 
 def _reading(item: Item, eye: str, method: str) -> Reading | None:
     concept, measured = item.code("ConceptNameCodeSequence"), item.at("MeasuredValueSequence")
-    kind = _KINDS.get(concept.value) or "_".join(
-        re.findall(r"[a-z0-9]+", names.fold(concept.meaning) or concept.value.lower())
+    # A meaning in another script would leave too little to tell it from others.
+    words = (
+        meaning
+        if (meaning := names.fold(concept.meaning)).isascii() and meaning
+        else f"{concept.scheme} {concept.value}"
     )
+    kind = _KINDS.get(concept.value) or "_".join(re.findall(r"[a-z0-9]+", words.lower()))
     if (value := measured.number("NumericValue")) is None or not concept.value:
         return None
     unit = measured.code("MeasurementUnitsCodeSequence").value[:32]
@@ -92,7 +112,7 @@ def readings(root: Item) -> Iterator[Reading]:
     # Devices segment differently, so each is a method of its own. A report on both eyes does not say whose a number is.
     device = f"{root.text('Manufacturer')} {root.text('ManufacturerModelName')}".strip() or "Report"
     found = [reading for reading, _ in zip(_walk(root, root.eye.strip("B"), device), range(MAX_READINGS), strict=False)]
-    for (eye, _), group in groupby(found, lambda reading: (reading.eye, reading.method)):
+    for (eye, *_), group in groupby(found, lambda reading: (reading.eye, reading.method, reading.at)):
         listed = list(group)
         yield from (
             optics.with_equivalent(listed, any(one.kind in ("cylinder", "axis") for one in listed)) if eye else listed

@@ -15,6 +15,8 @@ class Reading(NamedTuple):
     unit: str
     method: str
     is_unreliable: bool = False
+    # As a DICOM date and time. Empty for its instance's.
+    at: str = ""
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,10 +1,11 @@
 from django.db import models
 
 from forum.archive.models import Instance, Patient
+from forum.fields import Text
 
 
 class Measurement(models.Model):
-    """Its patient and time are its instance's, so it follows every correction. It waits while that is binned."""
+    """Its patient is its instance's, so it follows every correction. It waits while that is binned."""
 
     instance = models.ForeignKey(Instance, models.DO_NOTHING, db_constraint=False, related_name="measurements")
     kind = models.TextField()
@@ -12,6 +13,7 @@ class Measurement(models.Model):
     value = models.FloatField()
     unit = models.TextField(blank=True)
     method = models.TextField()
+    at = Text()
     is_unreliable = models.BooleanField(default=False)
 
     def __str__(self) -> str:
@@ -21,7 +23,7 @@ class Measurement(models.Model):
     def of(cls, patient: Patient) -> "models.QuerySet[Measurement]":
         """Oldest first."""
         found = cls.objects.filter(instance__series__study__patient=patient)
-        return found.annotate(at=models.F("instance__acquired_at")).order_by("at", "instance", "pk")
+        return found.order_by("at", "instance", "pk")
 
 
 class Unread(models.Model):

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from forum.imaging import tags
+from forum.imaging.dataset import numbers
 from forum.measurements.items import Item, Reading, readings
 
 _LENS = {
@@ -13,6 +15,7 @@ _LENS = {
     "add_near": ("D", "AddNearSequence AddPower"),
     "add_intermediate": ("D", "AddIntermediateSequence AddPower"),
     "add_other": ("D", "AddOtherSequence AddPower"),
+    "vertex_distance": ("mm", "VertexDistance"),
     "pupil_size": ("mm", "PupilSize"),
     "corneal_size": ("mm", "CornealSize"),
 }
@@ -96,6 +99,8 @@ def acuity(root: Item) -> Iterator[Reading]:
     for eye, item in (*_eyes(root, "VisualAcuity{}EyeSequence"), *both):
         if (value := item.number("DecimalVisualAcuity")) is not None:
             yield Reading("visual_acuity", eye, value, "decimal", method)
+            for letters in filter(None, numbers(item.dataset, tags.named("VisualAcuityModifiers"))[:2]):
+                yield Reading("letters_missed" if letters < 0 else "letters_extra", eye, abs(letters), "", method)
             if value > 0:
                 yield Reading("logmar", eye, log_mar(value), "logMAR", method)
 

@@ -1,5 +1,6 @@
 """Static perimetry (PS3.3 C.8.26)."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -98,7 +99,12 @@ class Field:
 
     @property
     def is_unreliable(self) -> bool:
-        return any(trial.is_excessive for trial in self.trials)
+        is_called_so = re.search(r"\b(low|poor|unreliable|excessive)", self.remark, re.IGNORECASE)
+        return bool(is_called_so) or any(trial.is_excessive for trial in self.trials)
+
+    @property
+    def remark(self) -> str:
+        return self.root.text("PatientReliabilityIndicator")
 
     def _observation(self, code: str) -> Item:
         found = (one.at("DataObservationSequence") for one in self.root.all("VisualFieldGlobalResultsIndexSequence"))
@@ -129,5 +135,5 @@ class Field:
 def _trial(kind: str, wrong: float | None, of: float | None, estimate: float | None, verdict: str, limit: int) -> Trial:
     is_counted = estimate is None and wrong is not None and bool(of)
     percent = round(100 * (wrong or 0) / (of or 1), 1) if is_counted else estimate
-    is_excessive = verdict == "YES" if verdict else (percent or 0) > limit
+    is_excessive = verdict == "YES" if verdict else (percent or 0) >= limit
     return Trial(kind, percent, f"{wrong:g}/{of:g}" if is_counted else "", is_excessive)

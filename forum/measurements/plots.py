@@ -105,6 +105,7 @@ def _facts(field: Field) -> list[tuple[str, str, bool]]:
             chance = f", P < {probability:g}%" if 0 < (probability or 0) <= 10 else ""
             facts.append((wording.label(one.kind), wording.quantity(one.kind, one.value, one.unit) + chance, False))
     facts += [("Hemifield test", field.hemifield_test, False)] * bool(field.hemifield_test)
+    facts += [("Reliability", field.remark, field.is_unreliable)] * bool(field.remark)
     for trial in field.trials:
         if trial.percent is not None or trial.is_excessive:
             text = trial.counts or ("too many" if trial.percent is None else f"{trial.percent:.0f}%")

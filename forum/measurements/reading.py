@@ -3,17 +3,20 @@
 from collections.abc import Callable, Iterable
 from functools import partial
 
-from forum.imaging import kinds
+from forum.imaging import kinds, values
 from forum.imaging.dataset import DataSet
 from forum.measurements import content_tree, optics
 from forum.measurements.items import Item, Reading
 from forum.measurements.perimetry import Field
 
 IOL_CLASS, FIELD_CLASS = kinds.STORAGE_ROOT + "78.8", kinds.STORAGE_ROOT + "80.1"
+_EYE_MODALITIES = kinds.MODALITIES.keys() - {"DOC", "OT", "US", "GM", "XC"}
 
 
-def _if_ophthalmic(root: Item) -> Iterable[Reading]:
-    is_ophthalmic = root.text("Modality") in ("OP", "OPT", "OPM", "OPV", "OAM") or content_tree.is_ophthalmic(root)
+def _if_ophthalmic(root: Item, in_doubt: bool = False) -> Iterable[Reading]:
+    modality = root.text("Modality")
+    is_doubtful = modality in ("DOC", "OT", "") and not content_tree.names_a_site(root)
+    is_ophthalmic = modality in _EYE_MODALITIES or content_tree.is_ophthalmic(root) or (in_doubt and is_doubtful)
     return content_tree.readings(root) if is_ophthalmic else ()
 
 
@@ -27,8 +30,9 @@ _DEVICES: dict[str, Callable[[Item], Iterable[Reading]]] = {
     "78.8": optics.lens_calculations,
     "80.1": lambda root: Field(root).readings(),
 }
-_REPORTS = {
-    **dict.fromkeys(("78.6", "79.1", "104.1"), content_tree.readings),
+_REPORTS: dict[str, Callable[[Item], Iterable[Reading]]] = {
+    **dict.fromkeys(("78.6", "79.1"), content_tree.readings),
+    "104.1": partial(_if_ophthalmic, in_doubt=True),
     **dict.fromkeys(("88.22", "88.33", "88.34", "88.35"), _if_ophthalmic),
 }
 # Those that hold nothing but numbers.
@@ -38,4 +42,9 @@ READERS = {kinds.STORAGE_ROOT + number: reader for number, reader in {**_DEVICES
 
 def read(sop_class_uid: str, header: DataSet) -> list[Reading]:
     reader = READERS.get(sop_class_uid)
-    return list(reader(Item.of(header)))[: content_tree.MAX_READINGS] if reader else []
+    root = Item.of(header)
+    found = list(reader(root))[: content_tree.MAX_READINGS] if reader else []
+    # In these classes the content's time is when measuring began, and the study may be far older.
+    if sop_class_uid in DEVICE_CLASSES and (day := values.read_date(root.text("ContentDate"))):
+        return [one._replace(at=day + (values.read_time(root.text("ContentTime")) or "")) for one in found]
+    return found

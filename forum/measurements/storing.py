@@ -38,13 +38,13 @@ def _resume(**_: Any) -> None:
 
 
 def read(instance_keys: Sequence[int]) -> int:
-    columns = ("pk", "instance__sop_class_uid", "instance__checksum", "data")
+    columns = ("pk", "instance__sop_class_uid", "instance__checksum", "instance__acquired_at", "data")
     found, versions = [], set()
-    for key, sop_class_uid, checksum, data in Header.objects.filter(pk__in=instance_keys).values_list(*columns):
+    for key, sop_class_uid, checksum, at, data in Header.objects.filter(pk__in=instance_keys).values_list(*columns):
         versions.add((key, checksum))
         try:
             found += [
-                Measurement(instance_id=key, **one._asdict())
+                Measurement(instance_id=key, **one._asdict() | {"at": one.at or at})
                 for one in reading.read(sop_class_uid, indexing.read_header(data))
             ]
         except Exception as error:

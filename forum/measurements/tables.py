@@ -13,6 +13,7 @@ from forum.measurements.models import Measurement
 _SUMMARISED = (
     "Visual acuity",
     "Refraction",
+    "Sphere",
     "Near add",
     "K flat",
     "K steep",
@@ -76,12 +77,12 @@ def is_headline_thickness(kind: str) -> bool:
 def latest(oldest_first: Iterable[Measurement]) -> list[Row]:
     rows: dict[tuple[str, str], Row] = {}
     thicknesses = set()
-    for key, group in groupby(oldest_first, lambda one: one.instance_id):
+    for (key, at), group in groupby(oldest_first, lambda one: (one.instance_id, one.at)):
         listed = list(group)
         thicknesses |= {wording.label(one.kind) for one in listed if is_headline_thickness(one.kind)}
         for row in of_instance(map(as_reading, listed)):
             for cell in row.cells.values():
-                cell.instance_key, cell.at = key, vars(listed[0])["at"]
+                cell.instance_key, cell.at = key, at
             rows.setdefault((row.label, row.method), row).cells.update(row.cells)
     order = [*_SUMMARISED, *sorted(thicknesses)]
     return sorted((row for row in rows.values() if row.label in order), key=lambda row: order.index(row.label))

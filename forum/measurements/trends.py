@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any
 
@@ -40,7 +40,7 @@ def charts(oldest_first: Iterable[Measurement]) -> list[dict[str, Any]]:
     groups: dict[tuple[str, str, str], list[Dated]] = defaultdict(list)
     for one in oldest_first:
         is_charted = (one.kind in _SPANS or tables.is_headline_thickness(one.kind)) and abs(one.value) < _LARGEST
-        if is_charted and (day := values.as_date(vars(one)["at"][:8])):
+        if is_charted and (day := values.as_date(one.at[:8])):
             groups[one.kind, one.method, one.unit].append((day, one))
     order = [*_SPANS, *sorted({kind for kind, _, _ in groups})]
     keys = sorted(
@@ -83,6 +83,9 @@ def _chart(kind: str, method: str, unit: str, found: list[Dated]) -> dict[str, A
 
 
 def _line(eye: str, found: list[Dated], x: _Scale, y: _Scale) -> dict[str, Any]:
+    # Side by side, or one eye would hide the other when they agree.
+    shift = {"R": -4, "L": 4}.get(eye, 0)
+    x = replace(x, start=x.start + shift, end=x.end + shift)
     points = [
         {
             "x": x(_years(day)),

@@ -32,7 +32,16 @@ _SIGNED = (
 _TWO_PLACES = ("D", "mm", "dB", "logMAR", "prism D")
 _UNITS = {"um": " µm", "mm3": " mm³", "mm2": " mm²", "deg": "°", "%": "%", "prism D": " Δ", "": ""}
 # The lines of the charts, by their decimal values, which are rounded.
-_SNELLEN = {0.32: (63, 19), 0.33: (60, 18), 0.63: (32, 9.5), 0.67: (30, 9), 0.16: (125, 38), 1.6: (12.5, 3.8)}
+_SNELLEN = {
+    0.063: (320, 95),
+    0.032: (630, 190),
+    0.32: (63, 19),
+    0.33: (60, 18),
+    0.63: (32, 9.5),
+    0.67: (30, 9),
+    0.16: (125, 38),
+    1.6: (12.5, 3.8),
+}
 
 
 class Line(NamedTuple):
@@ -69,7 +78,10 @@ def refraction(sphere: float, cylinder: float | None, axis: float | None) -> str
 def acuity(decimal: float) -> str:
     if decimal <= 0:
         return number(decimal)
-    feet, metres = _SNELLEN.get(round(decimal, 2)) or (round(20 / decimal), round(6 / decimal, int(decimal > 0.5)))
+    feet, metres = _SNELLEN.get(round(decimal, 2 + (decimal < 0.1))) or (
+        round(20 / decimal),
+        round(6 / decimal, int(decimal > 0.5)),
+    )
     shown = number(decimal, 2 if decimal >= 0.05 else 3)
     return f"{shown} · 20/{feet:g} · 6/{metres:g} · logMAR {number(optics.log_mar(decimal), signed=True)}"
 
@@ -77,12 +89,19 @@ def acuity(decimal: float) -> str:
 def lines(readings: Iterable[Reading]) -> Iterator[Line]:
     """Of one eye, by one method, in one instance."""
     listed = list(readings)
-    values, used = {one.kind: one.value for one in listed}, {"logmar", "visual_acuity"}
-    if "sphere" in values and ("cylinder" in values or "axis" not in values):
+    values, used = {one.kind: one.value for one in listed}, set[str]()
+    # Without an equivalent, a cylinder was there but not given, and "DS" would deny it.
+    if "sphere" in values and values.keys() & {"cylinder", "spherical_equivalent"}:
         used |= {"sphere", "cylinder", "axis"}
         yield Line("Refraction", refraction(values["sphere"], values.get("cylinder"), values.get("axis")))
-    if "visual_acuity" in values:
-        yield Line("Visual acuity", acuity(values["visual_acuity"]))
+    if any((one.kind, one.unit) == ("visual_acuity", "decimal") for one in listed):
+        used |= {"logmar", "visual_acuity", "letters_missed", "letters_extra"}
+        letters = "".join(
+            f" {sign}{values[kind]:.0f}"
+            for sign, kind in (("−", "letters_missed"), ("+", "letters_extra"))
+            if kind in values
+        )
+        yield Line("Visual acuity", acuity(values["visual_acuity"]) + f" · letters{letters}" * bool(letters))
     for meridian in ("flat", "steep"):
         used |= {f"{meridian}_{part}" for part in ("k", "axis", "radius")}
         forms = {"k": "{:.2f} D", "axis": "@ {:.0f}°", "radius": "({:.2f} mm)"}

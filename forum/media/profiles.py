@@ -3,8 +3,6 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from forum.imaging import syntaxes
-
 AUTOMATIC = "auto"
 
 
@@ -16,9 +14,6 @@ class Profile:
     compressed: frozenset[str]
     capacity: int
     has_udf: bool
-
-    def allows(self, syntax: str) -> bool:
-        return syntax == syntaxes.EXPLICIT_LITTLE or syntax in self.compressed
 
 
 def _family(*numbers: int) -> frozenset[str]:

@@ -56,13 +56,13 @@ def summary(request: HttpRequest, key: int) -> HttpResponse:
     found = list(Measurement.of(patient))
     own = Instance.objects.filter(series__study__patient=patient).order_by("-acquired_at", "-pk")
     fields = own.filter(sop_class_uid=reading.FIELD_CLASS)
-    newest = [fields.filter(measurement_laterality=eye).first() for eye in "RL"]
-    lenses = own.filter(sop_class_uid=reading.IOL_CLASS).first()
+    newest = [fields.filter(Instance.of_eye(eye)).first() for eye in "RL"]
+    lenses = list(own.filter(sop_class_uid=reading.IOL_CLASS)[:6])
     context = {
         "patient": patient,
         "rows": tables.latest(found),
         "charts": trends.charts(found),
         "fields": [(one, one and sheet_of(one)) for one in newest] if any(newest) else [],
-        "lenses": (lenses, sheet_of(lenses)) if lenses else None,
+        "lenses": [(one, sheet_of(one)) for one in lenses if one.acquired_at[:8] == lenses[0].acquired_at[:8]],
     }
     return render(request, "measurements/summary.html", context)

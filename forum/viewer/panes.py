@@ -95,14 +95,12 @@ def _nearest(patient: Patient, instance: Instance, where: Q) -> Instance | None:
     return alike.filter(series__description=instance.series.description).first() or alike.first() or same.first()
 
 
-def _of_eye(eye: str) -> Q:
-    return Q(laterality=eye) | Q(laterality="", measurement_laterality=eye)
-
-
 def other_eye(patient: Patient, instance: Instance) -> Instance | None:
     day, other = instance.acquired_at[:8], {"R": "L", "L": "R"}.get(instance.eye)
     return (
-        _nearest(patient, instance, _of_eye(other) & Q(acquired_at__range=(day, f"{day}~"))) if other and day else None
+        _nearest(patient, instance, Instance.of_eye(other) & Q(acquired_at__range=(day, f"{day}~")))
+        if other and day
+        else None
     )
 
 
@@ -110,4 +108,4 @@ def previous(patient: Patient, instance: Instance) -> Instance | None:
     """An unknown eye has none, since the earlier one may show the other eye."""
     earlier = Q(acquired_at__gt="", acquired_at__lt=instance.acquired_at[:8])
     is_of_an_eye = instance.eye or contents.kind_of(instance) != Kind.OTHER
-    return _nearest(patient, instance, _of_eye(instance.eye) & earlier) if is_of_an_eye else None
+    return _nearest(patient, instance, Instance.of_eye(instance.eye) & earlier) if is_of_an_eye else None

@@ -13,6 +13,7 @@ from pydicom.uid import ImplicitVRLittleEndian
 from dimse_gateway.link import folders, providers, sending, subjects, watching
 from dimse_gateway.link.models import File, State, Station
 from dimse_gateway.link.objects import TRUE_COLOR
+from forum.archive import corrections
 from forum.archive.errors import WrongState
 from forum.archive.models import Instance
 from forum.nodes.models import Node
@@ -89,6 +90,8 @@ def test_an_operator_sends_what_was_seen_to_the_ordered_study(pages, station, to
     assert (photograph.SOPClassUID, photograph.SeriesNumber, letter.SeriesNumber) == (TRUE_COLOR, 1, 2)
     assert b"/Rotate 90" in letter.EncapsulatedDocument and letter[0x22A11001].value == "Letter"
 
+    expect(page.get_by_role("checkbox")).not_to_be_checked()
+    page.get_by_role("checkbox").check()
     page.get_by_role("button", name="Last patients").click()
     page.get_by_role("radio", name="Müller, Zoë").check()
     page.get_by_role("radio", name="Not stated").check()
@@ -226,6 +229,10 @@ def test_a_new_patient_and_the_result_limit(station, administrator):
         "f": drop(station, a_bmp=picture("BMP")),
     }
     assert "backslash" in administrator.post(f"/stations/{station.pk}/", typed).text
+    assert (
+        "on record with another name"
+        in administrator.post(f"/stations/{station.pk}/", typed | {"patient_id": "P1"}).text
+    )
     administrator.post(f"/stations/{station.pk}/", typed | {"patient_id": "N1", "accession_number": "A7"})
     run_jobs()
     assert (stored()[-1].PatientName, stored()[-1].AccessionNumber) == ("Neu^^^Dr", "A7")
@@ -250,3 +257,20 @@ def test_a_station_answers_echoes_and_nothing_else(station, gateway):
         ("1.2.840.10008.1.1",), (TRUE_COLOR,)
     ) as association:
         assert association.send_c_echo().Status == 0 and len(association.accepted_contexts) == 1
+
+
+def test_a_name_that_could_mean_someone_else_waits_for_a_person(station):
+    def arrive(*named):
+        drop(station, **dict.fromkeys(named, picture()))
+        watching.WATCHING.wake()
+        run_jobs(waiting_too=True)
+        run_jobs()
+
+    ordered = order(register(patient_id="12"))
+    register(patient_id="5501")
+    Station.objects.update(pattern="*{patient_id}*")
+    arrive("9_2026-12-20_jpg", "5501_12_jpg", "12_a_jpg")
+    corrections.edit(ordered.patient, {"patient_id": "13"}, TESTER)
+    register(patient_id="12", name="Other^Rita")
+    arrive("12_b_jpg")
+    assert [file.name for file in File.objects.filter(state="transmitted")] == ["12_a.jpg"]

@@ -215,3 +215,31 @@ def test_a_field_is_drawn_as_the_patient_sees_it(administrator):
         shown = administrator.get(f"/patients/{row.series.study.patient_id}/view/?d={row.pk}").text
         # Below the midline, which in SVG is positive.
         assert f'<text x="{blind_spot}" y="3.0">&lt;0</text>' in shown and "Unreliable" not in shown
+
+
+def test_sectors_dates_and_units_of_a_report_stay_apart(api, administrator):
+    def number(concept, value, unit, **more):
+        measured = [dataset(NumericValue=value, MeasurementUnitsCodeSequence=code(unit))]
+        return dataset(ValueType="NUM", ConceptNameCodeSequence=concept, MeasuredValueSequence=measured, **more)
+
+    def sector(name):
+        return [dataset(ConceptNameCodeSequence=code("106233006"), ConceptCodeSequence=code("1", name))]
+
+    tree = [
+        number(code("111925"), "90", "um", ContentSequence=sector(name), ObservationDateTime="20200101")
+        for name in ("Superior", "Nasal")
+    ]
+    one = put(
+        measured(
+            "104.1", ImageLaterality="R", ContentSequence=[*tree, number(code("X", "Visual acuity"), "1.0", "{logMAR}")]
+        )
+    )
+    put(refraction(ContentDate="20260707"))
+    found = [(row["method"], row["measured_at"][:10]) for row in results(api, "kind=rnfl_thickness,sphere")]
+    assert found == [
+        ("Synthetic, Superior", "2020-01-01"),
+        ("Synthetic, Nasal", "2020-01-01"),
+        ("Autorefraction", "2026-07-07"),
+    ]
+    shown = administrator.get(f"/patients/{patient_of(one).pk}/measurements/").text
+    assert "1.00 logMAR" in shown and "20/20" not in shown

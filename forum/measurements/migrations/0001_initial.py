@@ -1,6 +1,8 @@
 import django.db.models.deletion
 from django.db import migrations, models
 
+import forum.fields
+
 
 class Migration(migrations.Migration):
     initial = True
@@ -19,6 +21,7 @@ class Migration(migrations.Migration):
                 ("value", models.FloatField()),
                 ("unit", models.TextField(blank=True)),
                 ("method", models.TextField()),
+                ("at", forum.fields.Text()),
                 ("is_unreliable", models.BooleanField(default=False)),
                 (
                     "instance",

@@ -32,7 +32,11 @@ class Command(ForumCommand):
         form, instances = out.suffix.lower(), self._chosen(options)
         if capacity_mb is not None and (form == ".zip" or capacity_mb < 2):
             raise CommandError("--capacity-mb is at least 2, and is for folders and disc images.")
-        for path in (out, writers.numbered(out.absolute(), 2)) if form == ".iso" or capacity_mb else (out,):
+        for path in (
+            (writers.numbered(out.absolute(), disc) for disc in range(1, 1000))
+            if form == ".iso" or capacity_mb
+            else (out,)
+        ):
             if path.exists() and (not path.is_dir() or any(path.iterdir())):
                 raise CommandError(f"{path} already exists. Choose another name.")
         export = Export(instances, options["profile"] or profiles.AUTOMATIC, Actor("export", Door.COMMAND))
