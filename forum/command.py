@@ -42,13 +42,17 @@ class ForumCommand(BaseCommand):
     def execute(self, *args: Any, **options: Any) -> Any:
         try:
             migrate()
-            installation.join(self.works_without_index)
+            installation.join(self.works_without_index, self.claims_store(options))
             hold_data_folder(fcntl.LOCK_SH)
             return super().execute(*args, **options)
         except StoreAway as error:
             raise CommandError(str(error)) from None
         except (DatabaseError, InterfaceError) as error:
             raise CommandError(f"The database cannot be used: {str(error).splitlines()[0]}") from error
+
+    def claims_store(self, options: dict[str, Any]) -> bool:
+        """Whether it may take an empty store for the archive's, because it will fill it."""
+        return False
 
 
 def with_progress(things: Iterable[T], what: str, total: int) -> Iterable[T]:

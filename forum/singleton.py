@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 from django.db import models
+from django.utils.text import capfirst
 
 
 class Singleton(models.Model):
@@ -10,7 +11,7 @@ class Singleton(models.Model):
         abstract = True
 
     def __str__(self) -> str:
-        return str(self._meta.verbose_name).capitalize()
+        return str(capfirst(self._meta.verbose_name))
 
     def save(self, *args: Any, **kwargs: Any) -> None:
         self.pk = 1

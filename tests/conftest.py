@@ -52,6 +52,7 @@ def archive(transactional_db):
     for folder in ("objects", "journal", "lost+found"):
         for path in (django_settings.DATA_DIR / folder).rglob("*.*"):
             path.unlink()
+    (django_settings.DATA_DIR / "store").unlink(missing_ok=True)
     audit._recent.clear()
     cache.clear()
     yield

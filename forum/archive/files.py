@@ -8,6 +8,7 @@ import ctypes
 import errno
 import fcntl
 import os
+import re
 import secrets
 import shutil
 import sys
@@ -16,6 +17,7 @@ import time
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from pathlib import Path
 from typing import Self, TypeVar
@@ -38,6 +40,7 @@ T = TypeVar("T")
 _STRIDE = 4 << 20
 # Smaller files pass through memory whole, which saves reading them twice.
 _SMALL_IN, _SMALL_OUT = 128 << 10, 4 << 20
+_LONGEST_ARRIVAL = timedelta(days=1)
 _SYNC_FILE_RANGE_WRITE = 2
 _libc = ctypes.CDLL(None) if sys.platform == "linux" else None
 
@@ -96,7 +99,7 @@ def capacity() -> int:
 
 
 def hold(descriptor: int) -> None:
-    """Tells `sweep` that a file in `incoming/` is in use."""
+    """Tells `sweep` and `may_be_arriving` that a file is in use."""
     fcntl.flock(descriptor, fcntl.LOCK_EX)
 
 
@@ -238,6 +241,24 @@ class Incoming(Scratch):
 def remove(path: str) -> None:
     """Call this only once no row names the file."""
     stores.current().remove(OBJECTS + path)
+
+
+def begun_at(path: str) -> datetime | None:
+    """When the file began to arrive, if it has a name of ours."""
+    name = re.fullmatch(r"([0-9a-f][0-9a-f]{15})[0-9a-f]{16}\.dcm", path.rpartition("/")[2])
+    return datetime.fromtimestamp(int(name[1], 16) / 1e9, UTC) if name else None
+
+
+def may_be_arriving(key: str) -> bool:
+    """Whether a door may yet give this file a row. In a bucket only its age can tell."""
+    if settings.STORAGE_URL:
+        return (begun := begun_at(key)) is not None and begun > datetime.now(UTC) - _LONGEST_ARRIVAL
+    try:
+        with suppress(FileNotFoundError), (settings.DATA_DIR / key).open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    return False
 
 
 def sweep() -> None:

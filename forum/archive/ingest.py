@@ -22,7 +22,7 @@ from forum.archive.errors import (
 )
 from forum.archive.files import Incoming
 from forum.archive.indexing import Description
-from forum.archive.models import Instance, StorageSettings
+from forum.archive.models import HeldKind, Instance, StorageSettings
 from forum.archive.resending import Resend
 from forum.archive.signals import Arrival, Outcome
 from forum.imaging import hashes, part10, uids
@@ -138,9 +138,7 @@ class Intake:
         if is_first := place.series_key not in self._series_seen:
             audit.record(self.actor, Action.STORED, [place.patient_key], f"Study {place.study_uid}")
         if (kind := (description.instance["sop_class_uid"], description.instance["syntax"])) not in self._kinds_seen:
-            prepared.rows(
-                "INSERT INTO archive_heldkind (sop_class_uid, syntax) VALUES (%s, %s) ON CONFLICT DO NOTHING", *kind
-            )
+            HeldKind.note(*kind)
             self._kinds_seen.add(kind)
         arrival = Arrival(key, place, self.actor, Outcome.STORED, *kind, is_first, is_retrieved)
         signals.stored.send(Instance, arrival=arrival)

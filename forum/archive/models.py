@@ -9,6 +9,7 @@ from django.db import models
 from django.db.models import Q
 from django.utils import timezone
 
+from forum import prepared
 from forum.fields import Text
 from forum.imaging import kinds, names, uids, values
 from forum.singleton import Singleton
@@ -243,6 +244,11 @@ class HeldKind(models.Model):
     def __str__(self) -> str:
         return f"{uids.name(self.sop_class_uid)}, {uids.name(self.syntax)}"
 
+    @staticmethod
+    def note(sop_class_uid: str, syntax: str) -> None:
+        statement = "INSERT INTO archive_heldkind (sop_class_uid, syntax) VALUES (%s, %s) ON CONFLICT DO NOTHING"
+        prepared.rows(statement, sop_class_uid, syntax)
+
 
 class Thumbnail(models.Model):
     """A cache. It is in the database so that every host has it, also while the file is away."""
@@ -352,6 +358,8 @@ class Installation(Singleton):
     secret = Text()
     # Changes when the index is rebuilt, since patients may then get other keys.
     lineage = Text()
+    # What the store says of itself. Empty until the two have met.
+    store_mark = Text()
     # This database is new, although the store has files.
     needs_rebuild = models.BooleanField(default=False)
     # Its rows came from a backup, so the journal must be of the same lineage.

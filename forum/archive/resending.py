@@ -14,7 +14,18 @@ from forum.archive import files, identity, indexing, placement, signals
 from forum.archive.errors import Duplicate, FileLost, OutOfSpace, StoreAway, Unavailable
 from forum.archive.files import Incoming
 from forum.archive.indexing import Description, Fields
-from forum.archive.models import FormerFile, Header, Instance, Recall, Reference, Series, StoredFile, Study, Thumbnail
+from forum.archive.models import (
+    FormerFile,
+    Header,
+    HeldKind,
+    Instance,
+    Recall,
+    Reference,
+    Series,
+    StoredFile,
+    Study,
+    Thumbnail,
+)
 from forum.archive.signals import Arrival, Outcome, Place
 from forum.imaging import decompression, hashes, part10, syntaxes, tags
 from forum.imaging.dataset import DataSet, Source
@@ -185,6 +196,7 @@ class Resend:
             self.actor, Action.STORED, [place.patient_key], f"{outcome.value.capitalize()} instance {stored.uid}"
         )
         kind = Instance.objects.values_list("sop_class_uid", "syntax").get(pk=stored.pk)
+        HeldKind.note(*kind)
         arrival = Arrival(stored.pk, place, self.actor, outcome, *kind, outcome == Outcome.REPLACED, is_retrieved=False)
         signals.stored.send(Instance, arrival=arrival)
 

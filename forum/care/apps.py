@@ -8,5 +8,5 @@ class CareConfig(AppConfig):
     verbose_name = "Care of the data"
 
     def ready(self) -> None:
-        import_module("forum.care.journal")  # Listens for corrections.
+        import_module("forum.care.recording")  # Listens for corrections.
         import_module("forum.care.scrub")  # Registers its job.

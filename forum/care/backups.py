@@ -3,15 +3,16 @@
 import fcntl
 import json
 import shutil
+import sqlite3
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from django.conf import settings
 from django.db import DEFAULT_DB_ALIAS, connections
 
-from forum import pool
+from forum import installation, pool
 from forum.access.models import digest_of
 from forum.archive import files, stores
 from forum.archive.errors import Refused
@@ -71,22 +72,39 @@ def make(folder: Path, rechecks: bool) -> Copied:
     return copied
 
 
-def index_in(folder: Path) -> Path:
+def _readable_index(folder: Path, scratch: Path) -> Path:
+    """A copy, because an older backup is migrated first."""
     if not (found := next((path for name in (INDEX, PREVIOUS) if (path := folder / name).is_file()), None)):
         raise Refused(f"{folder} holds no finished backup.")
-    return found
+    with suppress(FileNotFoundError):
+        if json.loads((folder / LABEL).read_text())["format"] > FORMAT:
+            raise Refused("This backup was written by a later version. Upgrade this installation.")
+    copy = shutil.copyfile(found, scratch / INDEX)
+    with suppress(sqlite3.DatabaseError), closing(sqlite3.connect(copy)) as database:
+        if copy.stat().st_size and database.execute("PRAGMA quick_check(1)").fetchone() == ("ok",):
+            return copy
+    has_previous = found.name == INDEX and (folder / PREVIOUS).is_file()
+    raise Refused(f"{found} is damaged." + f" Move it away to restore {PREVIOUS}, the backup before it." * has_previous)
 
 
 def restore(folder: Path, needs_rebuild: bool) -> Copied:
     """The rows go in last, so a restore that is cut off leaves an empty database."""
-    ours = connections[DEFAULT_DB_ALIAS]
+    ours, store = connections[DEFAULT_DB_ALIAS], stores.current()
     with (
         tempfile.TemporaryDirectory(dir=files.scratch_folder()) as scratch,
-        # On a copy, because an older backup is migrated first.
-        databases.opened(shutil.copyfile(index_in(folder), Path(scratch, INDEX))) as backup,
+        databases.opened(_readable_index(folder, Path(scratch))) as backup,
     ):
         with pool.using(backup):
-            copied = copy_files(Folder(folder), stores.current())
-            Installation.objects.update(is_restored=True, needs_rebuild=needs_rebuild)
+            mark = Installation.load().store_mark
+        if needs_rebuild and (found := installation.mark_of(store)):
+            if not installation.are_of_one_archive(mark, found):
+                raise Refused(f"{folder} is a backup of another archive than the one whose files are here.")
+            mark = found
+        # So that nothing serves half an archive, if this is cut off.
+        Installation.objects.update(needs_rebuild=True)
+        installation.write_mark(store, mark)
+        with pool.using(backup):
+            copied = copy_files(Folder(folder), store)
+            Installation.objects.update(is_restored=True, needs_rebuild=needs_rebuild, store_mark=mark)
         databases.copy(backup, ours)
     return copied

@@ -64,6 +64,10 @@ def forget_mended() -> None:
 
 def repair(file: StoredFile, backup: Store | None) -> str:
     """Gives where a good copy came from, if one did. The damaged file is kept."""
+    with suppress(Unavailable), stores.current().opened(SET_ASIDE + OBJECTS + file.path) as source:
+        if files.checksum_of(source) == file.checksum:
+            stores.current().put(OBJECTS + file.path, source)
+            return SET_ASIDE.rstrip("/")
     if backup:
         with suppress(Unavailable), files.open_intact(file, store=backup) as source:
             with suppress(Unavailable, Unreadable, OSError):

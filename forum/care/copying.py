@@ -43,9 +43,10 @@ def copy_files(source: Store, target: Store, rechecks: bool = False) -> Copied:
         else:
             copied.new, copied.size = copied.new + 1, copied.size + file.size
     # Later entries are of corrections that this database does not hold.
-    last = f"{journal.last_number():020}.json.gz"
-    for key in source.keys(journal.FOLDER):
-        if key.rpartition("/")[2] <= last and target.size_of(key) is None:
+    last = journal.last_number()
+    for number, key in journal.numbered(source):
+        is_there = journal.read(target, key) if rechecks else target.size_of(key)
+        if number <= last and not is_there and journal.read(source, key):
             with source.opened(key) as data:
                 target.put(key, data)
     return copied

@@ -1,25 +1,25 @@
 """Keeps corrections beside the files, because a file's header still names whomever the instrument named.
 
-An entry holds a correction's result: the patients as they now are, and where each of their instances is filed.
+Each entry names the one before it, so a lost one shows.
 """
 
 import gzip
 import json
 import time
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
 
 from django.db import transaction
-from django.db.models import Max, QuerySet
-from django.dispatch import receiver
+from django.db.models import Max
 
-from forum.archive import identity, moving, outgoing, signals, stores
-from forum.archive.errors import Unavailable
-from forum.archive.models import Binned, FormerIdentity, Installation, Instance, Patient, Series, StorageSettings
-from forum.archive.signals import Arrival, Outcome
+from forum.archive import stores
+from forum.archive.errors import Refused, StoreAway, Unavailable
+from forum.archive.models import Installation, StorageSettings
+from forum.archive.stores import Store
 from forum.care.models import JournalEntry
 from forum.imaging.dataset import BytesSource
 from forum.jobs import queue
@@ -45,55 +45,19 @@ def paused() -> Iterator[None]:
         _is_paused = False
 
 
-@receiver(signals.corrected)
-def _after_correction(patient_keys: list[int], **_: Any) -> None:
-    # Those who share an ID too, or a rebuild might take them for one person.
-    named = Patient.objects.filter(pk__in=patient_keys).values_list("patient_id", flat=True)
-    keys = {*patient_keys, *(other.pk for patient_id in named for other in identity.sharing_id(patient_id, ""))}
-    _add(keys, Instance.objects.filter(series__study__patient__in=keys), is_whole=True)
+def is_paused() -> bool:
+    return _is_paused
 
 
-@receiver(signals.stored)
-def _after_restore(arrival: Arrival, **_: Any) -> None:
-    """A file that has come back from elsewhere may name someone else."""
-    row = Instance.objects.filter(pk=arrival.instance_key) if arrival.outcome == Outcome.RESTORED else None
-    if row is not None and not outgoing.is_filed_as_it_says(outgoing.with_owners(row).get()):
-        _add([arrival.place.patient_key], row, is_whole=False)
-
-
-def _add(keys: Iterable[int], instances: QuerySet[Instance], is_whole: bool) -> None:
-    """Runs under the identity lock, so numbers are in the order of commits."""
-    if _is_paused:
-        return
-    series = (
-        Series.objects.filter(pk__in=instances.values("series")).select_related("study").prefetch_related("requests")
-    )
-    homes = {one.pk: moving.home_of(one) for one in series}
-    filed = [
-        {
-            "owner": homes[one.series_id]["study"]["patient_id"],
-            "home": str(one.series_id),
-            "instance": moving.snapshot(one),
-        }
-        for one in instances
-    ]
-    for one in Binned.objects.filter(patient__in=keys).defer("header", "thumbnail") if is_whole else ():
-        homes[-one.pk] = {part: one.rows[part] for part in ("series", "study", "requests")}
-        filed.append(
-            {"owner": one.patient_id, "home": str(-one.pk), "instance": one.rows["instance"], "is_binned": True}
-        )
-    content = {
+def add(entry: Entry) -> None:
+    """Call this under the identity lock, so that numbers are in the order of commits."""
+    frame = {
         "format": FORMAT,
+        "follows": (last := last_number()),
         "lineage": Installation.load().lineage,
         "uid_root": StorageSettings.load().uid_root,
-        # All that these own is listed, so what is not has gone.
-        "whole": sorted(keys) if is_whole else [],
-        "patients": [moving.snapshot(one) for one in Patient.objects.filter(pk__in=keys)],
-        "formers": [moving.snapshot(one) for one in FormerIdentity.objects.filter(holder__in=keys)],
-        "homes": homes,
-        "filed": filed,
     }
-    JournalEntry.objects.create(number=max(time.time_ns(), last_number() + 1), content=content)
+    JournalEntry.objects.create(number=max(time.time_ns(), last + 1), content=entry | frame)
     WRITING.wake(delay=timedelta(seconds=2))
     transaction.on_commit(_write_now, robust=True)
 
@@ -128,14 +92,51 @@ def _work(job: Job) -> None:
 WRITING = Standing("journal", "Writing the journal of corrections", _work)
 
 
-def entries(after: int = 0) -> Iterator[tuple[int, Entry]]:
-    """Raises `Unavailable` for one that is damaged."""
-    store = stores.current()
+def numbered(store: Store) -> Iterator[tuple[int, str]]:
     for key in store.keys(FOLDER):
-        name = key.rpartition("/")[2].removesuffix(".json.gz")
-        if name.isdecimal() and int(name) > after:
-            with store.opened(key) as source:
-                try:
-                    yield int(name), json.loads(gzip.decompress(source.read(0, source.size)))
-                except (OSError, EOFError, ValueError, zlib.error):
-                    raise Unavailable(f"{key} is damaged.") from None
+        if (name := key.rpartition("/")[2].removesuffix(".json.gz")).isdecimal():
+            yield int(name), key
+
+
+def read(store: Store, key: str) -> Entry | None:
+    """None for one that is damaged or missing."""
+    try:
+        with store.opened(key) as source:
+            entry: Entry = json.loads(gzip.decompress(source.read(0, source.size)))
+    except StoreAway:
+        raise
+    except (Unavailable, OSError, EOFError, ValueError, zlib.error):
+        return None
+    if entry["format"] > FORMAT:
+        raise Refused("The journal was written by a later version. Upgrade this installation.")
+    return entry
+
+
+@dataclass
+class Survey:
+    """The entries that count, and whether they are all there."""
+
+    keys: list[tuple[int, str]]
+    is_whole: bool
+
+    @classmethod
+    def of(cls, after: int = 0) -> "Survey":
+        store, follows = stores.current(), {}
+        for number, key in numbered(store):
+            if number > after and (entry := read(store, key)):
+                follows[number, key] = entry["follows"]
+                after = max(after, entry.get("replaces_up_to", 0))
+        keys = [one for one in follows if one[0] > after]
+        expected = [after, *(number for number, _ in keys)]
+        is_cut = any(number > expected[-1] and not read(store, key) for number, key in numbered(store))
+        return cls(keys, [follows[one] for one in keys] == expected[:-1] and not is_cut)
+
+    def entries(self) -> Iterator[tuple[int, Entry]]:
+        return ((number, entry) for number, key in self.keys if (entry := read(stores.current(), key)))
+
+
+def is_whole() -> bool:
+    """Whether the store has every entry that this database has given it."""
+    written = JournalEntry.objects.filter(content__isnull=True).aggregate(last=Max("number", default=0))["last"]
+    survey = Survey.of()
+    return survey.is_whole and max((number for number, _ in survey.keys), default=0) >= written

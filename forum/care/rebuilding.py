@@ -3,8 +3,6 @@
 import secrets
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
-from datetime import UTC, datetime
 
 from forum.archive import files, stores
 from forum.archive.errors import Refused, StoreAway
@@ -13,7 +11,6 @@ from forum.archive.ingest import Intake
 from forum.archive.models import Installation, Instance
 from forum.archive.stores import OBJECTS
 from forum.care import checking, journal, replaying
-from forum.care.models import JournalEntry
 from forum.command import with_progress
 from forum.imaging.dataset import Source
 from forum.imaging.errors import Unreadable
@@ -38,9 +35,15 @@ class _InPlace(Incoming):
         return self._key.removeprefix(OBJECTS)
 
 
-def rebuild() -> Iterator[str]:
+def rebuild(despite_gaps: bool) -> Iterator[str]:
     """Gives lines for the administrator. It can be run again after an interruption."""
-    state = replaying.State.of(journal.entries(after=journal.last_number()))
+    survey = journal.Survey.of(after=journal.last_number())
+    if not survey.is_whole and not despite_gaps:
+        raise Refused(
+            "Entries of the journal are damaged or missing, so some images might return to their former patients. "
+            "Copy `journal/` from a backup and run `forum rebuild`, or else run `forum rebuild --despite-gaps`."
+        )
+    state = replaying.State.of(survey.entries())
     if Installation.load().is_restored and state.lineages - {Installation.load().lineage}:
         raise Refused(
             "The index has been rebuilt since this backup. Start with an empty database and a later backup, or none."
@@ -48,10 +51,8 @@ def rebuild() -> Iterator[str]:
     counts: Counter[str] = Counter()
     with journal.paused():
         replaying.apply(state)
-        intake, keys = (
-            Intake(replaying.ACTOR, DuplicatePolicy.REPLACE, invent_instance_uids=True),
-            list(checking.unnamed()),
-        )
+        intake = Intake(replaying.ACTOR, DuplicatePolicy.REPLACE, invent_instance_uids=True)
+        keys = [key for key in checking.unnamed() if key.removeprefix(OBJECTS) not in state.deleted_paths]
         for key in with_progress(keys, "Indexing", len(keys)):
             try:
                 _index(key, intake)
@@ -61,21 +62,16 @@ def rebuild() -> Iterator[str]:
             except (Refused, Unreadable) as error:
                 counts["left out"] += 1
                 yield f"{key} was left out. {error}"
-        replaying.finish(state)
-    if state.last_number:
-        JournalEntry.objects.get_or_create(number=state.last_number)
     Installation.objects.update(needs_rebuild=False, lineage=secrets.token_hex(8))
     away = Instance.objects.filter(path="").count()
     yield (
-        f"{counts['indexed']:,} files were indexed, and {counts['left out']:,} left out. The journal placed "
-        f"{len(state.filed):,} instances." + f" {away:,} have no file here: they are on a VNA, or lost." * bool(away)
+        f"The journal placed {len(state.instances()):,} instances. {counts['indexed']:,} more files were indexed, and "
+        f"{counts['left out']:,} left out." + f" {away:,} have no file here: they are on a VNA, or lost." * bool(away)
     )
 
 
 def _index(key: str, intake: Intake) -> None:
     with stores.current().opened(key) as source:
         uid = intake.store(_InPlace(key, source)).sop_instance_uid
-    # Our names start with the time of arrival.
-    with suppress(ValueError, OverflowError, OSError):
-        arrived = datetime.fromtimestamp(int(key.rpartition("/")[2][:16], 16) / 1e9, UTC)
+    if arrived := files.begun_at(key):
         Instance.objects.filter(uid=uid, path=key.removeprefix(OBJECTS)).update(received_at=arrived)

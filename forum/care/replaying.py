@@ -8,24 +8,34 @@ from django.db import DEFAULT_DB_ALIAS, connections
 
 from forum.access.audit import Actor
 from forum.access.models import Door
-from forum.archive import bin, corrections, indexing, moving, outgoing
+from forum.archive import bin, corrections, files, indexing, moving, outgoing, signals, stores
+from forum.archive.errors import StoreAway, Unavailable
 from forum.archive.indexing import Fields
 from forum.archive.models import (
     Binned,
     ExpectedStudy,
+    FormerFile,
     FormerIdentity,
     Header,
+    HeldKind,
     Instance,
     Patient,
     Purged,
+    Reference,
     Series,
     SeriesRequest,
     StorageSettings,
+    StoredFile,
     Study,
+    Thumbnail,
 )
+from forum.archive.signals import Arrival, Outcome, Place
+from forum.archive.stores import OBJECTS
 from forum.care import databases
 from forum.care.journal import Entry
-from forum.imaging import composing
+from forum.care.models import JournalEntry
+from forum.imaging import composing, part10
+from forum.imaging.errors import Unreadable
 
 ACTOR = Actor("rebuild", Door.COMMAND)
 
@@ -38,9 +48,14 @@ class State:
     # By key. None for one that has been merged into another.
     patients: dict[int, Fields | None] = field(default_factory=dict)
     formers: dict[int, list[Fields]] = field(default_factory=dict)
-    # By SOP Instance UID.
+    # The patients of whom the journal lists all that they own.
+    whole: set[int] = field(default_factory=set)
+    # By SOP Instance UID. The bin may hold one UID several times, so it is kept by owner.
     filed: dict[str, Fields] = field(default_factory=dict)
+    binned: dict[int, list[Fields]] = field(default_factory=dict)
     purged: dict[str, bool] = field(default_factory=dict)
+    # Of every file that was ever in the bin. One that outlived its purge must not come back.
+    deleted_paths: set[str] = field(default_factory=set)
 
     @classmethod
     def of(cls, entries: Iterable[tuple[int, Entry]]) -> "State":
@@ -48,40 +63,62 @@ class State:
         for number, entry in entries:
             state.last_number, state.uid_root = number, entry["uid_root"]
             state.lineages.add(entry["lineage"])
+            state.whole.update(entry["whole"])
+            state.purged |= entry.get("purged", {})
+            listed = {one["instance"]["uid"] for one in entry["filed"]}
             for key in entry["whole"]:
                 state.patients[key] = None
                 for uid in owned.pop(key, ()):
                     if state.filed.get(uid, {}).get("owner") == key:
-                        state.purged[uid] = state.filed.pop(uid)["instance"]["changed_hands"]
+                        del state.filed[uid]
+                for values in (one["instance"] for one in state.binned.pop(key, ())):
+                    if values["uid"] not in listed:
+                        state.purged[values["uid"]] = values["changed_hands"] or state.purged.get(values["uid"], False)
             for patient in entry["patients"]:
                 state.patients[patient["id"]] = patient
                 state.formers[patient["id"]] = [one for one in entry["formers"] if one["holder_id"] == patient["id"]]
-            for one in entry["filed"]:
-                state.filed[uid := one["instance"]["uid"]] = one | {"home": entry["homes"][one["home"]]}
-                state.purged.pop(uid, None)
-                owned[one["owner"]].add(uid)
+            for one in (one | {"home": entry["homes"][one["home"]]} for one in entry["filed"]):
+                if one["is_binned"]:
+                    state.binned.setdefault(one["owner"], []).append(one)
+                    state.deleted_paths.update(file["path"] for file in (one["instance"], *one["earlier"]))
+                else:
+                    state.filed[one["instance"]["uid"]] = one
+                    owned[one["owner"]].add(one["instance"]["uid"])
         return state
+
+    def instances(self) -> list[Fields]:
+        """The bin's first, since the others may have taken over their UIDs."""
+        return [*(one for of_owner in self.binned.values() for one in of_owner), *self.filed.values()]
 
 
 def apply(state: State) -> None:
-    """An instance that has no row gets one without its file, which the walk through the files then finds."""
+    """In one transaction. Rows that are already there came from a backup, so their keys are the journal's."""
     with corrections.locked():
-        if state.uid_root:
+        if state.last_number:
+            JournalEntry.objects.create(number=state.last_number)
             (settings := StorageSettings.load()).uid_root = state.uid_root
             settings.save()
         _patients(state)
-        left = set()
-        for uid, one in state.filed.items():
-            if (binned := Binned.objects.filter(uid=uid).last()) and not Instance.objects.filter(uid=uid).exists():
-                bin.restore([binned.pk], ACTOR)
-            left |= _file(one)
+        listed = {one["instance"]["id"] for one in state.instances()}
+        databases.reserve_keys(connections[DEFAULT_DB_ALIAS], Instance, max(listed, default=0))
+        for key in state.whole:
+            # A backup may have what has been purged since, and under whomever it was filed then.
+            _to_bin(set(Instance.objects.filter(series__study__patient=key).values_list("pk", flat=True)) - listed)
+        for one in state.instances():
+            _place(one)
         for uid, changed_hands in state.purged.items():
-            # A backup may still have it, and under whomever it was filed then.
-            for instance in outgoing.with_owners(Instance.objects.filter(uid=uid)):
-                bin.delete(instance.series.study.patient, [instance.pk], ACTOR)
             Purged.objects.get_or_create(uid=uid, changed_hands=changed_hands)
-        moving.drop_empty(left)
         _merged_away(state)
+
+
+def _to_bin(keys: Iterable[int]) -> None:
+    for key in keys:
+        bin.delete(Patient.objects.get(studies__series__instances=key), [key], ACTOR)
+
+
+def _from_bin(keys: Iterable[int]) -> None:
+    if found := list(Binned.objects.filter(instance_key__in=keys).values_list("pk", flat=True)):
+        bin.restore(found, ACTOR)
 
 
 def _patients(state: State) -> None:
@@ -100,30 +137,74 @@ def _patients(state: State) -> None:
     databases.reserve_keys(connections[DEFAULT_DB_ALIAS], Patient, max([0, *state.patients, *gone]))
 
 
-def _file(one: Fields) -> set[int]:
-    """Gives the series that it has left, if any."""
-    home, values = one["home"], one["instance"]
-    study_values = home["study"] | {"patient_id": one["owner"]}
-    if one.get("is_binned"):
-        # Its study may be someone else's by now.
-        series = moving.rebuilt(home, Patient.objects.get(pk=one["owner"]))[0]
+def _place(one: Fields) -> None:
+    values = one["instance"]
+    # An object that was deleted and sent again is two instances with one UID.
+    in_the_way = list(Instance.objects.filter(uid=values["uid"]).exclude(pk=values["id"]).values_list("pk", flat=True))
+    _to_bin(in_the_way)
+    _from_bin([values["id"]])
+    series, known = _series(one), Instance.objects.filter(uid=values["uid"]).first()
+    earlier = list(one["earlier"])
+    if known and known.checksum == values["checksum"]:
+        flags = {name: values[name] for name in ("is_refiled", "changed_hands")}
+        Instance.objects.filter(pk=known.pk).update(series=series, **flags)
+        instance = known
     else:
-        study = Study.objects.update_or_create(uid=study_values["uid"], defaults=_without_key(study_values))[0]
-        ExpectedStudy.objects.filter(uid=study.uid).update(patient=one["owner"])
-        series, is_new = Series.objects.update_or_create(
-            uid=home["series"]["uid"], defaults=_without_key(home["series"]) | {"study_id": study.pk}
-        )
-        SeriesRequest.objects.bulk_create(
-            SeriesRequest(**request | {"series_id": series.pk}) for request in home["requests"] * is_new
-        )
-    place = {"series_id": series.pk, "is_refiled": values["is_refiled"], "changed_hands": values["changed_hands"]}
-    if known := Instance.objects.filter(uid=values["uid"]).first():
-        Instance.objects.filter(pk=known.pk).update(**place)
-        return {known.series_id}
-    instance = Instance.objects.create(**_without_key(values) | place | {"path": ""})
-    stub = composing.dataset({**outgoing.filing_of_series(series), "SpecificCharacterSet": "ISO_IR 192"})
-    Header.objects.create(instance=instance, data=indexing.packed_header(stub), bulk="")
-    return set()
+        instance = Instance(**values | {"id": known and known.pk, "series_id": series.pk})
+        earlier += [moving.snapshot(known)] if known else []
+        _index(instance, Outcome.REPLACED if known else Outcome.RESTORED)
+    for file in earlier:
+        if file["path"] not in ("", instance.path) and stores.current().size_of(OBJECTS + file["path"]) is not None:
+            of_file = {column.name: file[column.name] for column in StoredFile._meta.fields if column.name in file}
+            FormerFile.objects.get_or_create(instance=instance, path=file["path"], defaults=of_file)
+    if known:
+        moving.drop_empty([known.series_id])
+    if one["is_binned"]:
+        _to_bin([instance.pk])
+        _from_bin(in_the_way)
+
+
+def _series(one: Fields) -> Series:
+    home = one["home"]
+    if one["is_binned"]:
+        # Its study may be someone else's by now.
+        return moving.rebuilt(home, Patient.objects.get(pk=one["owner"]))[0]
+    study_values = _without_key(home["study"]) | {"patient_id": one["owner"]}
+    study = Study.objects.update_or_create(uid=study_values["uid"], defaults=study_values)[0]
+    ExpectedStudy.objects.filter(uid=study.uid).update(patient=one["owner"])
+    series, is_new = Series.objects.update_or_create(
+        uid=home["series"]["uid"], defaults=_without_key(home["series"]) | {"study_id": study.pk}
+    )
+    SeriesRequest.objects.bulk_create(
+        SeriesRequest(**request | {"series_id": series.pk}) for request in home["requests"] * is_new
+    )
+    return series
+
+
+def _index(instance: Instance, outcome: Outcome) -> None:
+    """One whose file is away or damaged keeps its place, for when a copy comes."""
+    description = None
+    try:
+        with files.open_intact(instance) as source, part10.read(source, files.scratch_folder()) as file:
+            description = indexing.describe(file.dataset)
+        instance.received_at = files.begun_at(instance.path) or instance.received_at
+    except StoreAway:
+        raise
+    except (Unavailable, Unreadable):
+        instance.path = ""
+    instance.save()
+    for model in (Header, Reference, Thumbnail):
+        model.objects.filter(instance=instance).delete()
+    if description:
+        indexing.insert_details(instance.pk, description)
+    else:
+        stub = composing.dataset({**outgoing.filing_of_series(instance.series), "SpecificCharacterSet": "ISO_IR 192"})
+        Header.objects.create(instance=instance, data=indexing.packed_header(stub), bulk="")
+    kind = (instance.sop_class_uid, instance.syntax)
+    HeldKind.note(*kind)
+    if description:
+        arrival = Arrival(instance.pk, Place.of(instance.series), ACTOR, outcome, *kind, False, is_retrieved=True)
+        signals.stored.send(Instance, arrival=arrival)
 
 
 def _without_key(values: Fields) -> Fields:
@@ -136,10 +217,3 @@ def _merged_away(state: State) -> None:
             for model in (Study, ExpectedStudy, Binned):
                 model.objects.filter(patient=key).update(patient=former.holder_id)
             Patient.objects.filter(pk=key).delete()
-
-
-def finish(state: State) -> None:
-    """Once the files have been found."""
-    for uid, one in state.filed.items():
-        if one.get("is_binned") and (instance := outgoing.with_owners(Instance.objects.filter(uid=uid)).first()):
-            bin.delete(instance.series.study.patient, [instance.pk], ACTOR)

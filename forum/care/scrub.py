@@ -8,7 +8,7 @@ from django.utils import timezone
 
 from forum.archive.errors import StoreAway
 from forum.archive.models import StorageSettings
-from forum.care import checking
+from forum.care import checking, journal
 from forum.care.models import Damage, Run
 from forum.jobs import queue, standing
 from forum.jobs.models import Job
@@ -44,12 +44,14 @@ def _work(job: Job) -> timedelta:
                     return TURN
             table, key = table + 1, 0
         checking.forget_mended()
+        has_gaps = bool(count) and not journal.is_whole()
     except StoreAway as error:
         raise queue.TryAgain(str(error)) from None
     standing.remember(job, place=None)
     if count:
         damaged = Damage.objects.count()
-        Run.note(Run.SCRUB, f"{count:,} files read, {damaged:,} damaged or missing.", not damaged)
+        summary = f"{count:,} files read, {damaged:,} damaged or missing."
+        Run.note(Run.SCRUB, summary + " The journal has gaps: run forum verify." * has_gaps, not (damaged or has_gaps))
     return timedelta(hours=1)
 
 

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 from forum.archive import stores
 from tests.support.objects import PHOTOGRAPH, image, save, sibling
 from tests.support.peers import Device, Receiver
-from tests.support.processes import LOOPBACK, free_port, wait_until
+from tests.support.processes import LOOPBACK, Archive, free_port, wait_until
 from tests.support.stored import all_files
 from tests.support.stow import url_of
 
@@ -18,6 +18,8 @@ def test_a_practice_moves_to_two_hosts_and_one_is_killed(installations, postgres
     token = "Bearer " + practice.forum("token", "create", "emr", "--role", "admin").stdout.strip()
     database = postgresql.new_database()
     practice.forum("move", "--database-url", database, "--storage-url", bucket.url)
+    for stray in (installations(database), Archive(practice.data.parent, database)):
+        assert "files are not in" in stray.forum("import", tmp_path / "in", check=False).stderr
     hosts = [installations(database, bucket.url) for _ in range(2)]
     study = [first := image(PatientID="P2"), *(sibling(first) for _ in range(39))]
     acknowledged = []

@@ -6,9 +6,9 @@ from django.db import connection
 
 from forum import installation, writer
 from forum.archive import bin, corrections, merging, moving
-from forum.archive.models import Binned, Correction, Instance, StorageSettings
-from tests.support.objects import image, sibling
-from tests.support.stored import TESTER, file_of, patient_of, put, register, row_of
+from forum.archive.models import Binned, Correction, FormerFile, HeldKind, Instance, StorageSettings
+from tests.support.objects import image, save, sibling
+from tests.support.stored import TESTER, file_of, location, patient_of, put, register, row_of
 
 OTTO = {"PatientID": "P2", "PatientName": "Other^Otto"}
 
@@ -18,7 +18,8 @@ def places():
     filed = Instance.objects.values_list(
         "uid", "checksum", "changed_hands", "series__uid", "series__study__uid", *patient
     )
-    return sorted(filed), sorted(Binned.objects.values_list("uid", "patient__patient_id", "path"))
+    binned = Binned.objects.values_list("uid", "patient__patient_id", "path")
+    return sorted(filed), sorted(binned), set(FormerFile.objects.values_list("path")), HeldKind.objects.count()
 
 
 def lose_database():
@@ -58,6 +59,116 @@ def test_every_image_returns_to_the_patient_whom_people_chose(device):
     call_command("node", "add", "DEVICE")
     assert device.fetch(wrong).PatientName == "Neu^Zoë" and device.store(purged) == [0x0111]
     call_command("verify")
+
+
+def delete(one):
+    bin.delete(patient_of(one), [row_of(one).pk], TESTER)
+
+
+def sent_again_to_the_right_patient(one):
+    delete(one)
+    put(image(SOPInstanceUID=one.SOPInstanceUID, **OTTO))
+
+
+def sent_again_as_it_was(one):
+    delete(one)
+    put(one)
+
+
+def sent_again_and_corrected(one):
+    for _ in range(2):
+        sent_again_as_it_was(one)
+    corrections.edit(patient_of(one), {"name": "Neu^Zoë"}, TESTER)
+
+
+def swapped_with_its_binned_twin(one):
+    sent_again_to_the_right_patient(one)
+    delete(one)
+    bin.restore([Binned.objects.earliest("pk").pk], TESTER)
+
+
+def replaced_and_reassigned(one):
+    put(sibling(one, SOPInstanceUID=one.SOPInstanceUID), duplicates="replace")
+    moving.reassign(patient_of(one), [row_of(one).pk], moving.Destination(register(patient_id="P2")), TESTER)
+
+
+def replaced_and_deleted(one):
+    put(sibling(one, SOPInstanceUID=one.SOPInstanceUID), duplicates="replace")
+    delete(one)
+
+
+def filed_by_a_retired_id_that_is_then_given_out(one):
+    corrections.edit(patient_of(one), {"patient_id": "P9", "name": "Really^Rita"}, TESTER)
+    put(image(frames=2))
+    register()
+
+
+@pytest.mark.parametrize("has_backup", [False, True])
+@pytest.mark.parametrize(
+    "story",
+    [
+        sent_again_to_the_right_patient,
+        sent_again_as_it_was,
+        sent_again_and_corrected,
+        swapped_with_its_binned_twin,
+        replaced_and_reassigned,
+        replaced_and_deleted,
+        filed_by_a_retired_id_that_is_then_given_out,
+    ],
+)
+def test_each_file_returns_to_its_place(archive, tmp_path, story, has_backup):
+    one = put(image())
+    call_command("backup", tmp_path / "b")
+    story(one)
+    before = places()
+    lose_database()
+    call_command(*(["restore", tmp_path / "b", "--keep-files"] if has_backup else ["rebuild"]))
+    assert places() == before
+    call_command("verify")
+
+
+def test_a_file_that_outlived_its_purge_stays_out(archive, monkeypatch):
+    monkeypatch.setattr(bin, "_remove", lambda path: None)
+    delete(put(image()))
+    bin.purge([Binned.objects.get().pk], TESTER)
+    lose_database()
+    call_command("rebuild")
+    assert not Instance.objects.exists()
+
+
+@pytest.mark.parametrize("lost", [slice(None), slice(0, 1), slice(2, 3), slice(-1, None)])
+def test_a_gap_in_the_journal_is_found_and_mended(archive, lost):
+    corrected_clinic()
+    for path in sorted(location("../journal").rglob("*.gz"))[lost]:
+        path.unlink()
+    with pytest.raises(CommandError, match="1 problem"):
+        call_command("verify")
+    call_command("verify", "--repair")
+    call_command("verify")
+    before = places()
+    lose_database()
+    call_command("rebuild")
+    assert places() == before
+
+
+def test_a_rebuild_passes_over_a_damaged_entry_only_when_told_to(archive):
+    corrected_clinic()
+    max(location("../journal").rglob("*.gz")).write_bytes(b"x")
+    lose_database()
+    with pytest.raises(CommandError, match="might return to their former patients"):
+        call_command("rebuild")
+    call_command("rebuild", "--despite-gaps")
+    assert Instance.objects.filter(changed_hands=True).exists()
+
+
+def test_another_archives_backup_is_refused(installations, tmp_path):
+    theirs, ours = installations(), installations(database_url="")
+    for one in (theirs, ours):
+        one.forum("import", save(image(), tmp_path / "in"))
+    theirs.forum("backup", tmp_path / "b")
+    for path in ours.data.glob("index.sqlite3*"):
+        path.unlink()
+    assert "of another archive" in ours.forum("restore", tmp_path / "b", "--keep-files", check=False).stderr
 
 
 def test_an_id_that_was_given_to_another_person_stays_theirs(archive):

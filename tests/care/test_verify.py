@@ -7,18 +7,13 @@ from django.core.management import CommandError, call_command
 from prometheus_client.parser import text_string_to_metric_families
 
 from forum.archive import bin
+from forum.archive.ingest import Intake
 from forum.archive.models import Binned
-from forum.care import backups, scrub
-from forum.care.management.commands import verify
+from forum.care import backups, checking, scrub
 from tests.support.objects import image, save
 from tests.support.peers import Device
 from tests.support.stored import TESTER, damage, file_of, location, patient_of, put, row_of, run_jobs
 from tests.support.web import Api
-
-
-@pytest.fixture(autouse=True)
-def no_grace(monkeypatch):
-    monkeypatch.setattr(verify, "GRACE_SECONDS", 0)
 
 
 def test_it_finds_missing_altered_and_orphaned_files_and_repairs_them(device, tmp_path):
@@ -34,6 +29,48 @@ def test_it_finds_missing_altered_and_orphaned_files_and_repairs_them(device, tm
     call_command("verify")
     assert device.fetch(altered).PixelData == altered.PixelData
     assert len(list(location("../lost+found").rglob("*.dcm"))) == 2
+
+
+def test_a_file_that_waits_for_its_row_is_no_orphan(archive):
+    put(image())
+    with Intake(TESTER, "refuse").receive() as incoming:
+        incoming.write(b"x")
+        incoming.finish()
+        path, incoming.kept = location(incoming.make_durable()), True
+        call_command("verify", "--repair")
+        assert path.exists()
+    call_command("verify", "--repair")
+    assert not path.exists()
+
+
+def test_a_file_that_was_set_aside_comes_back(device):
+    checking.set_aside(f"objects/{row_of(one := put(image())).path}")
+    call_command("verify", "--repair")
+    assert device.fetch(one).PixelData == one.PixelData
+
+
+def test_a_store_that_is_not_the_databases_is_refused_until_a_backup_fills_it(archive, tmp_path):
+    one, mark = put(image()), location("../store")
+    call_command("backup", tmp_path / "b")
+    mark.unlink()
+    call_command("verify")
+    mark.unlink()
+    file_of(one).unlink()
+    with pytest.raises(CommandError, match="files are not in"):
+        call_command("node", "list")
+    call_command("verify", "--repair", "--backup", tmp_path / "b")
+    call_command("verify")
+
+
+def test_a_damaged_backup_points_to_the_one_before(installations, tmp_path):
+    old, new = installations(), installations()
+    old.forum("import", save(image(), tmp_path / "in"))
+    for _ in range(2):
+        old.forum("backup", tmp_path / "b")
+    (tmp_path / "b/backup.sqlite3").write_bytes(b"x" * 5000)
+    assert "Move it away to restore previous.sqlite3" in new.forum("restore", tmp_path / "b", check=False).stderr
+    (tmp_path / "b/backup.sqlite3").unlink()
+    assert "Restored 1 files" in new.forum("restore", tmp_path / "b").stdout
 
 
 def test_it_repairs_from_the_vna(orthanc, device):

@@ -13,7 +13,7 @@ from pydicom.uid import (
     ImplicitVRLittleEndian,
 )
 
-from forum.archive import files
+from forum.archive import stores
 from forum.archive.models import FormerFile, Instance, Patient, Series, StorageSettings, Study
 from forum.imaging import part10
 from forum.nodes.models import Node
@@ -200,7 +200,7 @@ def test_file_and_folder_are_synced_before_the_row_exists(gateway, monkeypatch):
         fsync(descriptor)
         synced[os.fstat(descriptor).st_ino] = Instance.objects.exists()
 
-    monkeypatch.setattr(files, "_sync", watch)
+    monkeypatch.setattr(stores, "sync", watch)
     instance = image()
     with RawPeer(gateway.port).associate() as peer:
         assert peer.store(data_set_bytes(file_bytes(instance)), context=wire.STORE_CONTEXT).Status == 0

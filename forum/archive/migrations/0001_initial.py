@@ -60,6 +60,7 @@ class Migration(migrations.Migration):
                 ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
                 ("secret", forum.fields.Text()),
                 ("lineage", forum.fields.Text()),
+                ("store_mark", forum.fields.Text()),
                 ("needs_rebuild", models.BooleanField(default=False)),
                 ("is_restored", models.BooleanField(default=False)),
             ],

@@ -1,7 +1,7 @@
 import fcntl
 from typing import Any
 
-from django.core.management import CommandError
+from django.core.management import CommandError, CommandParser
 
 from forum.archive.errors import Refused
 from forum.archive.models import Installation
@@ -13,13 +13,16 @@ class Command(ForumCommand):
     help = "Make the index anew from the files and the journal, when the database is lost and there is no backup."
     works_without_index = True
 
-    def handle(self, *args: Any, **options: Any) -> None:
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("--despite-gaps", action="store_true", help="go on without lost entries of the journal")
+
+    def handle(self, *args: Any, despite_gaps: bool, **options: Any) -> None:
         hold_data_folder(fcntl.LOCK_EX)
         if databases.has_data() and not Installation.load().needs_rebuild:
             raise CommandError("This database has data. Move it away, or name an empty one, and run this again.")
         try:
             Installation.objects.update(needs_rebuild=True)
-            for line in rebuilding.rebuild():
+            for line in rebuilding.rebuild(despite_gaps):
                 self.stdout.write(line)
         except Refused as error:
             raise CommandError(f"The rebuild failed. {error}") from None

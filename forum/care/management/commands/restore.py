@@ -5,14 +5,14 @@ from typing import Any
 from django.conf import settings
 from django.core.management import CommandError, CommandParser
 
+from forum import installation
 from forum.archive import stores
 from forum.archive.errors import Refused
-from forum.archive.models import Installation
 from forum.care import backups, databases, rebuilding
 from forum.command import ForumCommand, hold_data_folder
 
 # What any command leaves in a new data folder.
-_FRESH = ("secret", "index.sqlite3", "migrate.lock", "running.lock", "incoming", "lost+found")
+_FRESH = ("secret", installation.MARK, "index.sqlite3", "migrate.lock", "running.lock", "incoming", "lost+found")
 
 
 class Command(ForumCommand):
@@ -37,14 +37,11 @@ class Command(ForumCommand):
         ):
             raise CommandError("The data folder is not empty. If its files are this archive's, add --keep-files.")
         try:
-            # So that nothing serves half an archive, if this is cut off.
-            backups.index_in(folder)
-            Installation.objects.update(needs_rebuild=True)
             copied = backups.restore(folder, needs_rebuild=has_files)
             self.stdout.write("\n".join([*copied.problems, f"Restored {copied}."]))
-            for line in rebuilding.rebuild() if has_files else ():
+            for line in rebuilding.rebuild(despite_gaps=False) if has_files else ():
                 self.stdout.write(line)
-        except (Refused, OSError) as error:
+        except (Refused, OSError, ValueError) as error:
             raise CommandError(f"The restore failed. {error}") from None
         if copied.failed:
             raise CommandError(f"{len(copied.failed):,} files of the backup are damaged or missing.")

@@ -1,19 +1,15 @@
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from django.core.management import CommandError, CommandParser
 
-from forum.archive import stores
-from forum.archive.errors import StoreAway, Unavailable
+from forum.archive import files, stores
+from forum.archive.errors import Refused
 from forum.archive.models import Binned, Instance
-from forum.care import backups, checking, journal
+from forum.care import backups, checking, journal, recording
 from forum.care.models import Run
 from forum.command import ForumCommand, with_progress
-
-# For a file that is being stored right now to get its row.
-GRACE_SECONDS = 3
 
 
 class Command(ForumCommand):
@@ -26,11 +22,14 @@ class Command(ForumCommand):
         )
         parser.add_argument("--backup", metavar="DIR", type=Path)
 
+    def claims_store(self, options: dict[str, Any]) -> bool:
+        return bool(options.get("repair") and options.get("backup"))
+
     def handle(self, *args: Any, quick: bool, repair: bool, backup: Path | None, **options: Any) -> None:
         if backup and (not repair or not (backup / backups.LABEL).exists()):
             raise CommandError("--backup needs --repair, and a folder that `forum backup` wrote.")
         total, left = checking.count_files(), 0
-        checks = (self._database(), self._files(total, quick, repair, backup), self._orphans(repair))
+        checks = (self._database(repair), self._files(total, quick, repair, backup), self._orphans(repair))
         for check in checks:
             for line, is_mended in check:
                 self.stdout.write(line.encode(errors="replace").decode())
@@ -41,15 +40,18 @@ class Command(ForumCommand):
             raise CommandError(summary)
         self.stdout.write(summary)
 
-    def _database(self) -> Iterator[tuple[str, bool]]:
-        yield from ((line, False) for line in checking.database_problems())
+    def _database(self, repair: bool) -> Iterator[tuple[str, bool]]:
+        damaged = list(checking.database_problems())
+        yield from ((line, False) for line in damaged)
         try:
-            for _ in journal.entries():
-                pass
-        except StoreAway:
-            raise
-        except Unavailable as error:
-            yield f"The journal's {error} Copy it from a backup.", False
+            is_whole = journal.is_whole()
+        except Refused as error:
+            raise CommandError(str(error)) from None
+        if not is_whole:
+            if repair := repair and not damaged:
+                recording.renew()
+            outcome = "It was written anew." if repair else "--repair writes it anew from a sound database."
+            yield f"Entries of the journal are damaged or missing. {outcome}", repair
 
     def _files(self, total: int, quick: bool, repair: bool, backup: Path | None) -> Iterator[tuple[str, bool]]:
         for file in with_progress(checking.all_files(), "Reading", total):
@@ -60,9 +62,9 @@ class Command(ForumCommand):
                 yield f"{stores.OBJECTS}{file.path}, {what}: {problem}{outcome}", bool(source)
 
     def _orphans(self, repair: bool) -> Iterator[tuple[str, bool]]:
-        if not (keys := set(checking.unnamed())):
+        if not (keys := {key for key in checking.unnamed() if not files.may_be_arriving(key)}):
             return
-        time.sleep(GRACE_SECONDS)
+        # Again, for those that got their rows meanwhile.
         for key in (key for key in checking.unnamed() if key in keys):
             if repair:
                 checking.set_aside(key)
