@@ -2,6 +2,7 @@
 
 import statistics
 import time
+from datetime import date, timedelta
 from pathlib import Path
 
 from benchmarks import large, servers
@@ -13,25 +14,28 @@ from tests.support.objects import dataset
 
 WORKLIST = "1.2.840.10008.5.1.4.31"
 ORDERS = 1000
-# All open, 500 a day on ten stations, with today in the middle.
-_STEPS = {
-    "archive_patient": large.ROWS["archive_patient"],
-    "archive_expectedstudy": (100_000, {"patient_id": "n", "uid": "'2.25.1.' || n", "accession_number": "'A' || n"}),
-    "worklist_order": (
-        100_000,
-        {
-            "study_id": "n",
-            "date": "strftime('%Y%m%d', 'now', 'localtime', (n / 500 - 100) || ' days')",
-            "time": "printf('%02d%02d00', 8 + n % 9, n % 60)",
-            "stations": "'STATION' || (n % 10)",
-            "modality": "'OPT'",
-            "code": "'OCT'",
-            "description": "'OCT of the macula'",
-            "state": "'scheduled'",
-            "listed_until": "'99999999'",
-            "created_at": "datetime('now')",
-        },
-    ),
+
+
+def _step(n: int) -> dict[str, object]:
+    """All open, 500 a day on ten stations, with today in the middle."""
+    return {
+        "study_id": n,
+        "date": f"{date.today() + timedelta(n // 500 - 100):%Y%m%d}",
+        "time": f"{8 + n % 9:02}{n % 60:02}00",
+        "stations": f"STATION{n % 10}",
+        "modality": "OPT",
+        "code": "OCT",
+        "description": "OCT of the macula",
+        "state": "scheduled",
+        "listed_until": "99999999",
+        "created_at": "2026-01-01 08:00:00",
+    }
+
+
+_STEPS: dict[str, large.Table] = {
+    "archive_patient": large.tables(1_000_000)["archive_patient"],
+    "archive_expectedstudy": (100_000, lambda n: {"patient_id": n, "uid": f"2.25.1.{n}", "accession_number": f"A{n}"}),
+    "worklist_order": (100_000, _step),
 }
 _KEYS = """PatientName PatientID IssuerOfPatientID PatientBirthDate PatientSex AccessionNumber StudyInstanceUID
 RequestedProcedureID RequestedProcedureDescription RequestingPhysician ReferringPhysicianName"""
@@ -72,7 +76,7 @@ def _orders_a_second(port: int) -> float:
 
 def measure(folder: Path, receiver_port: int) -> list[Figure]:
     with servers.forum_archive(folder / "worklist", receiver_port) as archive:
-        large.fill(archive.data / "index.sqlite3", _STEPS)
+        large.fill(archive, _STEPS)
         time.sleep(3)  # Lets start-up end in every process.
         milliseconds = statistics.median(_query(archive.dicom_port) for _ in range(21))
         return [
