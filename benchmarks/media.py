@@ -1,11 +1,13 @@
 """Exporting ten times as many instances."""
 
-import os
 import subprocess
 import sys
 import time
 import zipfile
+from contextlib import suppress
 from pathlib import Path
+
+import psutil
 
 from benchmarks.report import Figure
 from tests.support.objects import image, new_uid, save
@@ -16,10 +18,15 @@ def _export(archive: Archive, out: Path, patient_id: str) -> tuple[float, float]
     """Seconds, and the peak of memory in MB."""
     start = time.perf_counter()
     command = [sys.executable, "-m", "forum", "export", out, "--patient-id", patient_id]
-    _, status, usage = os.wait4(subprocess.Popen(command, env=archive.environment, stdout=subprocess.DEVNULL).pid, 0)
-    if status:
+    process, peak = psutil.Popen(list(map(str, command)), env=archive.environment, stdout=subprocess.DEVNULL), 0
+    # Sampled, because the kernel's own peak for a child starts at its parent's.
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            peak = max(peak, process.memory_info().rss)
+        time.sleep(0.02)
+    if process.returncode:
         raise SystemExit("The export failed.")
-    return time.perf_counter() - start, usage.ru_maxrss / 1024
+    return time.perf_counter() - start, peak / 2**20
 
 
 def measure(folder: Path) -> list[Figure]:

@@ -38,6 +38,8 @@ _HANDLERS: dict[int, Callable[[Association, Message], None]] = {
     Operation.N_CREATE: performed_step.create,
     Operation.N_SET: performed_step.update,
 }
+# Instruments that call together then find the first one's agreement in the cache.
+_negotiating = threading.Lock()
 
 
 class Acceptor:
@@ -119,7 +121,8 @@ class Acceptor:
         fixed, items = request[: negotiation.FIXED_PART], request[negotiation.FIXED_PART :]
         self._transport.timeout = settings.network_timeout
         try:
-            agreement = negotiation.negotiate(items, permissions, self._held)
+            with _negotiating:
+                agreement = negotiation.negotiate(items, permissions, self._held)
             record.implementation = agreement.peer_implementation
             for rejection in agreement.rejections[: records.MAX_NOTES // 2]:
                 record.note(rejection)

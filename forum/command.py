@@ -2,6 +2,7 @@
 
 import argparse
 import fcntl
+import gc
 import os
 import signal
 import socket
@@ -112,6 +113,8 @@ class ListenerCommand(ForumCommand):
                 self.stdout.write(f"{self.protocol}  {listening.address_of(listener)}")
                 self.stdout.flush()
             connection.close()
+            # What start-up made stays for good, so no collection need look at it again.
+            gc.freeze()
             server.run()
 
     def server(self, listener: socket.socket) -> ThreadServer:

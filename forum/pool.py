@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from django.db import DEFAULT_DB_ALIAS, connections
 from django.db.backends.base.base import BaseDatabaseWrapper
@@ -10,6 +11,7 @@ from django.db.backends.base.base import BaseDatabaseWrapper
 # PostgreSQL allows 100 connections by default, and we allow more associations than that.
 _slots = threading.BoundedSemaphore(8)
 _idle: list[BaseDatabaseWrapper] = []
+_in_use: ContextVar[BaseDatabaseWrapper] = ContextVar("connection")
 
 
 def new_connection() -> BaseDatabaseWrapper:
@@ -22,10 +24,17 @@ def new_connection() -> BaseDatabaseWrapper:
 def using(connection: BaseDatabaseWrapper) -> Iterator[None]:
     """The ORM uses this connection in this thread, until the block ends."""
     own, connections[DEFAULT_DB_ALIAS] = connections[DEFAULT_DB_ALIAS], connection
+    token = _in_use.set(connection)
     try:
         yield
     finally:
+        _in_use.reset(token)
         connections[DEFAULT_DB_ALIAS] = own
+
+
+def current() -> BaseDatabaseWrapper:
+    """The ORM's connection in this thread. Asking Django for it takes as long as a small statement."""
+    return _in_use.get(None) or connections[DEFAULT_DB_ALIAS]
 
 
 @contextmanager

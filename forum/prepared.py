@@ -4,11 +4,14 @@ The ORM takes about 0.4 ms to build each query, which is more than SQLite takes 
 """
 
 from collections.abc import Mapping
-from functools import cache
+from datetime import UTC, datetime
+from functools import cache, lru_cache
 from typing import Any, Generic, TypeVar
 
-from django.db import DEFAULT_DB_ALIAS, connections, models
-from django.utils import timezone
+from django.db import DEFAULT_DB_ALIAS, models
+from django.db.backends.base.base import BaseDatabaseWrapper
+
+from forum import pool
 
 M = TypeVar("M", bound=models.Model)
 
@@ -31,28 +34,36 @@ class Select(Generic[M]):
 
 
 def rows(sql: str, *parameters: Any) -> list[tuple[Any, ...]]:
-    database = connections[DEFAULT_DB_ALIAS]
-    database.ensure_connection()
-    # The driver's own connection: Django's cursor costs as much again as the statement.
+    database = pool.current()
+    cursor = _execute(database, sql if database.vendor == "postgresql" else _for_sqlite(sql), parameters)
     with database.wrap_database_errors:
-        statement = sql if database.vendor == "postgresql" else sql.replace("%s", "?")
-        cursor = database.connection.execute(statement, parameters)
         return list(cursor.fetchall()) if cursor.description else []
 
 
 def now() -> Any:
     """The time, as the database takes it."""
-    return connections[DEFAULT_DB_ALIAS].ops.adapt_datetimefield_value(timezone.now())
+    moment = datetime.now(UTC)
+    return moment if pool.current().vendor == "postgresql" else str(moment.replace(tzinfo=None))
 
 
 def insert(model: type[models.Model], fields: Mapping[str, Any]) -> int:
     """Gives the new row's key. No defaults apply, and values must be as the database takes them."""
-    database = connections[DEFAULT_DB_ALIAS]
-    database.ensure_connection()
-    postgresql = database.vendor == "postgresql"
+    postgresql = (database := pool.current()).vendor == "postgresql"
+    cursor = _execute(database, _insert_sql(model, tuple(fields), postgresql), tuple(fields.values()))
+    return int(cursor.fetchone()[0] if postgresql else cursor.lastrowid)
+
+
+def _execute(database: BaseDatabaseWrapper, statement: str, parameters: tuple[Any, ...]) -> Any:
+    """On the driver's own connection: Django's cursor costs as much again as the statement."""
+    if database.connection is None:
+        database.ensure_connection()
     with database.wrap_database_errors:
-        cursor = database.connection.execute(_insert_sql(model, tuple(fields), postgresql), tuple(fields.values()))
-        return int(cursor.fetchone()[0] if postgresql else cursor.lastrowid)
+        return database.connection.execute(statement, parameters)
+
+
+@lru_cache(maxsize=256)
+def _for_sqlite(sql: str) -> str:
+    return sql.replace("%s", "?")
 
 
 @cache

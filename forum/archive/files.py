@@ -1,6 +1,6 @@
 """The files of the archive. Each is written once, under a name that we choose, and never changed.
 
-A file grows in `incoming/`, and moves to the store's `objects/YYYY/MM/DD/` only when it is whole. Its checksum is
+A file grows in memory or `incoming/`, and goes to `objects/YYYY/MM/DD/` only when it is whole. Its checksum is
 XXH128, which is quick enough to check before every read; it finds damage, and the content hash proves sameness.
 """
 
@@ -40,13 +40,14 @@ T = TypeVar("T")
 _STRIDE = 4 << 20
 # Smaller files pass through memory whole, which saves reading them twice.
 _SMALL_IN, _SMALL_OUT = 128 << 10, 4 << 20
+_INCOMING = "incoming"
 _LONGEST_ARRIVAL = timedelta(days=1)
 _SYNC_FILE_RANGE_WRITE = 2
 _libc = ctypes.CDLL(None) if sys.platform == "linux" else None
 
 
 def scratch_folder() -> Path:
-    return _folder("incoming").path
+    return _folder(_INCOMING).path
 
 
 class _Folder:
@@ -79,6 +80,10 @@ def _folder(below_data: str) -> _Folder:
     return _Folder(settings.DATA_DIR / below_data)
 
 
+def _today() -> str:
+    return time.strftime(f"{OBJECTS}%Y/%m/%d", time.gmtime())
+
+
 @contextmanager
 def full_disk_refused() -> Iterator[None]:
     try:
@@ -90,7 +95,7 @@ def full_disk_refused() -> Iterator[None]:
 
 
 def free_space() -> int:
-    disk = os.statvfs(_folder("incoming").descriptor)
+    disk = os.statvfs(_folder(_INCOMING).descriptor)
     return disk.f_bavail * disk.f_frsize
 
 
@@ -103,48 +108,28 @@ def hold(descriptor: int) -> None:
     fcntl.flock(descriptor, fcntl.LOCK_EX)
 
 
-class Scratch:
-    """A new file in `incoming/`, deleted on closing."""
+class Incoming:
+    """An object on its way in, hashed as it is written. Its file is deleted on closing, unless `kept` is set."""
 
-    def __init__(self) -> None:
-        # Names sort by time, which is the order in which a rebuild takes them.
-        self._folder, self._name = _folder("incoming"), f"{time.time_ns():016x}{secrets.token_hex(8)}"
-        flags = os.O_RDWR | os.O_CREAT | os.O_EXCL
-        with full_disk_refused():
-            self.descriptor = os.open(self._name, flags, 0o600, dir_fd=self._folder.descriptor)
-        hold(self.descriptor)
+    def __init__(self, limits: StorageSettings) -> None:
+        self.limits = limits
+        self._check_space()
+        self.size = 0
         self.kept = False
-
-    @property
-    def path(self) -> Path:
-        return self._folder.path / self._name
+        # Names sort by time, which is the order in which a rebuild takes them.
+        self._name = f"{time.time_ns():016x}{secrets.token_hex(8)}.dcm"
+        self._place = _INCOMING
+        self._descriptor = -1
+        self._held = b""
+        self._in_bucket = ""
+        self._flushed = 0
+        self._digest = xxh3_128()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-    def close(self) -> None:
-        if self.descriptor >= 0:
-            if not self.kept or settings.STORAGE_URL:
-                self.path.unlink(missing_ok=True)
-            os.close(self.descriptor)
-            self.descriptor = -1
-
-
-class Incoming(Scratch):
-    """An object on its way in, hashed as it is written."""
-
-    def __init__(self, limits: StorageSettings) -> None:
-        self.limits = limits
-        self._check_space()
-        super().__init__()
-        self.size = 0
-        self._held = b""
-        self._in_bucket = ""
-        self._flushed = 0
-        self._digest = xxh3_128()
 
     @property
     def checksum(self) -> str:
@@ -158,7 +143,8 @@ class Incoming(Scratch):
         if self.size <= _SMALL_IN:
             self._held += data
             return
-        self._write_held()
+        if self._descriptor < 0:
+            self._create()
         self._write(data)
         if self.size - self._flushed >= min(_STRIDE, max(self._flushed, 4 * _SMALL_IN)):
             self._start_flush()
@@ -166,34 +152,44 @@ class Incoming(Scratch):
 
     def finish(self) -> Source:
         """Call it once, after the last write, to read what was written."""
-        whole = self._held
-        self._write_held()
-        self._start_flush()
-        return BytesSource(whole) if whole else FileSource(self.descriptor)
+        if self._descriptor >= 0:
+            self._start_flush()
+            return FileSource(self._descriptor)
+        if not settings.STORAGE_URL:
+            # It is already whole, so it need not pass through `incoming/`.
+            self._place = _today()
+            self._create()
+            self._start_flush()
+        return BytesSource(self._held)
 
     def make_durable(self) -> str:
-        """Gives the file's place below `objects/`. It is still deleted on closing, unless `kept` is set."""
-        day, name = time.strftime("%Y/%m/%d", time.gmtime()), f"{self._name}.dcm"
+        """Gives the file's place below `objects/`."""
         if settings.STORAGE_URL:
+            source = FileSource(self._descriptor) if self._descriptor >= 0 else BytesSource(self._held)
             try:
-                stores.current().put(f"{OBJECTS}{day}/{name}", FileSource(self.descriptor))
+                stores.current().put(key := f"{_today()}/{self._name}", source)
             except Unavailable as error:
                 raise OutOfSpace(str(error)) from None
-            self._in_bucket = f"{day}/{name}"
+            self._in_bucket = key.removeprefix(OBJECTS)
             return self._in_bucket
         with full_disk_refused():
-            folder = _folder(f"objects/{day}")
-            os.rename(self._name, f"{folder.path}/{name}", src_dir_fd=self._folder.descriptor)
-            self._folder, self._name = folder, name
-            stores.sync(self.descriptor)
-            folder.sync()
-        return f"{day}/{name}"
+            if self._place == _INCOMING:
+                self._path().rename(_folder(place := _today()).path / self._name)
+                self._place = place
+            stores.sync(self._descriptor)
+            _folder(self._place).sync()
+        return f"{self._place}/{self._name}".removeprefix(OBJECTS)
 
     def close(self) -> None:
-        if self._in_bucket and not self.kept and self.descriptor >= 0:
+        in_bucket, self._in_bucket = self._in_bucket, ""
+        if in_bucket and not self.kept:
             with suppress(Unavailable):
-                remove(self._in_bucket)
-        super().close()
+                remove(in_bucket)
+        if self._descriptor >= 0:
+            if not self.kept or self._place == _INCOMING:
+                self._path().unlink(missing_ok=True)
+            os.close(self._descriptor)
+            self._descriptor = -1
 
     def commit(self, work: Callable[[], T]) -> T:
         """`work` refuses only before it writes, so a refusal need not undo the others in its transaction."""
@@ -216,21 +212,26 @@ class Incoming(Scratch):
             raise result
         return result
 
-    def _write_held(self) -> None:
-        held, self._held = self._held, b""
-        if held:
-            self._write(held)
+    def _path(self) -> Path:
+        return _folder(self._place).path / self._name
+
+    def _create(self) -> None:
+        with full_disk_refused():
+            folder = _folder(self._place)
+            self._descriptor = os.open(self._name, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=folder.descriptor)
+        hold(self._descriptor)
+        self._write(self._held)
 
     def _write(self, data: bytes | memoryview) -> None:
         with full_disk_refused():
             while data:
-                data = data[os.write(self.descriptor, data) :]
+                data = data[os.write(self._descriptor, data) :]
 
     def _start_flush(self) -> None:
         """Lets the disk work while we do, so that the sync has less to wait for."""
         if _libc and self.size > self._flushed and not settings.STORAGE_URL:
             start, length = ctypes.c_int64(self._flushed), ctypes.c_int64(self.size - self._flushed)
-            _libc.sync_file_range(self.descriptor, start, length, _SYNC_FILE_RANGE_WRITE)
+            _libc.sync_file_range(self._descriptor, start, length, _SYNC_FILE_RANGE_WRITE)
         self._flushed = self.size
 
     def _check_space(self) -> None:

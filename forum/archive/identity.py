@@ -115,8 +115,11 @@ def with_any_key(key: int) -> Patient | None:
 
 def add(stated: Fields) -> Patient:
     conflicted = not stated["patient_id"] or bool(sharing_id(stated["patient_id"], stated["issuer"]))
-    fields = stated | indexing.name_keys(stated["name"]) | {"conflicted": conflicted}
-    return Patient(pk=prepared.insert(Patient, fields), **fields)
+    return with_key(insert(stated, conflicted))[0]
+
+
+def insert(stated: Fields, conflicted: bool) -> int:
+    return prepared.insert(Patient, stated | indexing.name_keys(stated["name"]) | {"conflicted": conflicted})
 
 
 def complete(patient: Patient, stated: Fields) -> None:

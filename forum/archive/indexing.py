@@ -32,6 +32,7 @@ _READERS: dict[str, Callable[[str], str | None]] = {
     "IS": values.read_integer,
     "TM": values.read_time,
 }
+_STORED_BY_LEVEL = [STORED[level] for level in Level]
 _BIRTH_DATE = tags.named("PatientBirthDate")
 _IDENTIFYING = (tags.PATIENT_ID, tags.ISSUER_OF_PATIENT_ID, tags.named("PatientName"), _BIRTH_DATE)
 # What stands in for Acquisition DateTime, in this order.
@@ -80,7 +81,8 @@ _remembered = lru_cache(maxsize=1024)(_understood)
 def describe(dataset: DataSet) -> Description:
     charset = charsets.of(dataset)
     patient, study, series, instance = (
-        {attribute.field: value_of(attribute, dataset, charset) for attribute in STORED[level]} for level in Level
+        {one.field: value_of(one, dataset, charset) if one.tag in dataset else "" for one in stored}
+        for stored in _STORED_BY_LEVEL
     )
     _check_identity(dataset, patient)
     stated_uids = (study["uid"], series["uid"], instance["uid"], instance["sop_class_uid"])

@@ -6,6 +6,7 @@ Values are text in DICOM's own form, and empty when unknown. Mind that `patient.
 
 from django.core.validators import MinValueValidator, RegexValidator
 from django.db import models
+from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.models import Q
 from django.utils import timezone
 
@@ -219,10 +220,17 @@ class Instance(StoredFile):
         return self.document_title or self.series.description or kind
 
 
+class RowKey(models.OneToOneField):
+    """SQLite keeps no second index for a key of the type `integer`, which is one page fewer in every store."""
+
+    def db_type(self, connection: BaseDatabaseWrapper) -> str | None:
+        return "integer" if connection.vendor == "sqlite" else super().db_type(connection)
+
+
 class Header(models.Model):
     """An instance's data set without its large values, so that queries never need the file."""
 
-    instance = models.OneToOneField(Instance, models.CASCADE, primary_key=True)
+    instance = RowKey(Instance, models.CASCADE, primary_key=True)
     # Explicit VR little endian, compressed with zlib.
     data = models.BinaryField()
     # The path and VR of each value that is left out: `7FE00010:OB`, with spaces between.

@@ -16,6 +16,11 @@ _BY_EITHER_UID = "uid = %s OR received_uid = %s"
 _studies = prepared.Select(Study, _BY_EITHER_UID)
 _series = prepared.Select(Series, _BY_EITHER_UID)
 _EXPECTED = "SELECT patient_id FROM archive_expectedstudy WHERE uid = %s"
+_RELATED = """SELECT 1 FROM archive_patient WHERE patient_id = %s
+UNION ALL SELECT 1 FROM archive_formeridentity WHERE patient_id = %s
+UNION ALL SELECT 1 FROM archive_study WHERE uid = %s OR received_uid = %s
+UNION ALL SELECT 1 FROM archive_expectedstudy WHERE uid = %s
+UNION ALL SELECT 1 FROM archive_series WHERE uid = %s OR received_uid = %s LIMIT 1"""
 _LINEAGE = """SELECT * FROM archive_series series JOIN archive_study study ON study.id = series.study_id
 JOIN archive_patient patient ON patient.id = study.patient_id WHERE series.id = %s"""
 
@@ -86,10 +91,26 @@ def place(description: Description, root: str, owner: Patient | None = None, lea
             if not SeriesRequest.objects.filter(series=series, **request).exists():
                 SeriesRequest.objects.create(series=series, **request)
         return Place(patient.pk, study_key, study_uid, series.pk, series.uid)
-    series_key, series_uid = _insert(Series, description.series | {"study_id": study_key}, in_the_way is not None, root)
+    return Place(patient.pk, study_key, study_uid, *_add_series(description, study_key, in_the_way is not None, root))
+
+
+def _place_stranger(description: Description, root: str) -> Place | None:
+    """If nothing here has its patient ID or its UIDs, one query takes the place of the six in `place`."""
+    patient, study, series = description.patient, description.study, description.series
+    if not patient["patient_id"] or prepared.rows(
+        _RELATED, *[patient["patient_id"]] * 2, *[study["uid"]] * 3, *[series["uid"]] * 2
+    ):
+        return None
+    patient_key = identity.insert(patient, conflicted=False)
+    study_key = prepared.insert(Study, study | {"patient_id": patient_key})
+    return Place(patient_key, study_key, study["uid"], *_add_series(description, study_key, False, root))
+
+
+def _add_series(description: Description, study_key: int, uid_is_taken: bool, root: str) -> tuple[int, str]:
+    key, uid = _insert(Series, description.series | {"study_id": study_key}, uid_is_taken, root)
     for request in description.requests:
-        prepared.insert(SeriesRequest, request | {"series_id": series_key})
-    return Place(patient.pk, study_key, study_uid, series_key, series_uid)
+        prepared.insert(SeriesRequest, request | {"series_id": key})
+    return key, uid
 
 
 class Placer:
@@ -106,7 +127,7 @@ class Placer:
         is_repeat = stated == self._stated
         if not is_repeat or not self._rows or prepared.rows(_LINEAGE, self._place.series_key) != self._rows:
             self._stated = None
-            self._place = place(description, self._root)
+            self._place = (not is_repeat and _place_stranger(description, self._root)) or place(description, self._root)
             self._stated, self._rows = stated, prepared.rows(_LINEAGE, self._place.series_key) if is_repeat else []
         return self._place
 

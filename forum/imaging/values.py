@@ -5,6 +5,7 @@ Results are in DICOM's own form, which sorts in time order.
 
 import re
 from datetime import date
+from functools import lru_cache
 
 _DATE = re.compile(r"(\d{4})(?:(\d\d)(\d\d)|[-./](\d\d?)[-./](\d\d?))", re.ASCII)
 _TIME = re.compile(r"([01]\d|2[0-3])(?::?([0-5]\d)(?::?([0-5]\d|60)(?:[.,](\d*))?)?)?", re.ASCII)
@@ -57,6 +58,7 @@ def as_date(text: str) -> date | None:
     return date.fromisoformat(day) if day else None
 
 
+@lru_cache(maxsize=256)
 def age_on(birth_date: str, day: str) -> str | None:
     born, then = as_date(birth_date), as_date(day)
     if not born or not then or then < born:

@@ -3,6 +3,7 @@ import django.db.models.deletion
 import django.utils.timezone
 from django.db import migrations, models
 
+import forum.archive.models
 import forum.fields
 
 
@@ -151,7 +152,7 @@ class Migration(migrations.Migration):
             fields=[
                 (
                     "instance",
-                    models.OneToOneField(
+                    forum.archive.models.RowKey(
                         on_delete=django.db.models.deletion.CASCADE,
                         primary_key=True,
                         serialize=False,
