@@ -1,6 +1,7 @@
 """The patient hierarchy, read-only: only the archive's own functions may change whose an image is."""
 
-from operator import attrgetter
+from functools import reduce
+from operator import attrgetter, or_
 from typing import Any
 
 from django.contrib import admin
@@ -40,6 +41,12 @@ class HierarchyAdmin(ReadOnlyAdmin):
     when_empty = "Nothing is stored here. Send images from a registered instrument, or run `forum import`."
     search_fields = ["pk"]
     search_help_text = "The start of a patient's name, or a whole patient ID, accession number or UID."
+    list_select_related = ()
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[Any]:
+        """A join would fetch the owners of every match, and not only of those on the page."""
+        owners = path(self.level, Level.PATIENT).removesuffix("__")
+        return super().get_queryset(request).prefetch_related(*filter(None, [owners]))
 
     def get_changelist_instance(self, request: HttpRequest) -> ChangeList:
         shown = super().get_changelist_instance(request)
@@ -60,21 +67,20 @@ class HierarchyAdmin(ReadOnlyAdmin):
         """Each kind of term is tried alone, so that each can use its index."""
         if not (term := search_term.replace("\0", "").strip()[:200]):
             return queryset, False
-        found = Q(pk__in=[])
-        for level, rows in (
+        kinds: list[tuple[Level, QuerySet[Any]]] = [
             (Level.PATIENT, _patients(term)),
             (Level.STUDY, Study.objects.filter(Q(uid=term) | Q(accession_number=term))),
             (Level.SERIES, Series.objects.filter(uid=term)),
             (Level.IMAGE, Instance.objects.filter(uid=term)),
-        ):
-            if rows.exists():
-                found |= self._related(level, rows)
-        return queryset.filter(found), False
+        ]
+        found = [self._related(level, rows) for level, rows in kinds if rows.exists()]
+        if len(found) > 1:
+            found = [Q(pk__in=MODELS[self.level]._default_manager.filter(one)) for one in found]
+        return queryset.filter(reduce(or_, found, Q(pk__in=[]))), False
 
     def _related(self, level: Level, rows: QuerySet[Any]) -> Q:
         if level <= self.level:
-            below = MODELS[self.level]._default_manager.filter(**{f"{path(self.level, level)}pk__in": rows})
-            return Q(pk__in=below)
+            return Q(**{f"{path(self.level, level)}pk__in": rows})
         return Q(pk__in=rows.values(f"{path(level, self.level)}pk"))
 
 
@@ -128,7 +134,6 @@ class StudyAdmin(HierarchyAdmin):
         "received_uid",
         "contents",
     ]
-    list_select_related = ["patient"]
 
     @admin.display(description="Date")
     def when(self, study: Study) -> str:
@@ -157,7 +162,6 @@ class SeriesAdmin(HierarchyAdmin):
         "received_uid",
         "contents",
     ]
-    list_select_related = ["study__patient"]
 
     @admin.display(description="Patient")
     def owner(self, series: Series) -> str:
@@ -190,7 +194,6 @@ class InstanceAdmin(HierarchyAdmin):
         "path",
         "checksum",
     ]
-    list_select_related = ["series__study__patient"]
 
     def get_inlines(self, request: HttpRequest, obj: Instance | None = None) -> list[Any]:
         return [FormerFileInline] if obj and obj.former_files.exists() else []

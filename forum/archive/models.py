@@ -22,6 +22,8 @@ def _where_set(field: str, name: str) -> models.Index:
 
 
 class Patient(models.Model):
+    # As `names.search_words` gives them. A search reads this in every row, which is quickest in the first column.
+    words = Text()
     patient_id = Text("patient ID")
     issuer = Text("issuer of the ID")
     name = Text()
@@ -38,8 +40,6 @@ class Patient(models.Model):
     name_key_1 = Text()
     name_key_2 = Text(null=True)
     name_key_3 = Text(null=True)
-    # For search without accents, as `names.search_words` gives them.
-    words = Text()
 
     class Meta:
         constraints = [

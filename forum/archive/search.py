@@ -9,6 +9,8 @@ from forum.imaging import names, typed_dates
 
 MAX_LENGTH = 200
 MAX_TERMS = 8
+# Of one accession number, which some instruments never change.
+MAX_OWNERS = 5000
 
 
 def _born(text: str) -> Q:
@@ -19,10 +21,12 @@ def _born(text: str) -> Q:
 def _by_number(text: str) -> Q:
     """A whole patient ID or accession number."""
     spellings = {text, text.upper(), text.lower()}
-    owners = [
-        model.objects.filter(accession_number__in=spellings).values("patient") for model in (Study, ExpectedStudy)
-    ]
-    return Q(patient_id__in=spellings) | Q(pk__in=owners[0]) | Q(pk__in=owners[1])
+    studies, orders = (
+        model.objects.filter(accession_number__in=spellings).values_list("patient", flat=True)
+        for model in (Study, ExpectedStudy)
+    )
+    # As a list, since a subquery would be asked again for every patient.
+    return Q(patient_id__in=spellings) | Q(pk__in=list(studies.union(orders)[:MAX_OWNERS]))
 
 
 def _term(term: str) -> Q:

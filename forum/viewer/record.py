@@ -64,8 +64,9 @@ def record(request: HttpRequest, key: int) -> HttpResponse:
     series = Series.objects.filter(study__patient=patient)
     chosen = series.filter(Q(modality=kind) if kind else Q(), Q(study__in=study) if study else Q())
     start = next(iter(keys_in(request.GET, "from")), 0)
-    ordered = Instance.objects.filter(series__in=chosen).order_by("-acquired_at", "-pk")
-    keys = list(ordered.values_list("pk", "acquired_at")[start : start + PAGE_SIZE + 1])
+    # Sorted here, because PostgreSQL would walk back through everybody's documents to find the newest.
+    everything = Instance.objects.filter(series__in=chosen).values_list("pk", "acquired_at")
+    keys = sorted(everything, key=lambda row: row[::-1], reverse=True)[start : start + PAGE_SIZE + 1]
     shown = keys[:PAGE_SIZE]
     if has_more := len(keys) > PAGE_SIZE:
         # A visit is cut in two only if it fills a page.

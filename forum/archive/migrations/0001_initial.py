@@ -237,6 +237,7 @@ class Migration(migrations.Migration):
             name="Patient",
             fields=[
                 ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
+                ("words", forum.fields.Text()),
                 ("patient_id", forum.fields.Text(verbose_name="patient ID")),
                 ("issuer", forum.fields.Text(verbose_name="issuer of the ID")),
                 ("name", forum.fields.Text()),
@@ -250,7 +251,6 @@ class Migration(migrations.Migration):
                 ("name_key_1", forum.fields.Text()),
                 ("name_key_2", forum.fields.Text(null=True)),
                 ("name_key_3", forum.fields.Text(null=True)),
-                ("words", forum.fields.Text()),
             ],
             options={
                 "indexes": [
