@@ -1,12 +1,16 @@
 """Each test loses the database, and compares every instance's place before and after."""
 
+import random
+from contextlib import suppress
+
 import pytest
 from django.core.management import CommandError, call_command
 from django.db import connection
 
 from forum import installation, writer
 from forum.archive import bin, corrections, merging, moving
-from forum.archive.models import Binned, Correction, FormerFile, HeldKind, Instance, StorageSettings
+from forum.archive.errors import Refused
+from forum.archive.models import Binned, Correction, FormerFile, HeldKind, Instance, Patient, StorageSettings
 from tests.support.objects import image, save, sibling
 from tests.support.stored import TESTER, file_of, location, patient_of, put, register, row_of
 
@@ -125,6 +129,51 @@ def test_each_file_returns_to_its_place(archive, tmp_path, story, has_backup):
     call_command(*(["restore", tmp_path / "b", "--keep-files"] if has_backup else ["rebuild"]))
     assert places() == before
     call_command("verify")
+
+
+def anything(chance):
+    """One step of a clinic with few IDs, names and UIDs, so that they collide."""
+    patient_id, name = f"P{chance.randrange(3)}", chance.choice(["Abel^Ann", "Bode^Bea"])
+    one, other = (chance.choice(list(Patient.objects.order_by("pk")) or [None]) for _ in range(2))
+    own = list(Instance.objects.filter(series__study__patient=one).order_by("uid").values_list("pk", flat=True))[:1]
+    binned = chance.choice(list(Binned.objects.order_by("pk").values_list("pk")) or [()])
+    correction = Correction.objects.filter(undone_at=None).last()
+    study = f"1.2.{chance.randrange(4)}"
+    uids = {"SOPInstanceUID": f"1.1.{chance.randrange(8)}", "StudyInstanceUID": study}
+    new = image(PatientID=patient_id, PatientName=name, SeriesInstanceUID=f"{study}.1", **uids)
+    steps = [
+        *[lambda: put(new, duplicates="replace")] * 4,
+        lambda: register(patient_id=patient_id, name=name),
+        lambda: corrections.edit(one, {"patient_id": patient_id}, TESTER),
+        lambda: corrections.edit(one, {"name": name}, TESTER),
+        lambda: merging.merge(one, other, TESTER),
+        lambda: moving.reassign(one, own, moving.Destination(other), TESTER),
+        lambda: correction and moving.undo(correction, TESTER),
+        *[lambda: bin.delete(one, own, TESTER)] * 2,
+        lambda: bin.restore(binned, TESTER),
+        lambda: bin.purge(binned, TESTER),
+    ]
+    with suppress(Refused):
+        (chance.choice(steps) if one else steps[0])()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_any_history_is_rebuilt(archive, tmp_path, seed):
+    def owners():
+        patient = [f"series__study__patient__{field}" for field in ("patient_id", "name")]
+        return sorted(Instance.objects.values_list("uid", "checksum", "changed_hands", *patient))
+
+    installation.join(False)
+    chance = random.Random(seed)
+    for step in range(40):
+        if step == 15:
+            call_command("backup", tmp_path / "b")
+        anything(chance)
+    before, binned = owners(), set(Binned.objects.values_list("path", "patient__patient_id"))
+    lose_database()
+    call_command(*(["restore", tmp_path / "b", "--keep-files"] if seed % 2 else ["rebuild"]))
+    # A backup also brings back, into the bin, what was purged after it.
+    assert owners() == before and set(Binned.objects.values_list("path", "patient__patient_id")) >= binned
 
 
 def test_a_file_that_outlived_its_purge_stays_out(archive, monkeypatch):
