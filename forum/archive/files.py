@@ -26,7 +26,7 @@ from django.conf import settings
 from django.db import OperationalError
 from xxhash import xxh3_128
 
-from forum import writer
+from forum import alongside, writer
 from forum.archive import stores
 from forum.archive.errors import FileLost, InvalidValue, OutOfSpace, Refused, Unavailable
 from forum.archive.models import StorageSettings, StoredFile
@@ -111,6 +111,8 @@ def hold(descriptor: int) -> None:
 class Incoming:
     """An object on its way in, hashed as it is written. Its file is deleted on closing, unless `kept` is set."""
 
+    _place = _INCOMING
+
     def __init__(self, limits: StorageSettings) -> None:
         self.limits = limits
         self._check_space()
@@ -118,7 +120,6 @@ class Incoming:
         self.kept = False
         # Names sort by time, which is the order in which a rebuild takes them.
         self._name = f"{time.time_ns():016x}{secrets.token_hex(8)}.dcm"
-        self._place = _INCOMING
         self._descriptor = -1
         self._held = b""
         self._in_bucket = ""
@@ -159,8 +160,13 @@ class Incoming:
             # It is already whole, so it need not pass through `incoming/`.
             self._place = _today()
             self._create()
-            self._start_flush()
         return BytesSource(self._held)
+
+    def checked_and_durable(self, check: Callable[[], T]) -> tuple[T, str]:
+        """A small file is synced while it is checked, which takes as long. Any other moves only once it has passed."""
+        if self._place == _INCOMING:
+            return check(), self.make_durable()
+        return alongside.run(check, self.make_durable)
 
     def make_durable(self) -> str:
         """Gives the file's place below `objects/`."""

@@ -5,6 +5,7 @@ acknowledge the object. When it raises, nothing of the object is in the index.
 """
 
 import secrets
+from contextlib import ExitStack
 from dataclasses import dataclass
 
 from forum import prepared
@@ -67,14 +68,18 @@ class Intake:
         self, incoming: Incoming, only_study: str = "", owner_key: int | None = None, is_retrieved: bool = False
     ) -> Receipt:
         """With an `owner_key`, a person has chosen the patient, and the header does not decide."""
-        with (
-            files.full_disk_refused(),
-            part10.read(incoming.finish(), files.scratch_folder()) as file,
-        ):
-            description = self._describe(file, incoming)
-            if only_study and description.study["uid"] != only_study:
-                raise WrongStudy("It belongs to another study than the one named.")
-            description.instance["path"] = incoming.make_durable()
+        with files.full_disk_refused(), ExitStack() as stack:
+            source = incoming.finish()
+
+            def check() -> tuple[DicomFile, Description]:
+                file = stack.enter_context(part10.read(source, files.scratch_folder()))
+                description = self._describe(file, incoming)
+                if only_study and description.study["uid"] != only_study:
+                    raise WrongStudy("It belongs to another study than the one named.")
+                return file, description
+
+            (file, description), path = incoming.checked_and_durable(check)
+            description.instance["path"] = path
             outcome = Outcome.STORED
             result = incoming.commit(lambda: self._add(description, owner_key, is_retrieved))
             if isinstance(result, Instance):
