@@ -1,7 +1,7 @@
 """Reads from a data set what the index keeps. What cannot be understood is left out, and stays in the file."""
 
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -13,7 +13,7 @@ from forum.archive import attributes
 from forum.archive.attributes import STORED, Attribute, Level
 from forum.archive.errors import InvalidValue
 from forum.archive.models import Header, Reference
-from forum.imaging import charsets, encoder, names, parser, syntaxes, tags, values
+from forum.imaging import charsets, encoder, names, parser, syntaxes, tags, values, vrs
 from forum.imaging.charsets import Charset
 from forum.imaging.dataset import Bulk, DataSet, ascii_text, items, without_bulk
 
@@ -33,6 +33,7 @@ _READERS: dict[str, Callable[[str], str | None]] = {
     "TM": values.read_time,
 }
 _STORED_BY_LEVEL = [STORED[level] for level in Level]
+_SHORT_HEADER_SIZE = 8 << 10
 _BIRTH_DATE = tags.named("PatientBirthDate")
 _IDENTIFYING = (tags.PATIENT_ID, tags.ISSUER_OF_PATIENT_ID, tags.named("PatientName"), _BIRTH_DATE)
 # What stands in for Acquisition DateTime, in this order.
@@ -118,6 +119,31 @@ def packed_header(header: DataSet) -> bytes:
 def read_header(data: bytes | memoryview) -> DataSet:
     # Delimiters that we added count as elements, so the stored form may have more than the object had.
     return parser.parse(zlib.decompress(data), syntaxes.EXPLICIT_LITTLE, max_elements=3 * parser.MAX_ELEMENTS)
+
+
+def read_headers(packed: Sequence[bytes | memoryview]) -> Iterator[DataSet]:
+    """Of one series. Most differ from the first in a few short values, so only those are parsed."""
+    if not packed:
+        return
+    yield (first := read_header(packed[0]))
+    is_worth_it = len(packed) > 2 and len(packed[0]) < _SHORT_HEADER_SIZE
+    pattern = [(tag, encoder.encode({tag: first[tag]}, syntaxes.EXPLICIT_LITTLE)) for tag in first if is_worth_it]
+    for data in packed[1:]:
+        yield (is_worth_it and _varied(first, pattern, zlib.decompress(data))) or read_header(data)
+
+
+def _varied(first: DataSet, pattern: list[tuple[int, bytes]], raw: bytes) -> DataSet:
+    """Empty unless `raw` has the same elements and sequences."""
+    header, at = dict(first), 0
+    for tag, element in pattern:
+        if raw.startswith(element, at):
+            at += len(element)
+        elif (vr := first[tag][0]) not in vrs.LONG_LENGTH and raw.startswith(element[:6], at):
+            start, at = at + 8, at + 8 + int.from_bytes(raw[at + 6 : at + 8], "little")
+            header[tag] = (vr, raw[start:at])
+        else:
+            return {}
+    return header if at == len(raw) else {}
 
 
 def name_keys(name: str) -> Fields:
