@@ -29,6 +29,8 @@ FILES_IN_A_FOLDER = 100
 # What a file, and a disc, cost beyond their bytes: whole sectors, and entries in three file systems.
 FILE_OVERHEAD, DISC_OVERHEAD = 3 * 2048, 1 << 20
 MAX_NOTES = 200
+# An image's directory is built in memory, at about 9 kB for each instance.
+MAX_ON_A_DISC = 20_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -109,7 +111,8 @@ class Export:
         is_shared = bool(patient.patient_id) and disc.patient_ids.get(patient.patient_id, patient.pk) != patient.pk
         if is_shared and not self.capacity:
             self._note(instance, "Its patient has the ID of another in this export.")
-        return bool(self.capacity and disc.count and (is_shared or not disc.has_room(size, self.capacity)))
+        is_full = disc.count >= MAX_ON_A_DISC or not disc.has_room(size, self.capacity or 0)
+        return bool(self.capacity and disc.count and (is_shared or is_full))
 
     def _in_order(self) -> Iterator[Instance]:
         studies = Study.objects.filter(pk__in=self.instances.values("series__study")).order_by(

@@ -106,6 +106,13 @@ def test_what_does_not_fit_goes_on_further_discs(archive, tmp_path):
     assert [path.stat().st_size <= 3 << 20 for path in tmp_path.glob("*.iso")] == [True] * 3
 
 
+def test_a_disc_holds_a_limited_number_of_instances(archive, tmp_path, monkeypatch):
+    monkeypatch.setattr("forum.media.filesets.MAX_ON_A_DISC", 2)
+    put(image(), image(), image())
+    export(tmp_path / "d.iso")
+    assert sorted(path.name for path in tmp_path.glob("*.iso")) == ["d-2.iso", "d.iso"]
+
+
 def test_the_command_overwrites_nothing_and_names_what_is_lost(archive, tmp_path):
     file_of(put(image(), image())).unlink()
     with pytest.raises(CommandError, match="1 instances were left out"):

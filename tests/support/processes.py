@@ -73,6 +73,8 @@ class Archive:
         self.environment = os.environ | {"FORUM_DATA_DIR": str(self.data), "FORUM_DATABASE_URL": database_url}
         self.environment["FORUM_STORAGE_URL"] = storage_url
         self.environment |= {"AWS_EC2_METADATA_DISABLED": "true", "NO_PROXY": LOOPBACK}
+        # Or each of its many processes would compile the project anew.
+        self.environment.pop("PYTHONDONTWRITEBYTECODE", None)
         self.process = None
         self.http_port = self.dicom_port = self.hl7_port = 0
         folder.mkdir(parents=True, exist_ok=True)
