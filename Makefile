@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run demo test lint bench faults fuzz docs
+.PHONY: run demo test test-upgrade lint bench faults fuzz docs
 
 # Pass options as in: make run ARGS="--host 0.0.0.0"
 run: .venv/installed
@@ -12,6 +12,10 @@ demo: .venv/installed
 
 test: .venv/installed
 	$(BIN)/pytest -n auto --maxprocesses 4 $(ARGS)
+
+test-upgrade: .venv/installed
+	$(BIN)/python -m tests.support.releases build/releases
+	FORUM_TEST_RELEASES=build/releases $(BIN)/pytest tests/test_upgrade.py $(ARGS)
 
 bench: .venv/installed
 	$(BIN)/python -m benchmarks $(ARGS)

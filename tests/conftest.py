@@ -2,12 +2,9 @@ import os
 import socket
 import subprocess
 import threading
-import uuid
 from contextlib import ExitStack
 from pathlib import Path
-from urllib.parse import urlsplit
 
-import psycopg
 import pytest
 from django.conf import settings as django_settings
 from django.core.cache import cache
@@ -200,21 +197,9 @@ def tool():
 
 @pytest.fixture
 def new_database():
-    """Gives the URL of another empty database, or nothing on SQLite."""
-    url, names = os.environ.get("FORUM_TEST_DATABASE_URL"), []
-
-    def make():
-        if not url:
-            return ""
-        names.append(f"forum_{uuid.uuid4().hex}")
-        with psycopg.connect(url, autocommit=True) as server:
-            server.execute(f"CREATE DATABASE {names[-1]}")
-        return urlsplit(url)._replace(path=f"/{names[-1]}").geturl()
-
-    yield make
-    for name in names:
-        with psycopg.connect(url, autocommit=True) as server:
-            server.execute(f"DROP DATABASE {name} WITH (FORCE)")
+    """Gives the URL of another database, empty unless it is a copy, or nothing on SQLite."""
+    with ExitStack() as stack:
+        yield lambda copy_of="": stack.enter_context(servers.scratch_database(copy_of))
 
 
 @pytest.fixture

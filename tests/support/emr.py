@@ -58,7 +58,7 @@ class Emr:
 
 
 @contextmanager
-def listening_emr(answer="AA"):
+def listening_emr(answer="AA", port=0):
     """Its messages collect in `.received`."""
 
     class Handler(socketserver.BaseRequestHandler):
@@ -66,7 +66,10 @@ def listening_emr(answer="AA"):
             server.received.append(read_frame(self.request))
             self.request.sendall(b"\x0b" + str(server.received[-1].create_ack(server.answer)).encode() + b"\x1c\r")
 
-    with socketserver.TCPServer((LOOPBACK, 0), Handler) as server:
+    class Server(socketserver.TCPServer):
+        allow_reuse_address = True
+
+    with Server((LOOPBACK, port), Handler) as server:
         server.received, server.answer, server.port = [], answer, server.server_address[1]
         threading.Thread(target=server.serve_forever, args=[0.02]).start()
         try:

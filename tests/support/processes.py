@@ -13,6 +13,7 @@ from pathlib import Path
 
 import psutil
 
+CHECKOUT = Path(__file__).resolve().parents[2]
 LOOPBACK = "127.0.0.1"
 # Whatever proxy the environment names, these requests stay on this machine.
 http = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -30,6 +31,15 @@ def wait_until(condition, what="the condition", seconds=30):
 def free_port():
     with socket.create_server((LOOPBACK, 0)) as probe:
         return probe.getsockname()[1]
+
+
+@contextmanager
+def reserved_port():
+    """Keep a port for a peer that is sometimes down. Calls are refused while no server listens on it."""
+    with socket.socket() as holder:
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        holder.bind((LOOPBACK, 0))
+        yield holder.getsockname()[1]
 
 
 def is_listening(port):
@@ -67,6 +77,7 @@ class Archive:
     """`forum serve` on a data folder of its own."""
 
     def __init__(self, folder, database_url="", python=sys.executable, storage_url=""):
+        folder = folder.absolute()
         self.python = python
         self.data = folder / "data"
         self.log = folder / "serve.log"
@@ -75,6 +86,10 @@ class Archive:
         self.environment |= {"AWS_EC2_METADATA_DISABLED": "true", "NO_PROXY": LOOPBACK}
         # Or each of its many processes would compile the project anew.
         self.environment.pop("PYTHONDONTWRITEBYTECODE", None)
+        # Another Python runs what it has installed, even from inside the checkout. Ours runs this checkout in every
+        # child process, even if its environment was made for another one.
+        self.environment["PYTHONSAFEPATH"] = "1"
+        self.environment["PYTHONPATH"] = str(CHECKOUT) if python == sys.executable else ""
         self.process = None
         self.http_port = self.dicom_port = self.hl7_port = 0
         folder.mkdir(parents=True, exist_ok=True)
@@ -82,7 +97,7 @@ class Archive:
     def forum(self, *arguments, check=True):
         command = [self.python, "-m", "forum", *map(str, arguments)]
         result = subprocess.run(command, env=self.environment, capture_output=True, text=True, timeout=600)
-        assert not check or result.returncode == 0, result.stderr
+        assert not check or result.returncode == 0, result.stdout + result.stderr
         return result
 
     def python_in(self, code):
@@ -100,7 +115,8 @@ class Archive:
         ]
         with self.log.open("w") as log:
             command = [self.python, "-m", "forum", "serve", *ports]
-            self.process = subprocess.Popen(command, env=self.environment, stdout=log, stderr=log)
+            # gunicorn imports from its working directory first, whatever PYTHONSAFEPATH says.
+            self.process = subprocess.Popen(command, cwd=self.log.parent, env=self.environment, stdout=log, stderr=log)
         wait_until(lambda: "Data " in self.output or self.process.poll() is not None, "the archive to start", 90)
         assert self.process.poll() is None, self.output
         self.http_port = int(re.search(r"Web .*:(\d+)", self.output)[1])

@@ -5,8 +5,10 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from contextlib import ExitStack
+import uuid
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import boto3
 import psycopg
@@ -16,6 +18,24 @@ from tests.support.processes import LOOPBACK, free_port, listening_tool
 
 def postgresql_programs():
     return max(Path("/usr/lib/postgresql").glob("*/bin"), key=lambda path: float(path.parent.name), default=None)
+
+
+@contextmanager
+def scratch_database(copy_of=""):
+    """Give the URL of a new database on the test run's PostgreSQL server, or an empty string on SQLite."""
+    url = os.environ.get("FORUM_TEST_DATABASE_URL")
+    if not url:
+        yield ""
+        return
+    name = f"forum_{uuid.uuid4().hex}"
+    template = urlsplit(copy_of).path.removeprefix("/") or "DEFAULT"
+    with psycopg.connect(url, autocommit=True) as server:
+        server.execute(f"CREATE DATABASE {name} TEMPLATE {template}")
+    try:
+        yield urlsplit(url)._replace(path=f"/{name}").geturl()
+    finally:
+        with psycopg.connect(url, autocommit=True) as server:
+            server.execute(f"DROP DATABASE {name} WITH (FORCE)")
 
 
 class Postgresql:

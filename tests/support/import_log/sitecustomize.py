@@ -1,0 +1,16 @@
+"""With this folder on PYTHONPATH, each Python process notes at its exit where it imported the project from."""
+
+import atexit
+import json
+import os
+import sys
+from pathlib import Path
+
+PACKAGES = ("forum", "worklist", "dicomweb", "dimse_gateway", "vna")
+
+
+@atexit.register
+def note_imports():
+    files = [sys.modules[name].__file__ for name in PACKAGES if name in sys.modules]
+    with Path(os.environ["FORUM_TEST_IMPORT_LOG"]).open("a") as log:
+        log.write(json.dumps({"command": sys.orig_argv, "files": files}) + "\n")
