@@ -72,6 +72,11 @@ def fold(text: str) -> str:
     return unicodedata.normalize("NFC", _ACCENTS.sub("", letters))
 
 
+def spelt_out(text: str) -> str:
+    """Return the text in lower case with its umlauts as two letters: `Müller` is `mueller`."""
+    return lower(text).translate(_SPELT_OUT)
+
+
 def words(text: str) -> list[str]:
     """Folded, and without apostrophes: `O'Neil-Größe` is `oneil` and `grosse`."""
     return _SEPARATORS.sub(" ", _APOSTROPHES.sub("", fold(text))).split()
@@ -79,7 +84,7 @@ def words(text: str) -> list[str]:
 
 def search_words(name: str) -> str:
     """Each way to type each word, after a space: `Müller` is found as `muller` and as `mueller`."""
-    spellings = [name, _APOSTROPHES.sub(" ", name), lower(name).translate(_SPELT_OUT)]
+    spellings = [name, _APOSTROPHES.sub(" ", name), spelt_out(name)]
     if not name.isascii():
         # Chinese, Japanese and Korean names are typed without a space.
         spellings += [group.replace("^", "") for group in name.split("=") if group[:1] >= "\u2e80"]
@@ -92,7 +97,7 @@ def shared_parts(first: str, second: str) -> int:
     """How many of family and given name agree, whatever their case, accents and spelling of umlauts."""
 
     def spellings(part: str) -> set[str]:
-        return {"".join(words(text)) for text in (part, lower(part).translate(_SPELT_OUT))}
+        return {"".join(words(text)) for text in (part, spelt_out(part))}
 
     pairs = ((one, other) for one in groups(first) for other in groups(second))
     return max(

@@ -1,0 +1,114 @@
+"""Tells what a device or an EMR makes of a right name from a name that is really another."""
+
+import re
+import unicodedata
+from contextlib import suppress
+
+from anyascii import anyascii
+
+from forum.imaging import names
+
+# Longer text is no name, and counts only if it is equal.
+MAX_LENGTH = 128
+# "Jo" and "Bo", or 太郎 and 次郎, are two names and not one mistyped.
+MIN_LETTERS_FOR_A_SLIP = 3
+
+# Systems of transliteration disagree on these.
+_VARIANTS = (("oy", "u"), ("ou", "u"), ("kh", "h"), ("ph", "f"), ("x", "ks"), ("w", "v"), ("y", "i"), ("j", "i"))
+
+
+def repaired(text: str) -> str:
+    """Undo the reading of UTF-8 as Latin-1, which turns `Müller` into `MÃ¼ller`."""
+    if text.isascii():
+        return text
+    for codec in ("latin-1", "cp1252"):
+        with suppress(UnicodeError):
+            return text.encode(codec).decode()
+    return text.replace("\ufffd", "?")
+
+
+def _is_letter(character: str) -> bool:
+    return unicodedata.category(character)[0] in "LMN" and character not in "ʼʻ"
+
+
+def letters(text: str) -> str:
+    """Return the text without case, accents, spaces and punctuation. A `?` stays, since it stands for a letter."""
+    return "".join(character for character in names.fold(text) if _is_letter(character) or character == "?")
+
+
+def are_alike(one: str, other: str) -> bool:
+    """Whether the two differ only in case, accents, punctuation, transliteration, or `?` for a character."""
+    if letters(one) == letters(other):
+        return True
+    return _is_rendered_as(one, other) or _is_rendered_as(other, one)
+
+
+def is_start_of(start: str, whole: str) -> bool:
+    """Whether `start` is what remains of `whole` when it is cut short, in any of its spellings."""
+    return _is_rendered_as(whole, start, may_be_cut=True)
+
+
+def is_initial_of(initials: str, name: str) -> bool:
+    """Whether the text is the name's first letter, or that of each of its words."""
+    first_letters = "".join(word[0] for word in names.words(name))
+    # In scripts without capitals, one character is a name of its own.
+    has_capitals = first_letters.upper() != first_letters
+    return has_capitals and letters(initials) in (first_letters[0], first_letters)
+
+
+def is_slip(one: str, other: str) -> bool:
+    """Whether one character was mistyped, added or left out, or two neighbours were swapped."""
+    first, second = names.words(one), names.words(other)
+    if len(first) != len(second):
+        return False
+    differing = [pair for pair in zip(first, second, strict=True) if pair[0] != pair[1]]
+    if len(differing) != 1:
+        return False
+    shorter, longer = sorted(differing[0], key=len)
+    if not MIN_LETTERS_FOR_A_SLIP <= len(longer) <= MAX_LENGTH or _is_ideographic(longer):
+        return False
+    if len(shorter) < len(longer):
+        return any(longer[:at] + longer[at + 1 :] == shorter for at in range(len(longer)))
+    places = [at for at in range(len(longer)) if shorter[at] != longer[at]]
+    at = places[0]
+    return len(places) == 1 or (places == [at, at + 1] and shorter[at : at + 2] == longer[at + 1] + longer[at])
+
+
+def _is_ideographic(text: str) -> bool:
+    return any(unicodedata.name(character, "").startswith("CJK") for character in text)
+
+
+def _is_rendered_as(right: str, rendered: str, may_be_cut: bool = False) -> bool:
+    text = letters(rendered)
+    if not text or max(len(right), len(text)) > MAX_LENGTH:
+        return False
+    if text.isascii() and not letters(right).isascii() and _transliterated(right) == _transliterated(text):
+        return True
+    # The places in `text` that the characters read so far may have led to.
+    places = {0}
+    for character in names.lower(right):
+        forms = _forms_of(character, text)
+        places = {at + len(form) for at in places for form in forms if text.startswith(form, at)}
+        if may_be_cut and len(text) in places:
+            return True
+    return len(text) in places
+
+
+def _forms_of(character: str, text: str) -> set[str]:
+    """Return what may stand for a character in this text."""
+    plain = letters(character)
+    if character.isascii():
+        # Nothing but question marks is what remains of another script, and not of a name in ASCII.
+        return {plain, "?"} if text.strip("?") else {plain}
+    # Some devices write a question mark for each byte.
+    forms = {plain, letters(names.spelt_out(character)), "?", "??", "?" * len(character.encode(errors="replace"))}
+    if plain.isascii() and len(text) > 1:
+        forms.add("")
+    return forms
+
+
+def _transliterated(text: str) -> str:
+    latin = letters(anyascii(text))
+    for variant, usual in _VARIANTS:
+        latin = latin.replace(variant, usual)
+    return re.sub(r"(.)\1+", r"\1", latin)
