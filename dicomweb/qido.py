@@ -19,6 +19,7 @@ from forum.nodes.models import NetworkSettings
 HEADERS_AT_ONCE = 200
 
 _UIDS = (tags.STUDY_INSTANCE_UID, tags.SERIES_INSTANCE_UID, tags.SOP_INSTANCE_UID)
+_SHARED_ID = "This patient ID fits more than one person. Add PatientBirthDate, PatientName or IssuerOfPatientID."
 _RETRIEVE_URL = tags.named("RetrieveURL")
 _ICON = tags.named("IconImageSequence")
 _MODALITIES = tags.named("ModalitiesInStudy")
@@ -39,11 +40,14 @@ _text_member = lru_cache(maxsize=2048)(dicom_json.text_member)
 def search(request: HttpRequest, level: Level, study: str = "", series: str = "") -> HttpResponseBase:
     kind = answers.media_type(request)
     keys, wants_all = parameters.search_keys(request.GET)
+    fuzzy = parameters.option(request.GET, "fuzzymatching").lower() == "true"
     ignored, asked = matching.ignored_keys(keys), set(keys)
     within = [uid for uid in (study, series) if uid]
     for tag, uid in zip(_UIDS, within, strict=False):
         listed = raw(keys, tag).split(b"\\")
         keys[tag] = ("UI", uid.encode() if listed == [b""] or uid.encode() in listed else b"none")
+    if matching.mixes_people(keys, fuzzy):
+        raise endpoints.Problem(409, _SHARED_ID)
     usual = [keyword for shown in _USUAL if len(within) < shown <= level for keyword in _USUAL[shown].split()]
     usual += [attribute.keyword for attribute in ATTRIBUTES.values() if wants_all and attribute.level <= level]
     for keyword in (*usual, "InstanceAvailability", *map(tags.describe, _UIDS[:level])):
@@ -53,7 +57,6 @@ def search(request: HttpRequest, level: Level, study: str = "", series: str = ""
     most = NetworkSettings.load().max_matches
     limit = min(parameters.whole_number(request.GET, "limit", most) or most, most)
     offset = parameters.whole_number(request.GET, "offset", 0)
-    fuzzy = parameters.option(request.GET, "fuzzymatching").lower() == "true"
     matches = query.search(level, keys, limit, offset=offset, fuzzy=fuzzy)
     audit.listed(endpoints.actor(request), matches.patient_keys, f"Search at {level.name} level")
 

@@ -34,7 +34,8 @@ def many(
         raise Problem(404, _MISSING)
     named = {field: uid for field, uid in (("series__uid", series), ("uid", instance)) if uid}
     instances = Instance.objects.filter(series__study=row, **named)
-    if not (held := list(instances.order_by("pk").values_list("checksum", "series", "series__description"))):
+    held = list(instances.order_by("pk").values_list("checksum", "corrected_eye", "series", "series__description"))
+    if not held:
         raise Problem(404, _MISSING)
     _note(request, row, action)
     owners = [[getattr(one, field.attname) for field in one._meta.concrete_fields] for one in (row, row.patient)]

@@ -81,7 +81,7 @@ def _described(instances: QuerySet[Instance], base: str) -> Iterator[str]:
         filed = outgoing.filing_of_series(series)
         shared = {tag: dicom_json.text_member(tag, vrs.implied(tag), text) for tag, text in filed.items()}
         for row, stored in zip(rows, indexing.read_headers([row.data for row in rows]), strict=True):
-            header = outgoing.without_former_owner(stored) if row.changed_hands else stored
+            header = outgoing.corrected(stored, row.changed_hands, row.corrected_eye)
             is_alike = header.keys() == before.keys() and charsets.of(header) is charsets.of(before)
             links = dicom_json.bulk_links(row.bulk, endpoints.url_of(base, series.study.uid, series.uid, row.uid))
             if not is_alike or set(links) - {""}:

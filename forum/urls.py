@@ -22,5 +22,6 @@ urlpatterns = [
     path("", include("dimse_gateway.urls")),
     path("exchange/vna/", include("vna.urls")),
     path("schedule/", include("worklist.urls")),
+    path("", include("worklist.hl7.urls")),
     path("api/v1/", include("worklist.api.urls")),
 ]

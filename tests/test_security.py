@@ -24,10 +24,10 @@ WHO = {
     r"/(healthz|login/|logout/|setup/1/|admin/login/)": EVERYONE,
     r"/(admin/.*|status/|exchange/vna/|exchange/archives/saved/.*|bin/purge/)": "admin",
     r"/metrics": "integration admin",
-    r"/(dicomweb/.*|api/v1/measurements/)": "clinician integration admin",
+    r"/(dicomweb/.*|api/v1/measurements/|api/v1/instances/1/)": "clinician integration admin",
     r"/api/v1/patients/1/merge/": "clinician integration admin",
     r"/api/v1/.*": PROGRAMS,
-    r"/(|password/|still-here/|launch/?|schedule/.*|patients/1/|patients/1/edit/)": STAFF,
+    r"/(|password/|still-here/|launch/?|schedule/.*|patients/1/|patients/1/edit/|held/.*|patients/1/held/)": STAFF,
     r"/(patients/1/.*|import/|conflicts/|corrections/.*|bin/.*|exchange/.*|stations/.*)": DOCTORS,
 }
 

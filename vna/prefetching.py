@@ -110,4 +110,5 @@ def _listed(call: Call, patient: Patient, settings: VnaSettings) -> Iterator[Tar
 
 def _is_of(patient: Patient, row: Row) -> bool:
     stated = ("PatientID", "IssuerOfPatientID", "PatientName", "PatientBirthDate", "PatientSex")
-    return identity.is_or_was(patient, dict(zip(IDENTIFYING, map(row.get, stated), strict=True)))
+    values = dict(zip(IDENTIFYING, map(row.get, stated), strict=True))
+    return identity.is_or_was(patient, values, row["StudyInstanceUID"])

@@ -15,6 +15,9 @@ from forum.nodes.models import Node
 from worklist.models import Order, State, today
 from worklist.stations import Stations
 
+# Of the step's description. Its comments have the whole text.
+MAX_EYE_TEXT = 32
+
 _STEP = tags.named("ScheduledProcedureStepSequence")
 _STATION, _MODALITY = tags.named("ScheduledStationAETitle"), tags.named("Modality")
 _DATE, _TIME = tags.named("ScheduledProcedureStepStartDate"), tags.named("ScheduledProcedureStepStartTime")
@@ -72,7 +75,9 @@ class Worklist:
         stations = [title for title in self.asked_stations if title in stations or not stations] or stations
         stations = stations or [self.asker.ae_title]
         description = row["description"] or row["step_description"] or row["code"] or "Eye examination"
-        step_description, eye = row["step_description"] or description, _EYES.get(row["eye"], "")
+        step_description = row["step_description"] or description
+        eye, eye_text = _EYES.get(row["eye"], ""), row["eye_text"]
+        side = _line(", ".join(filter(None, (eye, eye_text))), limit=MAX_EYE_TEXT)
         procedure = _code(row["code"], row["coding_scheme"], row["coding_scheme_version"], description)
         protocol = _code(row["protocol_code"], row["protocol_scheme"], "", step_description)
         step = {
@@ -81,11 +86,11 @@ class Worklist:
             "ScheduledProcedureStepStartDate": row["date"],
             "ScheduledProcedureStepStartTime": row["time"],
             "ScheduledPerformingPhysicianName": row["performing_physician"],
-            "ScheduledProcedureStepDescription": _line(step_description, f", {eye}" if eye else ""),
+            "ScheduledProcedureStepDescription": _line(step_description, f", {side}" if side else ""),
             "ScheduledProtocolCodeSequence": protocol or procedure,
             "ScheduledProcedureStepID": row["step_id"],
             "ScheduledProcedureStepStatus": _STATUSES[row["state"]],
-            "CommentsOnTheScheduledProcedureStep": eye.capitalize(),
+            "CommentsOnTheScheduledProcedureStep": ", ".join(filter(None, (eye.capitalize(), eye_text))),
         }
         return {attribute.keyword: row[f"study__patient__{attribute.field}"] for attribute in STORED[Level.PATIENT]} | {
             "StudyDate": row["date"],
@@ -111,9 +116,9 @@ def _whole_or_none(number: str) -> str:
     return number if len(number) <= 64 else ""
 
 
-def _line(text: str, ending: str = "") -> str:
+def _line(text: str, ending: str = "", limit: int = 64) -> str:
     """One LO value."""
-    text, room = " ".join(text.replace("\\", "/").split()), 64 - len(ending)
+    text, room = " ".join(text.replace("\\", "/").split()), limit - len(ending)
     return (text if len(text) <= room else text[: room - 3] + "...") + ending
 
 

@@ -83,6 +83,8 @@ class Order(models.Model):
     # AE titles. With none, the nodes of its modality get it.
     stations = Text()
     eye = Text(choices=Eye)
+    # The EMR's words for an eye that we could not read.
+    eye_text = Text(db_default="", default="")
     # In clinic time, as instruments ask for them.
     date = Text()
     time = Text()
@@ -94,6 +96,8 @@ class Order(models.Model):
 
     state = Text(choices=State, default=State.SCHEDULED)
     results_at = models.DateTimeField(null=True)
+    # Results that come all the same complete it. If they go again, it is cancelled again.
+    was_cancelled = models.BooleanField(db_default=False, default=False)
     # The last day on which instruments see it. Empty once it has left the worklist.
     listed_until = Text()
     created_at = models.DateTimeField(default=timezone.now)

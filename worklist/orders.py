@@ -13,7 +13,7 @@ from forum import prepared
 from forum.access import audit
 from forum.access.audit import Actor
 from forum.access.models import Action
-from forum.archive import corrections, entry
+from forum.archive import corrections, entry, identity
 from forum.archive.errors import BadField, Taken, WrongState
 from forum.archive.indexing import Fields
 from forum.archive.models import ExpectedStudy, Patient, StorageSettings, Study
@@ -86,7 +86,7 @@ _CHECKS: dict[str, Callable[[str, str], str]] = {
     **dict.fromkeys(("coding_scheme", "coding_scheme_version", "protocol_scheme"), partial(entry.text, limit=16)),
     **dict.fromkeys(("placer_number", "filler_number", "code", "protocol_code"), partial(entry.text, limit=200)),
     **dict.fromkeys(("requesting_physician", "referring_physician", "performing_physician"), entry.person_name),
-    **dict.fromkeys(("description", "step_description", "comments"), entry.paragraphs),
+    **dict.fromkeys(("description", "step_description", "comments", "eye_text"), entry.paragraphs),
     "stations": _stations,
     "modality": _modality,
     "eye": _eye,
@@ -127,8 +127,19 @@ def _record(actor: Actor, verb: str, order: Order) -> None:
     audit.record(actor, Action.CHANGED, [order.study.patient_id], detail)
 
 
-def place(patient: Patient, given: Fields, actor: Actor, origin: str = "") -> Order:
-    """`given` has fields of `Order`, `study_uid` and `accession_number`. An order with an `origin` expires."""
+def _ordered_for(patient: Patient, stated: Fields | None) -> Fields | None:
+    """Return how an order named its patient, unless that is how the record reads."""
+    if not stated or not stated.get("patient_id"):
+        return None
+    named = {field: stated.get(field, "") for field in identity.IDENTIFYING}
+    return None if identity.corresponds(patient, named) else named
+
+
+def place(patient: Patient, given: Fields, actor: Actor, origin: str = "", stated: Fields | None = None) -> Order:
+    """Place an order. `given` has fields of `Order`, `study_uid` and `accession_number`.
+
+    An order with an `origin` expires. `stated` is how an EMR named the patient.
+    """
     fields = moment(timezone.now()) | check(given)
     uid, accession = fields.pop("study_uid", ""), fields.pop("accession_number", "")
     with corrections.locked():
@@ -140,7 +151,9 @@ def place(patient: Patient, given: Fields, actor: Actor, origin: str = "") -> Or
         if (stored and stored.patient_id != patient.pk) or (uid and ExpectedStudy.objects.filter(uid=uid).exists()):
             raise Taken("study_uid", "Another order, or another patient's study, has this Study Instance UID.")
         uid = uid or uids.generate(StorageSettings.load().uid_root)
-        study = ExpectedStudy.objects.create(patient=patient, uid=uid, accession_number=accession)
+        study = ExpectedStudy.objects.create(
+            patient=patient, uid=uid, accession_number=accession, ordered_for=_ordered_for(patient, stated)
+        )
         if not accession:
             free = (f"FA{study.pk:07}{ending}" for ending in chain([""], (f"-{n}" for n in count(2))))
             study.accession_number = next(
@@ -176,6 +189,8 @@ def change(order: Order, given: Fields, actor: Actor) -> Order:
             _check_accession(accession, order.patient)
             order.study.accession_number = accession
             order.study.save(update_fields=["accession_number"])
+        if changes.get("eye"):
+            changes.setdefault("eye_text", given.get("eye_text", ""))
         for field, value in (changes | {"state": State.SCHEDULED}).items():
             setattr(order, field, value)
         order.save()
@@ -186,7 +201,7 @@ def change(order: Order, given: Fields, actor: Actor) -> Order:
 def cancel(order: Order, actor: Actor) -> Order:
     with corrections.locked():
         order = _current(order)
-        if order.state != State.CANCELLED:
+        if order.state != State.CANCELLED and not order.was_cancelled:
             if not order.is_cancellable:
                 raise WrongState(f"The order can no longer be cancelled: {_why_not(order)}.")
             order.state = State.CANCELLED
@@ -199,7 +214,7 @@ def _why_not(order: Order) -> str:
     return "its results have arrived" if order.results_at else f"it is {State(order.state).label.lower()}"
 
 
-def place_automatic(patient: Patient, event: str, actor: Actor) -> list[Order]:
+def place_automatic(patient: Patient, event: str, actor: Actor, stated: Fields | None = None) -> list[Order]:
     """A patient gets a procedure on the same stations once a day, however often the event comes."""
     placed = []
     with corrections.locked():
@@ -208,5 +223,5 @@ def place_automatic(patient: Patient, event: str, actor: Actor) -> list[Order]:
             given = check(given | {"stations": titles(rule.stations.all()) or given["stations"]})
             same = Order.objects.filter(study__patient=patient, date=today(), procedure=rule.procedure)
             if not same.filter(stations=given["stations"]).exclude(state=State.CANCELLED).exists():
-                placed.append(place(patient, given, actor, origin="automatic"))
+                placed.append(place(patient, given, actor, "automatic", stated))
     return placed

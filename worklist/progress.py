@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-from django.db.models import Exists, OuterRef, Q
 from django.dispatch import receiver
 from django.utils import timezone
 
@@ -14,41 +13,62 @@ from forum.access.models import Action
 from forum.archive import identity, signals
 from forum.archive.errors import Duplicate, Unknown, WrongState
 from forum.archive.indexing import Fields
-from forum.archive.models import Patient, Study
-from forum.archive.signals import Arrival
+from forum.archive.signals import Arrival, Outcome
+from worklist import fulfilment
 from worklist.models import Order, PerformedStep, State
 
-_AWAITED = """SELECT orders.id FROM worklist_order orders JOIN archive_expectedstudy study ON study.id = orders.study_id
-WHERE study.uid = %s AND study.patient_id = %s AND orders.results_at IS NULL"""
+# Within a series, only an image of the other eye can be for a further order.
+_AWAITED = """SELECT 1 FROM archive_study study
+JOIN archive_expectedstudy ordered ON ordered.patient_id = study.patient_id
+JOIN worklist_order orders ON orders.study_id = ordered.id
+WHERE study.id = %s AND orders.results_at IS NULL
+AND (ordered.uid IN (study.uid, study.received_uid) OR ordered.accession_number = study.accession_number)
+AND (%s OR orders.eye = (SELECT laterality FROM archive_instance WHERE id = %s)) LIMIT 1"""
 
 
 @receiver(signals.stored)
 def close_order(arrival: Arrival, **_: Any) -> None:
-    """Someone else's image never has the order's UID here, because the archive has given it another."""
-    if arrival.is_first:
-        for (key,) in prepared.rows(_AWAITED, arrival.place.study_uid, arrival.place.patient_key):
-            order = Order.objects.get(pk=key)
-            order.results_at = timezone.now()
-            if order.state in (State.SCHEDULED, State.CANCELLED):
-                order.state = State.COMPLETED
-            order.save()
+    """Close the order that an instance was made for. A replacement may also have left another order's study."""
+    place = arrival.place
+    if arrival.outcome == Outcome.REPLACED or prepared.rows(
+        _AWAITED, place.study_key, arrival.is_first, arrival.instance_key
+    ):
+        follow_documents([place.patient_key])
 
 
 @receiver(signals.corrected)
 def follow_documents(patient_keys: list[int], **_: Any) -> None:
-    """An order whose images were someone else's is open again, and one that was given images is done."""
-    stored = Study.objects.filter(uid=OuterRef("study__uid"))
-    orders = Order.objects.filter(study__patient__in=patient_keys).annotate(has_results=Exists(stored))
-    for order in orders.filter(Q(has_results=True, results_at=None) | Q(has_results=False, results_at__isnull=False)):
-        order.results_at = timezone.now() if order.has_results else None
-        order.state = State.COMPLETED if order.has_results else State.SCHEDULED
-        order.save()
+    """Close each of these patients' orders that has results, and open again each that has lost them."""
+    for key in patient_keys:
+        orders = fulfilment.orders_of(key)
+        done = {order.pk for found in fulfilment.by_study(key, orders).values() for order in found}
+        for order in orders:
+            if order.pk in done and not order.results_at:
+                _close(order)
+            elif order.pk not in done and order.results_at:
+                _reopen(order)
 
 
-def _is_about(patient: Patient, stated: Fields) -> bool:
+def _close(order: Order) -> None:
+    order.results_at, order.was_cancelled = timezone.now(), order.state == State.CANCELLED
+    if order.state in (State.SCHEDULED, State.CANCELLED):
+        order.state = State.COMPLETED
+    order.save()
+
+
+def _reopen(order: Order) -> None:
+    if order.was_cancelled:
+        order.state = State.CANCELLED
+    elif order.state != State.DISCONTINUED:
+        order.state = State.SCHEDULED
+    order.results_at, order.was_cancelled = None, False
+    order.save()
+
+
+def _is_about(order: Order, stated: Fields) -> bool:
     """A report may leave out what an image must have, but may not contradict the record."""
-    has_id = patient in identity.sharing_id(stated["patient_id"], stated["issuer"]) or not stated["patient_id"]
-    return (has_id and not identity.contradiction(patient, stated)) or identity.is_or_was(patient, stated)
+    stated = stated | {"patient_id": stated["patient_id"] or order.patient.patient_id}
+    return identity.fits(order.patient, stated, order.study.uid, needs_evidence=False)
 
 
 def begin(uid: str, stated: Fields, scheduled: Sequence[Sequence[str]], actor: Actor) -> list[Order]:
@@ -61,7 +81,7 @@ def begin(uid: str, stated: Fields, scheduled: Sequence[Sequence[str]], actor: A
         named = Order.objects.filter(study__uid=study_uid)
         if not named.exists():
             named = Order.objects.filter(study__accession_number=accession, step_id=step_id)
-        orders += [order for order in named.select_related("study__patient") if _is_about(order.patient, stated)][:1]
+        orders += [order for order in named.select_related("study__patient") if _is_about(order, stated)][:1]
     step = PerformedStep.objects.create(uid=uid, station=actor.name, state=State.IN_PROGRESS)
     step.orders.set(orders)
     for order in orders:

@@ -6,14 +6,15 @@ from typing import Any
 from django.dispatch import receiver
 from django.utils import timezone
 
-from dimse_gateway.forwarding.models import Item, Rule, Transfer, words
+from dimse_gateway.forwarding.models import Item, Rule, State, Transfer, words
 from dimse_gateway.forwarding.transfers import SENDING
 from forum import prepared
 from forum.access.models import Door
 from forum.archive import outgoing, signals
 from forum.archive.models import Instance, Series
-from forum.archive.signals import Arrival, Outcome
+from forum.archive.signals import Arrival, Change, Outcome
 from forum.imaging import criteria
+from forum.nodes.models import Node
 
 
 @receiver(signals.stored)
@@ -30,6 +31,21 @@ def forward(arrival: Arrival, **_: Any) -> None:
         transfer = recent or Transfer.objects.create(**named, asked_by=f"rule {rule.pk}")
         Item.objects.create(transfer=transfer, node=node, instance_key=arrival.instance_key, due_at=due[rule])
         SENDING.wake(node.pk, node, due[rule] - now)
+
+
+@receiver(signals.corrected)
+def forward_again(change: Change | None = None, **_: Any) -> None:
+    """Send again what a rule has sent under another patient, study or eye. A waiting item leaves corrected anyway."""
+    if not change or change.is_rebuild:
+        return
+    keys = sorted({*change.moved, *change.renamed, *change.with_new_eye})
+    for start in range(0, len(keys), 500):
+        sent = Item.objects.filter(
+            instance_key__in=keys[start : start + 500], state=State.DONE, transfer__rule__enabled=True
+        )
+        for node in Node.objects.filter(pk__in=sent.values("node")):
+            SENDING.wake(node.pk, node)
+        sent.update(state=State.WAITING, due_at=timezone.now(), attempts=0)
 
 
 def _fits(rule: Rule, arrival: Arrival) -> bool:

@@ -33,6 +33,12 @@ REPORT_SECONDS = 0.1
 # The list of failed UIDs has a 16-bit length in explicit VR.
 MAX_FAILED_LIST = 0xFFFE
 
+# These may single out one of two people who share an ID.
+_TRAITS = {
+    "name": tags.named("PatientName"),
+    "birth_date": tags.named("PatientBirthDate"),
+    "sex": tags.named("PatientSex"),
+}
 # The lowest key that has a value decides what is retrieved, whatever level is stated.
 _UNIQUE_KEYS = {
     tags.SOP_INSTANCE_UID: "uid",
@@ -231,7 +237,8 @@ def _condition(keys: DataSet, by_patient: bool) -> Q:
             return condition
     if not by_patient or not patient_id:
         raise Failure(statuses.IDENTIFIER_DOES_NOT_MATCH, "The request has no unique key with a value.")
-    patient = identity.look_up(patient_id, issuer)
+    stated = {field: matching.key_text(keys, tag, charset) for field, tag in _TRAITS.items()}
+    patient = identity.look_up(patient_id, issuer, stated)
     return Q(series__study__patient=patient) if patient else Q(pk__in=[])
 
 

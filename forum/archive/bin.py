@@ -10,13 +10,14 @@ from forum.access.audit import Actor
 from forum.archive import corrections, files, moving
 from forum.archive.errors import StoreAway, WrongState
 from forum.archive.models import Binned, FormerFile, Header, Instance, Patient, Purged, Reference, StoredFile, Thumbnail
+from forum.archive.signals import Change
 
 _OF_FILE = [field.name for field in StoredFile._meta.fields]
 
 
 def delete(patient: Patient, instance_keys: Sequence[int], actor: Actor) -> None:
     with corrections.locked():
-        instances = moving.owned(patient, instance_keys)
+        instances = corrections.owned(patient, instance_keys)
         for instance in instances:
             rows = moving.home_of(instance.series) | {
                 "instance": moving.snapshot(instance),
@@ -27,7 +28,7 @@ def delete(patient: Patient, instance_keys: Sequence[int], actor: Actor) -> None
                 patient=patient,
                 instance_key=instance.pk,
                 uid=instance.uid,
-                changed_hands=instance.changed_hands,
+                changed_hands=instance.changed_hands or instance.corrected_eye is not None,
                 label=instance.label,
                 rows=rows,
                 header=instance.header.data,
@@ -43,6 +44,7 @@ def delete(patient: Patient, instance_keys: Sequence[int], actor: Actor) -> None
 def restore(keys: Sequence[int], actor: Actor) -> int:
     with corrections.locked():
         found = list(Binned.objects.filter(pk__in=keys).select_related("patient"))
+        moved = []
         for binned in found:
             fields = binned.rows["instance"] | {field: getattr(binned, field) for field in _OF_FILE}
             if Instance.objects.filter(uid=fields["uid"]).exists():
@@ -55,7 +57,9 @@ def restore(keys: Sequence[int], actor: Actor) -> int:
             if binned.thumbnail is not None:
                 Thumbnail.objects.create(instance=instance, data=binned.thumbnail)
             binned.delete()
-        _announce(found, actor, "Restored from the bin")
+            if not is_as_before:
+                moved.append(instance.pk)
+        _announce(found, actor, "Restored from the bin", moved)
     return len(found)
 
 
@@ -89,7 +93,7 @@ def deleted_among(uids: Sequence[str]) -> set[str]:
     }
 
 
-def _announce(found: list[Binned], actor: Actor, what: str) -> None:
+def _announce(found: list[Binned], actor: Actor, what: str, moved: Sequence[int] = ()) -> None:
     for key in {binned.patient_id for binned in found}:
         listed = ", ".join(binned.uid for binned in found if binned.patient_id == key)
-        corrections.announce(actor, [key], f"{what}: {listed}")
+        corrections.announce(actor, [key], f"{what}: {listed}", Change(actor, moved=moved))

@@ -60,7 +60,7 @@ def store(data: bytes, file_name: str, details: Details, intake: Intake) -> Outc
             if known.series.study.patient_id != patient.pk:
                 raise Duplicate("It was imported for this patient before, and then reassigned to another.")
             if details.eye and known.eye != details.eye:
-                raise Duplicate("It is already there, but not as this eye. Delete it, and import it again.")
+                raise Duplicate("It is already there, but not as this eye. Use Change eye in the record.")
             continue
         named = {
             "SOPInstanceUID": uid,

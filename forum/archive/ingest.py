@@ -127,7 +127,7 @@ class Intake:
         identity.lock()
         uid = description.instance["uid"]
         if (0,) in (known := prepared.rows(_KNOWN, uid, uid, uid)) and (1,) not in known:
-            raise Duplicate("It was reassigned to another patient here, and then deleted.")
+            raise Duplicate("Its patient or eye was corrected here, and it was then deleted.")
         if known:
             return Instance.objects.select_related("series__study__patient", "header", "recall").get(uid=uid)
         placement.supply_missing_uids(description, self._batch, self._settings.uid_root)

@@ -6,7 +6,7 @@ from typing import Any
 
 from django.db.models import Exists, Model, OuterRef, Q, QuerySet
 
-from forum.archive import attributes, conditions
+from forum.archive import attributes, conditions, identity
 from forum.archive.attributes import ATTRIBUTES, TIME_OF, Attribute, Level, Match
 from forum.archive.errors import InvalidValue
 from forum.archive.models import Instance, Patient, Reference, Series, SeriesRequest, Study
@@ -26,6 +26,9 @@ _SIMPLE: dict[Match, Callable[[str, str], Q]] = {
     Match.TIME: conditions.time,
     Match.DATETIME: conditions.datetime,
 }
+_OF_PATIENT = {tags.SPECIFIC_CHARACTER_SET, *(one.tag for one in attributes.STORED[Level.PATIENT])}
+_NAMING_A_STUDY = (tags.STUDY_INSTANCE_UID, tags.SERIES_INSTANCE_UID, tags.SOP_INSTANCE_UID)
+_ACCESSION_NUMBER = tags.named("AccessionNumber")
 _TIME_TO_DATE = {time.tag: date_tag for date_tag, time in TIME_OF.items()}
 
 
@@ -98,6 +101,17 @@ def matching(level: Level, keys: DataSet, fuzzy: bool = False) -> QuerySet[Any]:
         descendants = MODELS[lowest]._default_manager.filter(condition(lowest, below))
         rows = rows.filter(Exists(descendants.filter(**{f"{path(lowest, level)}pk": OuterRef("pk")})))
     return rows
+
+
+def mixes_people(keys: DataSet, fuzzy: bool = False) -> bool:
+    """Whether a search asks for a whole patient ID that several people have, and nothing in it tells them apart."""
+    charset = charsets.of(keys)
+    # Some viewers put stars around the ID when they ask for a patient's earlier studies.
+    patient_id = key_text(keys, tags.PATIENT_ID, charset).strip("*")
+    if len(identity.sharing_id(patient_id, "")) < 2 or any(key_text(keys, tag, charset) for tag in _NAMING_A_STUDY):
+        return False
+    of_patient = {tag: key for tag, key in keys.items() if tag in _OF_PATIENT or tag == _ACCESSION_NUMBER}
+    return matching(Level.PATIENT, of_patient, fuzzy).filter(patient_id=patient_id).count() > 1
 
 
 def _attribute(attribute: Attribute, prefix: str, texts: dict[int, str], fuzzy: bool) -> Q:

@@ -9,7 +9,9 @@ from forum.access.audit import Actor
 from forum.archive import corrections, identity, indexing
 from forum.archive.corrections import FIELDS, IDENTIFYING
 from forum.archive.errors import BadField, WrongState
+from forum.archive.indexing import Fields
 from forum.archive.models import Correction, ExpectedStudy, FormerIdentity, Header, Instance, Patient, Study
+from forum.archive.signals import Change
 
 # What a patient owns, and the field that says so.
 _OWNED = {"studies": "patient", "expected_studies": "patient", "binned": "patient", "former_identities": "holder"}
@@ -29,6 +31,7 @@ def merge(source: Patient, target: Patient, actor: Actor) -> Patient:
             *source.studies.values_list("uid", flat=True),
             *source.binned.values_list("rows__study__uid", flat=True),
         ]
+        change = Change(actor, renamed=corrections.instance_keys(source))
         for name, field in _OWNED.items():
             getattr(source, name).update(**{field: target})
         retired = [corrections.retire(source, holder=target).pk]
@@ -39,7 +42,7 @@ def merge(source: Patient, target: Patient, actor: Actor) -> Patient:
         if not identity.corresponds(target, kept | filled):
             retired.append(corrections.retire(target, holder=target).pk)
         Patient.objects.filter(pk=target.pk).update(**filled, **indexing.name_keys((kept | filled)["name"]))
-        corrections.settle(source.patient_id)
+        settled = corrections.settle(source.patient_id)
         before = {"source": gone, "moved": moved, "retired": retired, "filled": filled, "study_uids": study_uids}
         Correction.objects.create(
             kind=Correction.MERGE,
@@ -50,13 +53,16 @@ def merge(source: Patient, target: Patient, actor: Actor) -> Patient:
             before=before | Instance.objects.aggregate(last_instance=Max("pk", default=0)),
         )
         into = corrections.described({field: kept[field] for field in IDENTIFYING})
-        corrections.announce(actor, [source.pk, target.pk], f"Merged {corrections.described(gone)} into {into}")
+        detail = f"Merged {corrections.described(gone)} into {into}"
+        corrections.announce(actor, [source.pk, target.pk], detail, change, settled)
         return corrections.current(target)
 
 
 def part(correction: Correction) -> list[tuple[Patient, Patient, list[int]]]:
     """Call this under the lock. Gives the instances that must still go from one of the two to the other."""
     before: dict[str, Any] = correction.before
+    if Patient.objects.filter(pk=correction.source_key).exists():
+        raise WrongState("This has already been undone.")
     if not (target := Patient.objects.filter(pk=correction.target_key).first()):
         raise WrongState("That patient has since been merged into another. Undo the later merge first.")
     later = Correction.objects.filter(pk__gt=correction.pk, kind=Correction.REASSIGNMENT, undone_at=None)
@@ -71,27 +77,58 @@ def part(correction: Correction) -> list[tuple[Patient, Patient, list[int]]]:
     for name, field in _OWNED.items():
         getattr(target, name).filter(pk__in=before["moved"][name]).update(**{field: source})
     target.studies.filter(uid__in=before["study_uids"]).update(patient=source)
-    target.studies.filter(uid__in=source.expected_studies.values("uid")).update(patient=source)
-    FormerIdentity.objects.filter(pk__in=before["retired"]).delete()
+    # How the worklist has named both people while they were one.
+    since = target.former_identities.filter(former_key=target.pk, pk__gt=max(before["retired"]))
+    shown_as = [identity.values_of(target), *map(identity.values_of, since)]
+    target.former_identities.filter(Q(pk__in=before["retired"]) | Q(former_key=source.pk)).delete()
     emptied = {field: "" for field, value in before["filled"].items() if getattr(target, field) == value}
     Patient.objects.filter(pk=target.pk).update(**emptied, **indexing.name_keys(emptied.get("name", target.name)))
     target = corrections.current(target)
     last = before["last_instance"]
+    _return_orders(source, target, shown_as, last)
     arrived = [(one, other, _came_for(other, one, last)) for one, other in ((target, source), (source, target))]
     return [(one, other, keys) for one, other, by_study in arrived if (keys := _hand_over(by_study, other))]
 
 
+def _return_orders(source: Patient, target: Patient, shown_as: list[Fields], last: int) -> None:
+    """Give `source` the orders that were placed for it during the merge, and the studies of all its orders."""
+    for order in target.expected_studies.exclude(ordered_for=None):
+        fitting = [one for one in (source, target) if identity.fits(one, order.ordered_for, needs_evidence=False)]
+        if fitting == [source]:
+            ExpectedStudy.objects.filter(pk=order.pk).update(patient=source)
+    ordered = set(source.expected_studies.values_list("uid", flat=True))
+    target.studies.filter(uid__in=ordered).update(patient=source)
+    # An instrument copies the name from the worklist, so an exam for these orders may carry the other person's.
+    earlier = Study.objects.filter(patient__in=[source, target], series__instances__lte=last)
+    ordered -= {uid for pair in earlier.values_list("uid", "received_uid") for uid in pair}
+    if ordered:
+        limited = {"holder": source, "former_key": source.pk, "study_uids": "\\".join(sorted(ordered))}
+        FormerIdentity.objects.bulk_create(FormerIdentity(**limited, **one) for one in shown_as)
+
+
 def _came_for(meant: Patient, holder: Patient, last_instance: int) -> dict[int, list[int]]:
-    """By study: what `holder` got only because the two were one when an instrument sent it."""
+    """Return, by study, what `holder` got only because the two were one when an instrument sent it."""
     found = defaultdict(list)
     headers = Header.objects.filter(instance__series__study__patient=holder, pk__gt=last_instance)
     for key, study, data in headers.filter(instance__changed_hands=False).values_list(
         "pk", "instance__series__study", "data"
     ):
-        stated = indexing.describe(indexing.read_header(data)).patient
-        if identity.is_or_was(meant, stated) and not identity.is_or_was(holder, stated):
+        if _owner(indexing.describe(indexing.read_header(data)), meant, holder) == meant:
             found[study].append(key)
     return found
+
+
+def _owner(description: indexing.Description, *pair: Patient) -> Patient | None:
+    """Return the one of the two whom an object names, if it tells them apart."""
+    stated, study = description.patient, description.study
+    ordered = identity.by_order(stated, study["uid"], study["accession_number"])
+    if ordered in pair:
+        return ordered
+    for names_patient in (identity.is_or_was, identity.fits):
+        named = [patient for patient in pair if names_patient(patient, stated, study["uid"])]
+        if named:
+            return named[0] if len(named) == 1 else None
+    return None
 
 
 def _hand_over(by_study: dict[int, list[int]], to: Patient) -> list[int]:

@@ -69,12 +69,18 @@ class FormerIdentity(models.Model):
     name = Text()
     birth_date = Text()
     sex = Text()
+    # Null if it is the same person. If it may be another, the Study UIDs for which it still leads to the holder,
+    # with backslashes between.
+    study_uids = Text(null=True)
 
     class Meta:
         indexes = [models.Index(fields=["patient_id"], name="former_patient_id")]
 
     def __str__(self) -> str:
         return f"{names.display(self.name)} · {self.patient_id}"
+
+    def leads_for(self, study_uid: str) -> bool:
+        return self.study_uids is None or (bool(study_uid) and study_uid in self.study_uids.split("\\"))
 
 
 class ExpectedStudy(models.Model):
@@ -83,6 +89,8 @@ class ExpectedStudy(models.Model):
     patient = models.ForeignKey(Patient, models.PROTECT, related_name="expected_studies")
     uid = Text("Study Instance UID", unique=True)
     accession_number = Text()
+    # Whom the order named, if that is not how the record read. Undoing a merge goes by it.
+    ordered_for = models.JSONField(null=True)
 
     class Meta:
         indexes = [models.Index(fields=["accession_number"], name="expected_accession")]
@@ -174,6 +182,8 @@ class StoredFile(models.Model):
 
 
 class Instance(StoredFile):
+    EYE_FIELDS = ("laterality", "series_laterality", "measurement_laterality", "corrected_eye")
+
     series = models.ForeignKey(Series, models.PROTECT, related_name="instances")
     uid = Text("SOP Instance UID", unique=True)
     sop_class_uid = Text("SOP class")
@@ -192,6 +202,8 @@ class Instance(StoredFile):
     # Laterality (0020,0060) as this instance states it, since a series often holds both eyes.
     series_laterality = Text()
     measurement_laterality = Text()
+    # The eye that a person has put in place of the file's. The three columns above follow it.
+    corrected_eye = Text(null=True)
     document_title = Text()
     creator_version_uid = Text("creator-version UID")
 
@@ -319,6 +331,7 @@ class Binned(StoredFile):
     patient = models.ForeignKey(Patient, models.PROTECT, related_name="binned")
     instance_key = models.BigIntegerField(unique=True)
     uid = Text(db_index=True)
+    # Its file names the wrong patient or eye, so it is refused if it is sent again.
     changed_hands = models.BooleanField()
     label = Text()
     rows = models.JSONField()
@@ -342,9 +355,9 @@ class Purged(models.Model):
 
 
 class Correction(models.Model):
-    """A merge or a reassignment, with what it takes to undo it."""
+    """A merge, a reassignment or a change of eye, with what it takes to undo it."""
 
-    MERGE, REASSIGNMENT = "merge", "reassignment"
+    MERGE, REASSIGNMENT, EYE = "merge", "reassignment", "eye"
 
     kind = Text()
     at = models.DateTimeField(default=timezone.now)

@@ -1,14 +1,16 @@
-"""Reassigning instances to another study or patient, and undoing that or a merge. Only rows change."""
+"""Reassigning instances to another study or patient, and undoing corrections. Only rows change."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from django.db.models import Model
+from django.db.models import Model, Q
 from django.utils import timezone
 
 from forum.access.audit import Actor
-from forum.archive import corrections, entry, identity, merging
+from forum.archive import corrections, entry, eyes, identity, indexing, merging
+from forum.archive.corrections import counted, owned
 from forum.archive.errors import BadField, WrongState
 from forum.archive.indexing import Fields, physician_key
 from forum.archive.models import (
@@ -21,6 +23,7 @@ from forum.archive.models import (
     StorageSettings,
     Study,
 )
+from forum.archive.signals import Change
 from forum.imaging import uids, values
 
 
@@ -81,16 +84,6 @@ def drop_empty(series_keys: Iterable[int]) -> None:
     Study.objects.filter(pk__in=studies, series=None).delete()
 
 
-def owned(patient: Patient, instance_keys: Sequence[int]) -> list[Instance]:
-    """Call this under the lock. A page may be out of date, and must not move what is now someone else's."""
-    found = Instance.objects.filter(pk__in=instance_keys, series__study__patient=patient)
-    if len(instances := list(found.select_related("series__study").order_by("pk"))) != len(set(instance_keys)):
-        raise WrongState("Some of these documents are no longer this patient's. Open the record again.")
-    if not instances:
-        raise WrongState("Choose at least one document.")
-    return instances
-
-
 def _study_for(to: Destination, first: Study, root: str) -> Study:
     if to.series_uid or to.study_uid:
         named = {"series__uid": to.series_uid} if to.series_uid else {"uid": to.study_uid}
@@ -111,37 +104,41 @@ def _study_for(to: Destination, first: Study, root: str) -> Study:
     )
 
 
+def _move(instances: list[Instance], to: Destination, changes_hands: bool) -> tuple[Study, Fields]:
+    """Return the study that they are in now, and what it takes to move them back."""
+    root = StorageSettings.load().uid_root
+    study = _study_for(to, instances[0].series.study, root)
+    homes: dict[int, Fields] = {}
+    new_series: dict[int, Series] = {}
+    moves = []
+    for instance in instances:
+        if (key := instance.series_id) not in homes:
+            homes[key] = home_of(instance.series)
+            fresh = {"id": None, "uid": uids.generate(root), "received_uid": None, "study_id": study.pk}
+            chosen = study.series.filter(uid=to.series_uid).first()
+            new_series[key] = chosen or Series.objects.create(**homes[key]["series"] | fresh)
+        moves.append([instance.pk, str(key), new_series[key].uid, instance.is_refiled, instance.changed_hands])
+        Instance.objects.filter(pk=instance.pk).update(
+            series=new_series[key], is_refiled=True, changed_hands=instance.changed_hands or changes_hands
+        )
+    drop_empty(homes)
+    return study, {"homes": {str(key): home for key, home in homes.items()}, "moves": moves}
+
+
 def reassign(source: Patient, instance_keys: Sequence[int], to: Destination, actor: Actor) -> Correction:
     with corrections.locked():
         instances, target = owned(source, instance_keys), corrections.current(to.patient)
-        root = StorageSettings.load().uid_root
-        study = _study_for(to, instances[0].series.study, root)
-        homes: dict[int, Fields] = {}
-        new_series: dict[int, Series] = {}
-        moves = []
-        for instance in instances:
-            if (key := instance.series_id) not in homes:
-                homes[key] = home_of(instance.series)
-                fresh = {"id": None, "uid": uids.generate(root), "received_uid": None, "study_id": study.pk}
-                chosen = study.series.filter(uid=to.series_uid).first()
-                new_series[key] = chosen or Series.objects.create(**homes[key]["series"] | fresh)
-            moves.append([instance.pk, str(key), new_series[key].uid, instance.is_refiled, instance.changed_hands])
-            changed_hands = instance.changed_hands or target != source
-            Instance.objects.filter(pk=instance.pk).update(
-                series=new_series[key], is_refiled=True, changed_hands=changed_hands
-            )
-        drop_empty(homes)
-        count = f"{len(instances):,} document{'s' * (len(instances) > 1)}"
-        summary = f"Moved {count} of {source} to {'another study' if target == source else target}"
-        listed = ", ".join(instance.uid for instance in instances)
-        corrections.announce(actor, [source.pk, target.pk], f"{summary}, study {study.uid}: {listed}")
+        study, before = _move(instances, to, changes_hands=target != source)
+        summary = f"Moved {counted(instances)} of {source} to {'another study' if target == source else target}"
+        detail = f"{summary}, study {study.uid}: {', '.join(instance.uid for instance in instances)}"
+        corrections.announce(actor, [source.pk, target.pk], detail, Change(actor, moved=instance_keys))
         return Correction.objects.create(
             kind=Correction.REASSIGNMENT,
             actor=actor.name,
             summary=summary,
             source_key=source.pk,
             target_key=target.pk,
-            before={"homes": {str(key): home for key, home in homes.items()}, "moves": moves},
+            before=before,
         )
 
 
@@ -159,14 +156,48 @@ def _move_back(correction: Correction) -> None:
     drop_empty(left)
 
 
+def _study_named_by(instance: Instance, patient: Patient) -> str:
+    """Return the UID of the patient's order or study that the instance's header names, if there is one."""
+    study = indexing.describe(indexing.read_header(instance.header.data)).study
+    by_uid = Q(uid=study["uid"])
+    for named in (
+        patient.studies.filter(by_uid | Q(received_uid=study["uid"])),
+        patient.expected_studies.filter(by_uid),
+        patient.expected_studies.filter(accession_number=study["accession_number"]),
+    ):
+        if len(found := list(named.values_list("uid", flat=True)[:2])) == 1:
+            return str(found[0])
+    return ""
+
+
+def _part(correction: Correction, actor: Actor) -> Change:
+    """Undo a merge. What lies in a study of the other person goes to the study that it was made for."""
+    moved = []
+    for holder, meant, keys in merging.part(correction):
+        groups = defaultdict(list)
+        for instance in owned(holder, keys):
+            groups[_study_named_by(instance, meant), instance.series.study_id].append(instance)
+        for (study_uid, _), instances in groups.items():
+            _move(instances, Destination(meant, study_uid=study_uid), changes_hands=False)
+        moved += keys
+    source = Patient.objects.get(pk=correction.source_key)
+    return Change(actor, moved=moved, renamed=corrections.instance_keys(source))
+
+
 def undo(correction: Correction, actor: Actor) -> None:
     with corrections.locked():
         if not Correction.objects.filter(pk=correction.pk, undone_at=None).update(undone_at=timezone.now()):
             raise WrongState("This has already been undone.")
+        keys = [correction.source_key, correction.target_key]
         if correction.kind == Correction.MERGE:
-            for holder, meant, keys in merging.part(correction):
-                reassign(holder, keys, Destination(meant), actor)
+            change = _part(correction, actor)
+        elif correction.kind == Correction.EYE:
+            change = Change(actor, with_new_eye=eyes.put_back(correction))
+            keys = list(
+                Patient.objects.filter(studies__series__instances__in=change.with_new_eye).values_list("pk", flat=True)
+            )
         else:
             _move_back(correction)
-        found = filter(None, map(identity.with_any_key, (correction.source_key, correction.target_key)))
-        corrections.announce(actor, [patient.pk for patient in found], f"Undone: {correction.summary}")
+            change = Change(actor, moved=[move[0] for move in correction.before["moves"]])
+        found = filter(None, map(identity.with_any_key, dict.fromkeys(keys)))
+        corrections.announce(actor, [patient.pk for patient in found], f"Undone: {correction.summary}", change)

@@ -9,7 +9,17 @@ from forum.archive.errors import FileLost
 from forum.archive.models import Instance
 from forum.imaging.dataset import Source
 
-_OF_FILE = ("path", "size", "checksum", "content_hash", "syntax", "filing_hash", "is_refiled", "changed_hands")
+_OF_FILE = (
+    "path",
+    "size",
+    "checksum",
+    "content_hash",
+    "syntax",
+    "filing_hash",
+    "is_refiled",
+    "changed_hands",
+    "corrected_eye",
+)
 
 # Each returns once the file is back, or raises `Unavailable`.
 fetchers: list[Callable[[Instance], None]] = []

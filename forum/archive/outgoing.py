@@ -17,7 +17,7 @@ from forum.archive import files, indexing, nearline
 from forum.archive.attributes import ATTRIBUTES, STORED, Level
 from forum.archive.errors import NoFittingSyntax, Unavailable
 from forum.archive.models import Instance, Series
-from forum.imaging import charsets, decompression, part10, recoding, syntaxes, tags, uids
+from forum.imaging import charsets, decompression, laterality, part10, recoding, syntaxes, tags, uids
 from forum.imaging.dataset import BytesSource, DataSet, Source, read_chunks
 from forum.imaging.encoder import Encoder
 from forum.imaging.errors import Undecodable, Unreadable
@@ -73,11 +73,12 @@ class HeaderRow(NamedTuple):
     changed_hands: bool
     data: bytes
     bulk: str
+    corrected_eye: str | None = None
 
 
 def headers_by_series(instances: QuerySet[Instance]) -> Iterator[tuple[Series, list[HeaderRow]]]:
     """A long series comes in several pieces."""
-    columns = ("uid", "sop_class_uid", "syntax", "is_refiled", "changed_hands", "header__data", "header__bulk")
+    columns = [f"header__{name}" if name in ("data", "bulk") else name for name in HeaderRow._fields]
     listed = list(instances.order_by("series", "pk").values_list("series", "pk"))
     for start in range(0, len(listed), 200):
         batch = listed[start : start + 200]
@@ -145,20 +146,26 @@ def without_former_owner(dataset: DataSet) -> DataSet:
     }
 
 
+def corrected(dataset: DataSet, changed_hands: bool, eye: str | None) -> DataSet:
+    """Return the data set without a former owner, and with the corrected eye. It is the same one if neither applies."""
+    if changed_hands:
+        dataset = without_former_owner(dataset)
+    return dataset if eye is None else laterality.with_eye(dataset, eye)
+
+
 def _filing(instance: Instance) -> dict[int, str]:
     own = {tags.SOP_INSTANCE_UID: instance.uid, tags.SOP_CLASS_UID: instance.sop_class_uid}
     return filing_of_series(instance.series) | own | (of_new_study(instance.series) if instance.is_refiled else {})
 
 
 def is_filed_as_it_says(instance: Instance) -> bool:
-    return instance.filing_hash == indexing.filing_hash(_filing(instance).values())
+    return instance.corrected_eye is None and instance.filing_hash == indexing.filing_hash(_filing(instance).values())
 
 
 def _with_current_values(instance: Instance, dataset: DataSet, latin1: bool) -> DataSet:
     """The very same data set, if nothing needs to change."""
     current = _filing(instance)
-    if instance.changed_hands:
-        dataset = without_former_owner(dataset)
+    dataset = corrected(dataset, instance.changed_hands, instance.corrected_eye)
     charset = charsets.of(dataset)
     changes = {
         tag: value for tag, value in current.items() if indexing.value_of(ATTRIBUTES[tag], dataset, charset) != value

@@ -48,7 +48,7 @@ def supply_missing_uids(description: Description, batch: str, root: str) -> None
 def _study_of_series(description: Description) -> str | None:
     uid = description.series["uid"]
     for series in _series(uid, uid) if uid else ():
-        if identity.is_or_was(series.study.patient, description.patient):
+        if identity.is_or_was(series.study.patient, description.patient, series.study.uid):
             return series.study.uid
     return None
 
@@ -62,7 +62,7 @@ def place(description: Description, root: str, owner: Patient | None = None, lea
     same_uid = _studies(study_uid, study_uid)
     ordered_for = [key for (key,) in prepared.rows(_EXPECTED, study_uid)]
     holders = [identity.with_key(key)[0] for key in sorted({*ordered_for, *(study.patient_id for study in same_uid)})]
-    patient = owner or identity.find(description.patient, holders)
+    patient, is_by_order = (owner, False) if owner else _patient_of(description, holders, bool(ordered_for))
     study = next((study for study in same_uid if patient and study.patient_id == patient.pk), None)
 
     same_series_uid = [series for series in _series(series_uid, series_uid) if series.pk != leaving]
@@ -90,8 +90,20 @@ def place(description: Description, root: str, owner: Patient | None = None, lea
         for request in description.requests:
             if not SeriesRequest.objects.filter(series=series, **request).exists():
                 SeriesRequest.objects.create(series=series, **request)
-        return Place(patient.pk, study_key, study_uid, series.pk, series.uid)
-    return Place(patient.pk, study_key, study_uid, *_add_series(description, study_key, in_the_way is not None, root))
+        series_key, series_uid = series.pk, series.uid
+    else:
+        series_key, series_uid = _add_series(description, study_key, in_the_way is not None, root)
+    return Place(patient.pk, study_key, study_uid, series_key, series_uid, is_by_order)
+
+
+def _patient_of(description: Description, holders: list[Patient], has_ordered_uid: bool) -> tuple[Patient | None, bool]:
+    """Return the object's patient if it has one here, and whether it took an order to tell."""
+    stated, study = description.patient, description.study
+    if has_ordered_uid or study["accession_number"]:
+        ordered = identity.by_order(stated, study["uid"], study["accession_number"])
+        if ordered:
+            return ordered, ordered != identity.find(stated, [])
+    return identity.find(stated, holders, study["uid"]), False
 
 
 def _place_stranger(description: Description, root: str) -> Place | None:

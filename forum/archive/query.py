@@ -94,14 +94,16 @@ def headers(instance_keys: Iterable[int | None], wanted: DataSet) -> dict[int, b
     found = {}
     rows = Header.objects.filter(pk__in=[key for key in instance_keys if key])
     private_groups = {tag >> 16 for tag in wanted if tags.is_private(tag)}
-    for key, data, bulk, changed_hands in rows.values_list("pk", "data", "bulk", "instance__changed_hands"):
+    columns = ("pk", "data", "bulk", "instance__changed_hands", "instance__corrected_eye")
+    for key, data, bulk, changed_hands, eye in rows.values_list(*columns):
         found[key] = bytes(data)
         left_out = {int(entry[:8], 16) for entry in bulk.split()} - set(tags.CONTENT)
         if asked := {tag for tag in left_out if tag in wanted or tag >> 16 in private_groups}:
             with suppress(Unavailable):
                 found[key] = _with_large_values(Instance.objects.get(pk=key), found[key], asked)
-        if changed_hands:
-            found[key] = indexing.packed_header(outgoing.without_former_owner(indexing.read_header(found[key])))
+        if changed_hands or eye is not None:
+            header = outgoing.corrected(indexing.read_header(found[key]), changed_hands, eye)
+            found[key] = indexing.packed_header(header)
     return found
 
 

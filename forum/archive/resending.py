@@ -27,7 +27,7 @@ from forum.archive.models import (
     Thumbnail,
 )
 from forum.archive.signals import Arrival, Outcome, Place
-from forum.imaging import decompression, hashes, part10, syntaxes, tags
+from forum.imaging import decompression, hashes, laterality, part10, syntaxes, tags
 from forum.imaging.dataset import DataSet, Source
 from forum.imaging.encoder import Encoder
 from forum.imaging.errors import Undecodable
@@ -74,10 +74,17 @@ class Resend:
         # A rebuilt index has only the patient and the UIDs of an instance whose file was away.
         is_stub = tags.SOP_CLASS_UID not in ours and not large
         with tempfile.TemporaryFile(dir=files.scratch_folder()) as scratch:
-            theirs = self._unpacked(scratch)
-            shared = {tag: element for tag, element in theirs.items() if tag in ours or tag in large or is_stub}
+            unpacked = self._unpacked(scratch)
+            # It left with whichever eye it had then, which changes the hash of an object without pixels.
+            theirs = unpacked if is_stub else laterality.with_eye_of(unpacked, ours)
+            if is_stub:
+                forms = [theirs, laterality.with_eye(theirs, "R"), laterality.with_eye(theirs, "L")]
+            elif theirs is unpacked:
+                forms = [{tag: element for tag, element in theirs.items() if tag in ours or tag in large}]
+            else:
+                forms = [ours | {tag: theirs[tag] for tag in large & theirs.keys()}]
             is_same = self._has_same_content() or (
-                hashes.content_hash(shared) == self.stored.content_hash
+                any(hashes.content_hash(form) == self.stored.content_hash for form in forms)
                 and self.stored.sop_class_uid == self.came.instance["sop_class_uid"]
             )
             is_needed = not self._is_intact()
@@ -159,7 +166,7 @@ class Resend:
         stored = self._current()
         study = stored.series.study
         # Whoever kept it may have filed it elsewhere. Our rows decide.
-        is_anothers = not identity.is_or_was(study.patient, self.came.patient)
+        is_anothers = not identity.is_patient_of(study.patient, self.came)
         is_elsewhere = is_anothers or self.came.study["uid"] not in (study.uid, study.received_uid, "")
         is_that_file = stored.checksum == self.came.instance["checksum"]
         flags = (
@@ -167,13 +174,16 @@ class Resend:
             if is_that_file
             else {name: True for name, is_so in (("is_refiled", is_elsewhere), ("changed_hands", is_anothers)) if is_so}
         )
-        return self._swap(stored, Place.of(stored.series), Outcome.RESTORED, flags | {"sender": stored.sender})
+        eye = {field: getattr(stored, field) for field in Instance.EYE_FIELDS}
+        if stored.corrected_eye is None and laterality.eye_of(self.file.dataset) != stored.eye:
+            eye["corrected_eye"] = stored.eye
+        return self._swap(stored, Place.of(stored.series), Outcome.RESTORED, flags | eye | {"sender": stored.sender})
 
     def _replace(self) -> Place:
         stored = self._current()
         place = self._place_replacement(stored)
         Thumbnail.objects.filter(instance=stored).delete()
-        return self._swap(stored, place, Outcome.REPLACED, {"received_at": timezone.now()})
+        return self._swap(stored, place, Outcome.REPLACED, {"received_at": timezone.now(), "corrected_eye": None})
 
     def _retire(self, stored: Instance) -> None:
         if not self._is_lost:
@@ -209,7 +219,9 @@ class Resend:
             raise Duplicate("Without a patient ID, only its own study can replace it.")
         if stored.is_refiled:
             raise Duplicate("It has been reassigned here, and a replacement would undo that.")
-        if not identity.is_or_was(study.patient, came.patient):
+        if stored.corrected_eye not in (None, laterality.eye_of(self.file.dataset)):
+            raise Duplicate("Its eye has been corrected here, and a replacement would undo that.")
+        if not identity.is_patient_of(study.patient, came):
             raise Duplicate("Another patient's object has this SOP Instance UID.")
         placement.supply_missing_uids(came, self.batch, self.uid_root)
         is_alone = not stored.series.instances.exclude(pk=stored.pk).exists()

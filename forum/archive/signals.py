@@ -1,5 +1,6 @@
 """How the archive reaches the apps above it. Signals are sent inside the transaction; a receiver only writes rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
 
@@ -16,6 +17,8 @@ class Place:
     study_uid: str
     series_key: int
     series_uid: str
+    # Its header alone would not have led to this patient.
+    is_by_order: bool = False
 
     @classmethod
     def of(cls, series: Series) -> "Place":
@@ -43,8 +46,22 @@ class Arrival:
     is_retrieved: bool
 
 
+@dataclass(frozen=True, slots=True)
+class Change:
+    """What a correction did. The lists hold instances' keys."""
+
+    actor: Actor
+    # Now in another study.
+    moved: Sequence[int] = ()
+    # In the same study, which now has another patient or patient ID.
+    renamed: Sequence[int] = ()
+    with_new_eye: Sequence[int] = ()
+    # Nothing was corrected: the patients' rows were made anew from the files and the journal.
+    is_rebuild: bool = False
+
+
 # With `arrival`.
 stored = Signal()
 
-# With `patient_keys`: those whose values, studies or documents a person has changed.
+# With `patient_keys`, those whose values, studies or documents a person has changed, and the `change`.
 corrected = Signal()

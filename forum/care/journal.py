@@ -27,7 +27,8 @@ from forum.jobs.models import Job
 from forum.jobs.standing import Standing
 
 FOLDER = "journal/"
-FORMAT = 1
+# Format 2 adds the limits of former identities, corrected eyes, and whose each order is.
+FORMAT = 2
 
 Entry = dict[str, Any]
 

@@ -4,11 +4,14 @@ import secrets
 from collections import Counter
 from collections.abc import Iterator
 
-from forum.archive import files, stores
+from forum.access import audit
+from forum.access.models import Action
+from forum.archive import corrections, files, signals, stores
 from forum.archive.errors import Refused, StoreAway
 from forum.archive.files import Incoming
 from forum.archive.ingest import Intake
-from forum.archive.models import Installation, Instance
+from forum.archive.models import Installation, Instance, Patient
+from forum.archive.signals import Change
 from forum.archive.stores import OBJECTS
 from forum.care import checking, journal, replaying
 from forum.command import with_progress
@@ -49,19 +52,21 @@ def rebuild(despite_gaps: bool) -> Iterator[str]:
             "The index has been rebuilt since this backup. Start with an empty database and a later backup, or none."
         )
     counts: Counter[str] = Counter()
+    patient_keys = set(state.patients)
     with journal.paused():
         replaying.apply(state)
         intake = Intake(replaying.ACTOR, DuplicatePolicy.REPLACE, invent_instance_uids=True)
         keys = [key for key in checking.unnamed() if key.removeprefix(OBJECTS) not in state.deleted_paths]
         for key in with_progress(keys, "Indexing", len(keys)):
             try:
-                _index(key, intake)
+                patient_keys.add(_index(key, intake))
                 counts["indexed"] += 1
             except StoreAway:
                 raise
             except (Refused, Unreadable) as error:
                 counts["left out"] += 1
                 yield f"{key} was left out. {error}"
+        _catch_up(patient_keys, state)
     Installation.objects.update(needs_rebuild=False, lineage=secrets.token_hex(8))
     away = Instance.objects.filter(path="").count()
     yield (
@@ -70,8 +75,22 @@ def rebuild(despite_gaps: bool) -> Iterator[str]:
     )
 
 
-def _index(key: str, intake: Intake) -> None:
+def _catch_up(patient_keys: set[int], state: replaying.State) -> None:
+    """Let the orders, and the record of what the EMR has been told, follow the documents."""
+    change = Change(replaying.ACTOR, is_rebuild=True)
+    for key in with_progress(sorted(patient_keys), "Checking orders and results", len(patient_keys)):
+        with corrections.locked():
+            if state.patients.get(key):
+                # `forum verify --repair` finds in the audit trail whom the journal must name.
+                audit.record(replaying.ACTOR, Action.CHANGED, [key], "Made anew from the journal")
+            signals.corrected.send(Patient, patient_keys=[key], change=change)
+
+
+def _index(key: str, intake: Intake) -> int:
+    """Return the key of the file's patient."""
     with stores.current().opened(key) as source:
-        uid = intake.store(_InPlace(key, source)).sop_instance_uid
+        receipt = intake.store(_InPlace(key, source))
     if arrived := files.begun_at(key):
-        Instance.objects.filter(uid=uid, path=key.removeprefix(OBJECTS)).update(received_at=arrived)
+        stored = Instance.objects.filter(uid=receipt.sop_instance_uid, path=key.removeprefix(OBJECTS))
+        stored.update(received_at=arrived)
+    return receipt.patient_key

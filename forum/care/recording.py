@@ -12,7 +12,7 @@ from django.dispatch import receiver
 
 from forum.access.models import Action, AuditEvent
 from forum.archive import corrections, moving, outgoing, signals
-from forum.archive.models import Binned, FormerFile, FormerIdentity, Instance, Patient, Purged, Series
+from forum.archive.models import Binned, ExpectedStudy, FormerFile, FormerIdentity, Instance, Patient, Purged, Series
 from forum.archive.signals import Arrival, Outcome
 from forum.care import journal
 from forum.care.journal import Entry
@@ -27,18 +27,19 @@ def _after_correction(patient_keys: list[int], **_: Any) -> None:
 
 
 @receiver(signals.stored)
-def _after_restore(arrival: Arrival, **_: Any) -> None:
-    """A file that has come back from elsewhere may name someone else."""
-    if arrival.outcome == Outcome.RESTORED and not journal.is_paused():
+def _after_arrival(arrival: Arrival, **_: Any) -> None:
+    """Record a file whose header alone would mislead a rebuild: it came back from elsewhere, or went by an order."""
+    if (arrival.outcome == Outcome.RESTORED or arrival.place.is_by_order) and not journal.is_paused():
         row = Instance.objects.filter(pk=arrival.instance_key)
         if not outgoing.is_filed_as_it_says(outgoing.with_owners(row).get()):
-            journal.add(_entry({arrival.place.patient_key}, row, Binned.objects.none()))
+            journal.add(_entry(_with_namesakes([arrival.place.patient_key]), row, Binned.objects.none()))
 
 
 def renew() -> None:
     """Writes all corrections again from the database, so that no earlier entry is needed."""
     with corrections.locked():
         since = journal.last_number()
+        misleading = Instance.objects.filter(Q(is_refiled=True) | Q(corrected_eye__isnull=False))
         corrected = sorted(
             {
                 *AuditEvent.objects.filter(action=Action.CHANGED).values_list("patient_key", flat=True).distinct(),
@@ -47,7 +48,7 @@ def renew() -> None:
                 *FormerIdentity.objects.values_list("former_key", flat=True),
                 *Binned.objects.values_list("patient", flat=True),
                 *Patient.objects.filter(kept_apart=True).values_list("pk", flat=True),
-                *Instance.objects.filter(is_refiled=True).values_list("series__study__patient", flat=True),
+                *misleading.values_list("series__study__patient", flat=True),
             }
         )
         for start in range(0, len(corrected), PATIENTS_IN_AN_ENTRY):
@@ -75,7 +76,8 @@ def _all_of(keys: set[int]) -> Entry:
         Binned.objects.filter(patient__in=keys),
     )
     # All that these own is listed, so what is not has gone.
-    return _entry(keys, instances, binned) | {"whole": sorted(keys)}
+    orders = dict(ExpectedStudy.objects.filter(patient__in=keys).values_list("uid", "patient"))
+    return _entry(keys, instances, binned) | {"whole": sorted(keys), "orders": orders}
 
 
 def _entry(keys: set[int], instances: QuerySet[Instance], binned: QuerySet[Binned]) -> Entry:

@@ -8,7 +8,18 @@ from django.db import DEFAULT_DB_ALIAS, connections
 
 from forum.access.audit import Actor
 from forum.access.models import Door
-from forum.archive import bin, corrections, files, indexing, moving, outgoing, signals, stores
+from forum.archive import (
+    bin,
+    corrections,
+    files,
+    former_identities,
+    identity,
+    indexing,
+    moving,
+    outgoing,
+    signals,
+    stores,
+)
 from forum.archive.errors import StoreAway, Unavailable
 from forum.archive.indexing import Fields
 from forum.archive.models import (
@@ -29,7 +40,7 @@ from forum.archive.models import (
     Study,
     Thumbnail,
 )
-from forum.archive.signals import Arrival, Outcome, Place
+from forum.archive.signals import Arrival, Change, Outcome, Place
 from forum.archive.stores import OBJECTS
 from forum.care import databases
 from forum.care.journal import Entry
@@ -56,11 +67,15 @@ class State:
     purged: dict[str, bool] = field(default_factory=dict)
     # Of every file that was ever in the bin. One that outlived its purge must not come back.
     deleted_paths: set[str] = field(default_factory=set)
+    # The patient of each order, by its Study UID.
+    orders: dict[str, int] = field(default_factory=dict)
 
     @classmethod
     def of(cls, entries: Iterable[tuple[int, Entry]]) -> "State":
         state, owned = cls(), defaultdict[int, set[str]](set)
+        studies_then: dict[tuple[object, ...], str] = {}
         for number, entry in entries:
+            state.orders |= entry.get("orders", {})
             state.last_number, state.uid_root = number, entry["uid_root"]
             state.lineages.add(entry["lineage"])
             state.whole.update(entry["whole"])
@@ -73,10 +88,13 @@ class State:
                         del state.filed[uid]
                 for values in (one["instance"] for one in state.binned.pop(key, ())):
                     if values["uid"] not in listed:
-                        state.purged[values["uid"]] = values["changed_hands"] or state.purged.get(values["uid"], False)
+                        misleads = values["changed_hands"] or values.get("corrected_eye") is not None
+                        state.purged[values["uid"]] = misleads or state.purged.get(values["uid"], False)
             for patient in entry["patients"]:
                 state.patients[patient["id"]] = patient
                 state.formers[patient["id"]] = [one for one in entry["formers"] if one["holder_id"] == patient["id"]]
+                if entry["format"] == 1:
+                    _limit(state.formers[patient["id"]], patient, entry, studies_then)
             for one in (one | {"home": entry["homes"][one["home"]]} for one in entry["filed"]):
                 if one["is_binned"]:
                     state.binned.setdefault(one["owner"], []).append(one)
@@ -91,6 +109,16 @@ class State:
         return [*(one for of_owner in self.binned.values() for one in of_owner), *self.filed.values()]
 
 
+def _limit(formers: list[Fields], patient: Fields, entry: Entry, studies_then: dict[tuple[object, ...], str]) -> None:
+    """Give format 1's former identities their limits. An edit's own entry is the first that has the identity."""
+    studies = [entry["homes"][one["home"]]["study"] for one in entry["filed"] if one["owner"] == patient["id"]]
+    uids = sorted({uid for study in studies for uid in (study["uid"], study["received_uid"]) if uid})
+    for before, _, ending in former_identities.doubtful_edits(formers, patient):
+        edit = tuple(before[name] for name in ("former_key", *identity.IDENTIFYING))
+        for former in ending:
+            former["study_uids"] = studies_then.setdefault(edit, "\\".join(uids))
+
+
 def apply(state: State) -> None:
     """In one transaction. Rows that are already there came from a backup, so their keys are the journal's."""
     with corrections.locked():
@@ -99,6 +127,9 @@ def apply(state: State) -> None:
             (settings := StorageSettings.load()).uid_root = state.uid_root
             settings.save()
         _patients(state)
+        for uid, key in state.orders.items():
+            if state.patients.get(key):
+                ExpectedStudy.objects.filter(uid=uid).update(patient=key)
         listed = {one["instance"]["id"] for one in state.instances()}
         databases.reserve_keys(connections[DEFAULT_DB_ALIAS], Instance, max(listed, default=0))
         for key in state.whole:
@@ -126,15 +157,24 @@ def _patients(state: State) -> None:
     # In two steps, because an ID may have passed from one to another.
     for key in state.patients:
         Patient.objects.filter(pk=key).update(conflicted=True)
-    for key, values in living.items():
+        FormerIdentity.objects.filter(holder=key).delete()
+    for values in living.values():
         is_taken = Patient.objects.filter(
             patient_id=values["patient_id"], issuer=values["issuer"], conflicted=False
         ).exists()
         Patient(**values | {"conflicted": values["conflicted"] or is_taken}).save()
-        FormerIdentity.objects.filter(holder=key).delete()
-        FormerIdentity.objects.bulk_create(FormerIdentity(**one | {"id": None}) for one in state.formers[key])
+    _formers([one for key in living for one in state.formers[key]])
     gone = (one["former_key"] for formers in state.formers.values() for one in formers)
     databases.reserve_keys(connections[DEFAULT_DB_ALIAS], Patient, max([0, *state.patients, *gone]))
+
+
+def _formers(formers: list[Fields]) -> None:
+    """Each keeps its key if that is free, because a backup's merges name them by it, to be undone."""
+    last = max((one["id"] for one in formers), default=0)
+    databases.reserve_keys(connections[DEFAULT_DB_ALIAS], FormerIdentity, last)
+    for one in formers:
+        is_taken = FormerIdentity.objects.filter(pk=one["id"]).exists()
+        FormerIdentity.objects.create(**one | {"id": None if is_taken else one["id"]})
 
 
 def _place(one: Fields) -> None:
@@ -146,7 +186,7 @@ def _place(one: Fields) -> None:
     series, known = _series(one), Instance.objects.filter(uid=values["uid"]).first()
     earlier = list(one["earlier"])
     if known and known.checksum == values["checksum"]:
-        flags = {name: values[name] for name in ("is_refiled", "changed_hands")}
+        flags = {name: values.get(name) for name in ("is_refiled", "changed_hands", *Instance.EYE_FIELDS)}
         Instance.objects.filter(pk=known.pk).update(series=series, **flags)
         instance = known
     else:
@@ -159,6 +199,9 @@ def _place(one: Fields) -> None:
             FormerFile.objects.get_or_create(instance=instance, path=file["path"], defaults=of_file)
     if known:
         moving.drop_empty([known.series_id])
+        if known.corrected_eye != values.get("corrected_eye"):
+            change = Change(ACTOR, with_new_eye=[known.pk], is_rebuild=True)
+            signals.corrected.send(Patient, patient_keys=[], change=change)
     if one["is_binned"]:
         _to_bin([instance.pk])
         _from_bin(in_the_way)

@@ -8,9 +8,9 @@ from typing import Any
 from django.dispatch import receiver
 
 from forum import prepared
-from forum.archive import corrections, indexing, signals
+from forum.archive import corrections, indexing, outgoing, signals
 from forum.archive.models import Header
-from forum.archive.signals import Arrival, Outcome
+from forum.archive.signals import Arrival, Change, Outcome
 from forum.jobs.models import Job
 from forum.jobs.standing import AT_ONCE, Standing
 from forum.measurements import reading
@@ -31,28 +31,34 @@ def _plan(arrival: Arrival, **_: Any) -> None:
 
 
 @receiver(signals.corrected)
-def _resume(**_: Any) -> None:
-    """One that went into the bin unread may be back."""
+def _follow(change: Change | None = None, **_: Any) -> None:
+    """Read again, at once, what has another eye. Also, one that went into the bin unread may be back."""
+    if change and change.with_new_eye:
+        read(change.with_new_eye)
     if Unread.objects.exists():
         READING.wake()
 
 
 def read(instance_keys: Sequence[int]) -> int:
-    columns = ("pk", "instance__sop_class_uid", "instance__checksum", "instance__acquired_at", "data")
+    version = ("pk", "instance__checksum", "instance__corrected_eye")
+    columns = (*version, "instance__sop_class_uid", "instance__acquired_at", "data")
     found, versions = [], set()
-    for key, sop_class_uid, checksum, at, data in Header.objects.filter(pk__in=instance_keys).values_list(*columns):
-        versions.add((key, checksum))
+    for key, checksum, eye, sop_class_uid, at, data in Header.objects.filter(pk__in=instance_keys).values_list(
+        *columns
+    ):
+        versions.add((key, checksum, eye))
         try:
+            header = outgoing.corrected(indexing.read_header(data), False, eye)
             found += [
                 Measurement(instance_id=key, **one._asdict() | {"at": one.at or at})
-                for one in reading.read(sop_class_uid, indexing.read_header(data))
+                for one in reading.read(sop_class_uid, header)
             ]
         except Exception as error:
             # One odd object must not hold up the others. The message could quote it.
             logger.error("The measurements of instance %d cannot be read: %s", key, type(error).__name__)
     with corrections.locked():
-        current = Header.objects.filter(pk__in=instance_keys).values_list("pk", "instance__checksum")
-        unchanged = {key for key, _ in versions & set(current)}
+        current = Header.objects.filter(pk__in=instance_keys).values_list(*version)
+        unchanged = {key for key, *_ in versions & set(current)}
         Measurement.objects.filter(instance__in=unchanged).delete()
         Unread.objects.filter(instance__in=unchanged).delete()
         return len(

@@ -100,7 +100,7 @@ def thumbnail(request: HttpRequest, instance: Instance) -> HttpResponseBase:
         return placeholder({Kind.VIDEO: "Video", Kind.REPORT: "Report"}.get(contents.kind_of(instance), "No preview"))
 
     try:
-        return responses.cached(request, instance.checksum, respond)
+        return responses.cached(request, (instance.checksum, instance.corrected_eye), respond)
     except Unavailable:
         return placeholder("Not available")
 

@@ -88,10 +88,25 @@ class EditForm(PatientForm):
             self.add_error(None, "Someone else has just changed this patient. Open this page again to see how.")
         return ""
 
+    def question_on(self, changes: Fields) -> str:
+        """Return a mark of this record and these changes, by which an answer is tied to its question."""
+        return blake3(repr((self.initial["shown"], sorted(changes.items()))).encode()).hexdigest(8)
+
     def changes(self, patient: Patient) -> Fields:
         """Only what was typed anew, so that an instrument's odd spelling in another field stays."""
         changed = {"name" if field.endswith("_name") else field for field in self.changed_data}
         return {field: value for field, value in self.patient_values(patient.name).items() if field in changed}
+
+
+class EyeForm(ArchiveForm):
+    eye = forms.ChoiceField(
+        label="They show",
+        choices=[("R", "The right eye (OD)"), ("L", "The left eye (OS)"), ("B", "Both eyes (OU)"), ("-", "Not known")],
+        widget=forms.RadioSelect,
+    )
+
+    def clean_eye(self) -> str:
+        return str(self.cleaned_data["eye"]).strip("-")
 
 
 class PhysicianField(forms.CharField):

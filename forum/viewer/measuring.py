@@ -7,7 +7,7 @@ from django.shortcuts import render
 from django.template.loader import render_to_string
 
 from forum.access.roles import Ability, page
-from forum.archive import indexing
+from forum.archive import indexing, outgoing
 from forum.archive.models import Instance
 from forum.measurements import optics, plots, reading, tables, trends, wording
 from forum.measurements.items import Item
@@ -22,7 +22,7 @@ def sheet_of(instance: Instance) -> dict[str, Any]:
     """Empty if it holds no measurements."""
     if instance.sop_class_uid not in reading.READERS:
         return {}
-    header = indexing.read_header(instance.header.data)
+    header = outgoing.corrected(indexing.read_header(instance.header.data), False, instance.corrected_eye)
     if instance.sop_class_uid == reading.FIELD_CLASS:
         return {"field": plots.of(Field(Item.of(header)))}
     if instance.sop_class_uid == reading.IOL_CLASS:

@@ -1,4 +1,4 @@
-"""Pages that put identities right: edit, merge, the queue of conflicts, reassign, and undo."""
+"""Pages that put identities right: edit, merge, the queue of conflicts, reassign, change the eye, and undo."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,20 +8,24 @@ from django.contrib import messages
 from django.core.paginator import Paginator
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import get_object_or_404, redirect, render
+from django.urls import reverse
 from django.views.decorators.http import require_POST
 
 from forum.access import audit
 from forum.access.audit import Actor
 from forum.access.roles import Ability, page
-from forum.archive import corrections, identity, merging, moving, search
+from forum.archive import corrections, eyes, identity, merging, moving, search, traits
 from forum.archive.errors import Refused
+from forum.archive.indexing import Fields
 from forum.archive.models import Correction, Instance, Patient
 from forum.archive.moving import Destination
 from forum.imaging import names, values
-from forum.viewer.forms import EditForm, PatientForm, ReassignForm
+from forum.viewer.forms import EditForm, EyeForm, PatientForm, ReassignForm
 from forum.viewer.record import keys_in, patient_for
 
 MAX_OFFERED = 20
+# More would not fit in an address.
+MAX_CHOSEN_BY_LINK = 300
 _LABELS = {"patient_id": "Patient ID", "issuer": "Issuer of the ID", "other_ids": "Other IDs"}
 
 
@@ -41,15 +45,48 @@ def posted(request: HttpRequest) -> Any:
     return request.POST if request.method == "POST" else None
 
 
+def compared(before: Fields, after: Fields) -> list[dict[str, Any]]:
+    """Return the rows of a table that sets a record's ID and traits beside new ones. What is left out stays."""
+    after = before | after
+    differences = traits.compare(before, after).differences
+    shown = {"name": names.display, "birth_date": values.display_date}
+    return [
+        {
+            "label": _LABELS.get(field, field.replace("_", " ").capitalize()),
+            "sides": [shown.get(field, str)(side[field]) for side in (before, after)],
+            "differs": field in differences or (field == "patient_id" and before[field] != after[field]),
+        }
+        for field in ("name", "birth_date", "sex", "patient_id")
+    ]
+
+
 @page(Ability.PATIENTS)
 def edit(request: HttpRequest, key: int) -> HttpResponse:
+    """Edit a patient. A change that may make the record another person's is first put to the user as a question."""
     patient = patient_for(request, key, "Edit")
-    if (form := EditForm.of(patient, posted(request))).is_valid():
-        with form.refusals_shown():
-            corrections.edit(patient, form.changes(patient), Actor.of(request))
-            messages.success(request, "Saved. Instruments and viewers now get the new values.")
-            return redirect("record", key)
-    return render(request, "viewer/edit.html", {"patient": patient, "form": form})
+    form = EditForm.of(patient, posted(request))
+    context: dict[str, Any] = {"patient": patient, "form": form}
+    if form.is_valid():
+        with form.refusals_shown(), corrections.locked():
+            patient = corrections.current(patient)
+            changes = corrections.checked_changes(patient, form.changes(patient))
+            # The answer holds only for the values that the question showed.
+            question = form.question_on(changes)
+            is_same_person = request.POST.get("same_person") == question
+            if is_same_person or corrections.is_empty(patient) or not identity.may_be_another(patient, changes):
+                corrections.edit(patient, changes, Actor.of(request), is_same_person)
+                messages.success(request, "Saved. Instruments and viewers now get the new values.")
+                return redirect("record", key)
+            context |= {"question": question, "rows": compared(identity.values_of(patient), changes)}
+            context |= _offer_to_reassign(patient)
+    return render(request, "viewer/edit.html", context)
+
+
+def _offer_to_reassign(patient: Patient) -> dict[str, Any]:
+    keys = corrections.instance_keys(patient)
+    if len(keys) > MAX_CHOSEN_BY_LINK:
+        return {"count": len(keys), "reassign_url": reverse("record", args=[patient.pk])}
+    return {"count": len(keys), "reassign_url": reverse("reassign", args=[patient.pk], query={"d": keys})}
 
 
 def _pick(request: HttpRequest, patient: Patient, context: dict[str, Any]) -> HttpResponse:
@@ -157,6 +194,25 @@ def reassign(request: HttpRequest, key: int) -> HttpResponse:
         "one": None if is_new else target,
     }
     return render(request, "viewer/reassign.html", context)
+
+
+@page(Ability.REPAIR)
+def change_eye(request: HttpRequest, key: int) -> HttpResponse:
+    patient, chosen = patient_for(request, key, "Change eye"), keys_in(request.GET, "d")
+    found = Instance.objects.filter(pk__in=chosen, series__study__patient=patient)
+    documents = list(found.select_related("series", "header").order_by("acquired_at", "pk"))
+    if not documents:
+        messages.error(request, "Tick the documents first.")
+        return redirect("record", key)
+    form = EyeForm(posted(request))
+    if form.is_valid():
+        with form.refusals_shown():
+            correction = eyes.change(patient, chosen, form.cleaned_data["eye"], Actor.of(request))
+            messages.success(request, f"{correction}." if correction else "They already have this eye.")
+            return redirect("record", key)
+    fixed = [(one, reason) for one in documents if (reason := eyes.obstacle(one, "L" if one.eye == "R" else "R"))]
+    context = {"patient": patient, "documents": documents, "form": form, "fixed": fixed}
+    return render(request, "viewer/change_eye.html", context)
 
 
 @page(Ability.REPAIR)

@@ -23,6 +23,7 @@ _of_patient: list[URLPattern | URLResolver] = [
     path("merge/", repair.merge, name="merge"),
     path("keep-apart/", repair.keep_apart, name="keep_apart"),
     path("reassign/", repair.reassign, name="reassign"),
+    path("change-eye/", repair.change_eye, name="change_eye"),
     path("delete/", bin.delete, name="delete"),
     path("bin/", bin.contents, name="bin"),
 ]

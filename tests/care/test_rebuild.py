@@ -102,7 +102,7 @@ def replaced_and_deleted(one):
 
 
 def filed_by_a_retired_id_that_is_then_given_out(one):
-    corrections.edit(patient_of(one), {"patient_id": "P9", "name": "Really^Rita"}, TESTER)
+    corrections.edit(patient_of(one), {"patient_id": "P9"}, TESTER)
     put(image(frames=2))
     register()
 

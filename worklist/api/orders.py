@@ -94,12 +94,10 @@ def _patient(person: Fields) -> Patient:
             if person.get(field) and person[field] != getattr(patient, field):
                 raise BadField(field, "It is not that of `patient`.")
     elif person.get("patient_id"):
-        patient = identity.look_up(person["patient_id"], person.get("issuer", ""))
-        if not patient or identity.contradiction(patient, person):
-            if survivor := identity.survivor(dict.fromkeys(corrections.IDENTIFYING, "") | person):
-                return survivor
-            if not patient:
-                raise Unknown("patient_id", "No patient has this ID.")
+        if not (patient := identity.named_by(person)):
+            raise Unknown("patient_id", "No patient has this ID.")
+        if identity.is_or_was(patient, dict.fromkeys(identity.IDENTIFYING, "") | person):
+            return patient
     else:
         raise MissingField("patient_id", "Give `patient_id` or `patient`.")
     if differing := identity.contradiction(patient, person):
@@ -124,7 +122,7 @@ class Orders(AuditedViewSet):
             given, person = _split(body)
             patient, number = _patient(person), given.get("placer_number")
             if not number or not (order := Order.objects.filter(origin=_origin(request), placer_number=number).first()):
-                order = orders.place(patient, _with_catalogue(given), actor(request), _origin(request))
+                order = orders.place(patient, _with_catalogue(given), actor(request), _origin(request), person)
                 return Response(OrderSerializer(order).data, status=201)
             if order.patient != patient or orders.differences(order, {f: v for f, v in given.items() if v}):
                 raise Taken("order_number", f"Order {order.pk} has this number, and other values.")

@@ -91,7 +91,7 @@ class Patients(AuditedViewSet):
         """Registers a patient. The same patient again gets 200, and someone else with that ID 409."""
         given = with_whole_name(self.given())
         with corrections.locked():
-            if known := identity.look_up(given["patient_id"], given.get("issuer", "")):
+            if known := identity.look_up(given["patient_id"], given.get("issuer", ""), given):
                 if any(value and value != getattr(known, field) for field, value in given.items()):
                     raise Taken("patient_id", f"Patient {known.pk} has this ID, and other values.")
                 return Response(PatientSerializer(known).data)

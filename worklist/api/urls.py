@@ -3,10 +3,11 @@ from drf_spectacular.views import SpectacularAPIView, SpectacularSwaggerSplitVie
 from rest_framework.routers import SimpleRouter
 
 from forum.measurements.api import Measurements
-from worklist.api import orders, patients, procedures
+from worklist.api import instances, orders, patients, procedures
 
 router = SimpleRouter()
 router.register("patients", patients.Patients)
+router.register("instances", instances.Instances)
 router.register("measurements", Measurements)
 router.register("orders", orders.Orders)
 router.register("procedures", procedures.Procedures)

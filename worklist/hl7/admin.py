@@ -2,6 +2,7 @@ from django.contrib import admin, messages
 from django.db import transaction
 from django.db.models import QuerySet
 from django.http import HttpRequest
+from django.urls import reverse
 from django.utils.html import format_html
 
 from forum.access import audit
@@ -39,8 +40,11 @@ class Hl7SettingsAdmin(SingletonAdmin):
 
 @admin.register(Sender)
 class SenderAdmin(admin.ModelAdmin[Sender]):
-    list_display = ["application", "charset"]
-    when_empty = "Messages without MSH-18 are read as UTF-8, else as Windows-1252. Add a sender that uses another set."
+    list_display = ["application", "charset", "is_trusted"]
+    when_empty = (
+        "Messages without MSH-18 are read as UTF-8, else as Windows-1252, and an update that may be another person "
+        "is held. Add a sender to change either."
+    )
 
 
 @admin.register(AppointmentRule)
@@ -58,8 +62,8 @@ class AppointmentRuleAdmin(admin.ModelAdmin[AppointmentRule]):
 
 @admin.register(LoggedMessage)
 class LoggedMessageAdmin(ReadOnlyAdmin):
-    list_display = ["at", "kind", "control_id", "peer", "patient_id", "outcome", "detail"]
-    fields = ["at", "kind", "control_id", "peer", "patient_id", "outcome", "detail", "text"]
+    list_display = ["at", "kind", "control_id", "peer", "patient_id", "outcome", "explanation"]
+    fields = ["at", "kind", "control_id", "peer", "patient_id", "outcome", "explanation", "text"]
     list_filter = ["outcome", "is_outgoing"]
     search_fields = ["control_id__exact", "patient_id__exact"]
     search_help_text = "A whole control ID or patient ID."
@@ -76,6 +80,12 @@ class LoggedMessageAdmin(ReadOnlyAdmin):
             audit.seen(Actor.of(request, Door.ADMIN), Action.READ, keys, f"HL7 message {logged.pk}")
         return logged
 
+    @admin.display(description="detail")
+    def explanation(self, logged: LoggedMessage) -> str:
+        if logged.outcome != Outcome.HELD:
+            return logged.detail
+        return format_html('{} <a href="{}">Held messages</a>', logged.detail, reverse("held"))
+
     def text(self, logged: LoggedMessage) -> str:
         try:
             text = inbox.text_of(bytes(logged.data))[0]
@@ -91,5 +101,5 @@ class LoggedMessageAdmin(ReadOnlyAdmin):
                 continue
             with transaction.atomic():
                 again = inbox.take(bytes(logged.data), f"replayed by {request.user.get_username()}", replay=True)[0]
-            level = messages.ERROR if again.outcome == Outcome.REFUSED else messages.SUCCESS
+            level = messages.ERROR if again.outcome in (Outcome.REFUSED, Outcome.HELD) else messages.SUCCESS
             self.message_user(request, f"{again}: {again.get_outcome_display()}. {again.detail}", level)

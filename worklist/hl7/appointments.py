@@ -103,9 +103,10 @@ def book(message: Group, actor: Actor) -> str:
             else:
                 orders.cancel(order, actor)
         for part, procedure in enumerate(missing, len(existing)):
-            patient = patients.find_or_register(patients.read(message), actor)
+            person = patients.read(message)
+            patient = patients.find_or_register(person, actor)
             given = orders.from_catalogue(procedure) | stated.values | starts.get(procedure.code, {})
-            orders.place(patient, given | {"part": part}, actor, origin)
+            orders.place(patient, given | {"part": part}, actor, origin, person.values)
     return f"Orders placed: {len(missing)}, updated: {len(kept)}, cancelled: {len(live) - len(kept)}."
 
 

@@ -1,6 +1,7 @@
 """Why a message is refused (HL7 table 0357)."""
 
 from enum import IntEnum
+from typing import Any
 
 
 class Code(IntEnum):
@@ -33,3 +34,19 @@ class Refusal(Exception):
     def acknowledgment(self) -> str:
         """AR says that the message's content was not judged."""
         return "AR" if self.location[0] == "MSH" and self.code != Code.DATA_TYPE_ERROR else "AE"
+
+
+class Held(Refusal):
+    """The message may be about another person than its record, or waits behind one that may. A person decides."""
+
+    def __init__(
+        self,
+        location: Location,
+        message: str,
+        patient_key: int,
+        stated: dict[str, Any],
+        is_update: bool,
+        is_waiting: bool = False,
+    ) -> None:
+        super().__init__(Code.DUPLICATE_KEY_IDENTIFIER, location, message)
+        self.patient_key, self.stated, self.is_update, self.is_waiting = patient_key, stated, is_update, is_waiting

@@ -13,9 +13,10 @@ from django.utils import timezone
 from forum import prepared, writer
 from forum.access.audit import Actor
 from forum.access.models import Door
-from forum.archive import corrections
-from worklist.hl7 import appointments, charsets, ordering, patients
-from worklist.hl7.errors import Code, Refusal
+from forum.archive import corrections, identity
+from forum.archive.models import Patient
+from worklist.hl7 import appointments, charsets, holding, ordering, patients
+from worklist.hl7.errors import Code, Held, Refusal
 from worklist.hl7.message import Field, Group, Segment, parse, segment
 from worklist.hl7.models import Hl7Settings, LoggedMessage, Outcome
 
@@ -63,6 +64,7 @@ def receive(data: bytes, peer: str, problem: Refusal | None = None) -> bytes:
 def take(
     data: bytes, peer: str, problem: Refusal | None = None, replay: bool = False
 ) -> tuple[LoggedMessage, Refusal | None, str]:
+    """Apply and log a message, in the caller's transaction. Return its entry, any refusal, and its codec."""
     logged, codec = LoggedMessage(peer=peer, data=data, is_whole=not problem), "utf-8"
     try:
         if problem:
@@ -71,6 +73,8 @@ def take(
         message = parse(text, codec)
         logged.patient_id = message.first("PID")(3).replace("\0", "")[:64]
         logged.digest = blake3(" ".join(text.split()).encode(errors="replace")).hexdigest(16)
+        # Taken out here, it outlasts the rollback of a message that is then held.
+        identity.lock()
         with corrections.locked():
             logged.outcome, logged.detail = _apply(message, logged.digest, replay)
     except (InterfaceError, OperationalError):
@@ -82,15 +86,37 @@ def take(
         problem = Refusal(
             Code.APPLICATION_INTERNAL_ERROR, _WHOLE, "An unexpected error. The archive's log has details."
         )
-    if problem:
-        logged.outcome, logged.detail = Outcome.REFUSED, str(problem)
     header = _header_of(data, codec)
     logged.kind, logged.control_id = (text.replace("\0", "")[:200] for text in (_kind(header), header(10)))
+    if isinstance(problem, Held):
+        if problem.is_waiting and _replayed_since_out_of_date(problem.patient_key):
+            return take(data, peer, replay=replay)
+        problem = holding.keep(problem, message, logged)
+    if problem:
+        logged.outcome = Outcome.HELD if isinstance(problem, Held) else Outcome.REFUSED
+        logged.detail = str(problem)
     logged.save()
     if logged.pk % 100 == 0:
         oldest = timezone.now() - timedelta(Hl7Settings.load().keep_days)
         LoggedMessage.objects.filter(pk__in=LoggedMessage.objects.filter(at__lt=oldest)[:1000]).delete()
     return logged, problem, codec
+
+
+def replay_held(patient: Patient) -> list[LoggedMessage]:
+    """Take each of the patient's held messages again, oldest first. One may be held anew. Call this under the lock."""
+    waiting = list(holding.queue_of(patient))
+    holding.queue_of(patient).delete()
+    return [take(bytes(held.data), held.peer)[0] for held in waiting]
+
+
+def _replayed_since_out_of_date(patient_key: int) -> bool:
+    """Replay the patient's held messages if the record has been changed meanwhile, and return whether it has."""
+    patient = identity.with_any_key(patient_key)
+    first = holding.queue_of(patient).first() if patient else None
+    if not patient or not first or first.record == identity.values_of(patient):
+        return False
+    replay_held(patient)
+    return True
 
 
 def _kind(header: Segment, event: str = "") -> str:
@@ -113,6 +139,8 @@ def _apply(message: Group, digest: str, replay: bool) -> tuple[Outcome, str]:
         "SELECT 1 FROM hl7_loggedmessage WHERE digest = %s AND outcome = 'applied'", digest
     ):
         return Outcome.REPEATED, "The same message was applied before."
+    if earlier := holding.ahead_of(message):
+        raise holding.behind(earlier, message)
     try:
         return Outcome.APPLIED, _HANDLERS[kind](message, Actor(header(3).replace("\0", "")[:60] or "EMR", Door.HL7))
     except appointments.Ignored:

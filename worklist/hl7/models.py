@@ -4,6 +4,7 @@ from django.core.exceptions import ValidationError
 from django.db import models
 from django.utils import timezone
 
+from forum.fields import Text
 from forum.nodes.models import between, validate_host
 from forum.singleton import Singleton
 from worklist.hl7 import charsets
@@ -66,12 +67,18 @@ class Hl7Settings(Singleton):
 class Sender(models.Model):
     application = models.CharField(max_length=60, unique=True, help_text="As in MSH-3.")
     charset = models.CharField(
-        "character set", max_length=20, validators=[validate_charset], help_text="For messages without MSH-18."
+        "character set",
+        max_length=20,
+        blank=True,
+        validators=[validate_charset],
+        help_text="For messages without MSH-18.",
     )
-
-    class Meta:
-        verbose_name = "sender's character set"
-        verbose_name_plural = "senders' character sets"
+    is_trusted = models.BooleanField(
+        "trust all its updates",
+        default=False,
+        help_text="Apply any change of name, birth date or sex at once, even one that may be another person. "
+        "A wrong update then puts all of a record's images under someone else.",
+    )
 
     def __str__(self) -> str:
         return self.application
@@ -94,6 +101,7 @@ class Outcome(models.TextChoices):
     REPEATED = "repeated", "Applied before"
     IGNORED = "ignored"
     REFUSED = "refused"
+    HELD = "held"
     SENT = "sent"
 
 
@@ -115,3 +123,54 @@ class LoggedMessage(models.Model):
 
     def __str__(self) -> str:
         return f"{self.kind} {self.control_id}".strip() or "Unreadable message"
+
+
+class HeldMessage(models.Model):
+    """A message that waits for a person. It has its own copy, because the log forgets."""
+
+    at = models.DateTimeField(default=timezone.now)
+    # Not a foreign key, because the record may be merged meanwhile.
+    patient_key = models.BigIntegerField(db_index=True)
+    # The record's ID and traits when the message came, and those in the message.
+    record = models.JSONField()
+    stated = models.JSONField()
+    # It would change the patient, so all of the patient's later messages wait. A stranger's order stops nobody else.
+    is_update = models.BooleanField()
+    # It has not been judged, because an earlier one is held.
+    is_waiting = models.BooleanField()
+    sender = models.TextField()
+    kind = models.TextField()
+    control_id = models.TextField()
+    peer = models.TextField()
+    data = models.BinaryField()
+    digest = models.CharField(max_length=32, db_index=True)
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.control_id}"
+
+
+class HeldKey(models.Model):
+    """A patient ID or an order number in a held message."""
+
+    message = models.ForeignKey(HeldMessage, models.CASCADE, related_name="keys")
+    key = Text(db_index=True)
+
+    def __str__(self) -> str:
+        return self.key
+
+
+class Result(models.Model):
+    """A study of which the EMR is told. The row outlives the study, which may have to be withdrawn."""
+
+    study_uid = Text(unique=True)
+    patient_key = models.BigIntegerField(db_index=True)
+    # What the EMR has, or may have, as `oru.contents_of` gives it. Null if it has nothing that still stands.
+    told = models.JSONField(null=True)
+    status = models.CharField(max_length=1, default="F")
+    is_acknowledged = models.BooleanField(default=True)
+    # What it was told earlier, and must be told is wrong.
+    withdrawals = models.JSONField(default=list)
+    messages_sent = models.PositiveIntegerField(default=0)
+
+    def __str__(self) -> str:
+        return f"Result of study {self.study_uid}"

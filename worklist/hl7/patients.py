@@ -1,13 +1,16 @@
 """The patient that a message names, and the ADT events that register, update and merge patients."""
 
+from dataclasses import replace
+
 from forum.access.audit import Actor
-from forum.archive import corrections, entry, identity, merging
+from forum.archive import corrections, entry, identity, merging, traits
+from forum.archive.indexing import Fields
 from forum.archive.models import Patient
-from forum.imaging import names
 from worklist import orders
 from worklist.hl7 import reading
-from worklist.hl7.errors import Code, Refusal
+from worklist.hl7.errors import Code, Held, Refusal
 from worklist.hl7.message import NULL, Group, Segment
+from worklist.hl7.models import Sender
 from worklist.hl7.reading import Stated
 from worklist.models import Event
 
@@ -44,13 +47,23 @@ def read(group: Group) -> Stated:
     return stated
 
 
+def everyone_in(message: Group) -> list[Fields]:
+    """Return the ID and traits of each patient whom a message names, in PID and then in MRG."""
+    # Only a merge may name several.
+    groups = message.split_at("PID") if message.first("MRG") or not message.first("PID") else [message]
+    present = [read(group) for group in groups]
+    prior = [_identifiers(mrg, 1, 7) for mrg in message.all("MRG")]
+    return [stated.only(*identity.IDENTIFYING) for stated in (*present, *prior)]
+
+
 def _holder(stated: Stated) -> Patient | None:
     with stated.blamed():
-        return identity.look_up(**stated.only("patient_id", "issuer"))
+        return identity.look_up(**stated.only("patient_id", "issuer"), stated=stated.values)
 
 
-def _survivor(stated: Stated) -> Patient | None:
-    return identity.survivor(stated.only(*corrections.IDENTIFYING))
+def _named(stated: Stated) -> Patient | None:
+    with stated.blamed():
+        return identity.named_by(stated.only(*identity.IDENTIFYING))
 
 
 def _register(stated: Stated, actor: Actor) -> Patient:
@@ -58,41 +71,37 @@ def _register(stated: Stated, actor: Actor) -> Patient:
         return corrections.register(stated.values, actor)
 
 
-def _update(
-    patient: Patient, stated: Stated, actor: Actor, is_identified: bool = False, is_correction: bool = True
-) -> Patient:
-    """`is_identified` says that the record was a placeholder, so that all of it may change."""
-    name, born = stated.values.get("name"), stated.values.get("birth_date")
-    shared = names.shared_parts(name, patient.name) if name and patient.name else 2
-    is_born_otherwise = born and patient.birth_date not in ("", born)
-    is_another = not shared and is_born_otherwise
-    if not is_correction:
-        # Relatives share a name, and an arrival is no statement that the record was wrong.
-        is_another = (shared < 2 and is_born_otherwise) or (not shared and born != patient.birth_date)
-    if is_another and not is_identified and (patient.studies.exists() or patient.expected_studies.exists()):
-        message = "Here this ID belongs to someone with another name and birth date. Correct that record first."
-        raise Refusal(Code.DUPLICATE_KEY_IDENTIFIER, stated.places["patient_id"], message)
+def _update(patient: Patient, stated: Stated, actor: Actor, is_identified: bool = False) -> Patient:
+    """Apply what the message says of the patient. `is_identified` says that the record was a placeholder."""
+    is_in_doubt = not is_identified and identity.may_be_another(patient, stated.values)
+    if is_in_doubt and not corrections.is_empty(patient) and not _is_trusted(actor):
+        message = "Held: this may be another person than the record's. Someone must decide in the archive."
+        raise Held(stated.places["patient_id"], message, patient.pk, stated.values, is_update=True)
     with stated.blamed():
-        return corrections.edit(patient, stated.values, actor)
+        return corrections.edit(patient, stated.values, actor, is_same_person=is_identified)
+
+
+def _is_trusted(sender: Actor) -> bool:
+    return Sender.objects.filter(application=sender.name, is_trusted=True).exists()
 
 
 def find(stated: Stated) -> Patient | None:
-    """For an order, which renames nobody: what it says of the patient must fit the record."""
-    holder, survivor = _holder(stated), _survivor(stated)
-    if not holder:
-        return survivor
-    if not (field := identity.contradiction(holder, stated.values)):
-        return holder
-    if survivor:
-        return survivor
-    message = "It differs from the archive's record for this patient ID. If that is wrong, send an A08 first."
-    raise Refusal(Code.DUPLICATE_KEY_IDENTIFIER, stated.places[field], message)
+    """Return the patient of an order. An order renames nobody, and is held if it may be another person's."""
+    patient = _named(stated)
+    given = {field: value for field, value in stated.values.items() if value}
+    if not patient or identity.is_or_was(patient, stated.only(*identity.IDENTIFYING)):
+        return patient
+    if identity.may_be_another(patient, given):
+        location = stated.places[identity.contradiction(patient, given) or "patient_id"]
+        message = "Held: it differs from the record with this patient ID. Someone must decide in the archive."
+        raise Held(location, message, patient.pk, given, is_update=False)
+    return patient
 
 
 def find_or_register(stated: Stated, actor: Actor) -> Patient:
     if not (patient := find(stated)):
         return _register(stated, actor)
-    if patient.patient_id != stated.values["patient_id"]:
+    if patient.patient_id != stated.values["patient_id"] or identity.contradiction(patient, stated.values):
         return patient
     with stated.blamed():
         gaps = {field: value for field, value in stated.values.items() if value and not getattr(patient, field)}
@@ -101,11 +110,11 @@ def find_or_register(stated: Stated, actor: Actor) -> Patient:
 
 def admit(message: Group, actor: Actor) -> str:
     stated, event = read(message), message.first("MSH")(9, 2) or message.first("EVN")(1)
-    holder, survivor = _holder(stated), _survivor(stated)
-    if holder and (survivor in (None, holder) or not identity.contradiction(holder, stated.values)):
-        patient, done = _update(holder, stated, actor, is_correction=event.upper() in _UPDATES), "Updated the patient."
-    elif survivor:
-        patient, done = survivor, "The ID is retired, and leads to its successor."
+    patient = _named(stated)
+    if patient and identity.has_id(patient, stated.only("patient_id", "issuer")):
+        patient, done = _update(patient, stated, actor), "Updated the patient."
+    elif patient:
+        done = "The ID is retired, and leads to its successor."
         changed = (
             f for f, value in stated.values.items() if f not in corrections.IDENTIFYING and value != getattr(patient, f)
         )
@@ -119,7 +128,7 @@ def admit(message: Group, actor: Actor) -> str:
             orders.place_automatic(patient, Event.REGISTERED, actor)
     if event.upper() in _CHECK_INS:
         with stated.blamed():
-            orders.place_automatic(patient, Event.CHECKED_IN, actor)
+            orders.place_automatic(patient, Event.CHECKED_IN, actor, stated.values)
     return done
 
 
@@ -132,17 +141,29 @@ def change_id(message: Group, actor: Actor) -> str:
     return _succeed(message, actor, may_merge=False)
 
 
+def _holder_with_traits(prior: Stated, stated: Stated) -> Patient | None:
+    with prior.blamed():
+        return identity.look_up(**prior.only("patient_id", "issuer"), stated=stated.values)
+
+
+def _has_another_name(patient: Patient, prior: Stated) -> bool:
+    """Whether MRG-7 names someone else. It comes without a birth date, so the name is judged by itself."""
+    return not replace(identity.compare(patient, prior.only("name")), birth_date=traits.EQUAL).is_plain
+
+
 def _succeed(group: Group, actor: Actor, may_merge: bool) -> str:
     stated, mrg = read(group), group.only("MRG")
     prior = _identifiers(mrg, 1, 7)
-    source, target = _holder(prior), _holder(stated)
+    # Where the prior ID fits two people and MRG has no name, PID may tell which of them gets the new ID.
+    source = _holder(prior) if "name" in prior.values or may_merge else _holder_with_traits(prior, stated)
+    target = _holder(stated)
     if not source:
         retired = target and target.former_identities.filter(patient_id=prior.values["patient_id"]).exists()
         if not target or not retired:
             raise mrg.refusal(Code.UNKNOWN_KEY_IDENTIFIER, 1, "No patient has this ID.")
         _update(target, stated, actor)
         return "The ID was already retired."
-    if source.name and prior.values.get("name") and not names.shared_parts(source.name, prior.values["name"]):
+    if _has_another_name(source, prior):
         raise mrg.refusal(Code.DUPLICATE_KEY_IDENTIFIER, 7, "Here the prior ID belongs to someone with another name.")
     if not target or target == source:
         _update(source, stated, actor, is_identified=may_merge)

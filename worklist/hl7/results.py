@@ -1,130 +1,120 @@
-"""Tells the EMR by ORU^R01 that results have arrived."""
+"""Keeps track of what the EMR has been told about each study, and promises a message whenever that is out of date."""
 
-import socket
 from datetime import timedelta
 from typing import Any
 
-from django.db import transaction
+from django.db import connection
+from django.db.models import Q
 from django.dispatch import receiver
+from django.utils import timezone
 
-from forum import prepared, tls
-from forum.access import audit
-from forum.access.audit import Actor
-from forum.access.models import Action, Door
-from forum.archive import signals
-from forum.archive.models import Instance, Study
-from forum.archive.signals import Arrival
-from forum.imaging import names
+from forum import prepared
+from forum.access.models import Door
+from forum.archive import identity, signals
+from forum.archive.models import Patient, Study
+from forum.archive.signals import Arrival, Change, Outcome
 from forum.jobs import queue
 from forum.jobs.models import Job
-from forum.viewer import links
-from worklist.hl7 import charsets, inbox, mllp
-from worklist.hl7.errors import Refusal
-from worklist.hl7.message import parse, segment
-from worklist.hl7.models import Hl7Settings, LoggedMessage, Outcome
-from worklist.models import Order
+from worklist.hl7 import oru, sending
+from worklist.hl7.models import Result
+from worklist.hl7.oru import Content
 
 NOTIFICATION = "result notification"
-TIMEOUT = 30
+
+_GATHER_SECONDS = "SELECT gather_seconds FROM hl7_hl7settings WHERE emr_host <> ''"
+_KNOWN = "SELECT id FROM hl7_result WHERE study_uid = %s"
+_POSTPONE = """UPDATE jobs_job SET next_attempt_at = %s
+WHERE subject = %s AND kind = %s AND state = 'waiting' AND attempts = 0 RETURNING id"""
 
 
 @receiver(signals.stored)
 def promise_notification(arrival: Arrival, **_: Any) -> None:
-    """Not for `forum import` or a retrieval, whose old studies are no news."""
-    if arrival.is_first and not arrival.is_retrieved and arrival.actor.door != Door.COMMAND:
-        for (seconds,) in prepared.rows("SELECT gather_seconds FROM hl7_hl7settings WHERE emr_host <> ''"):
-            key, summary = arrival.place.study_key, f"Result notification to the EMR on study {arrival.place.study_uid}"
-            queue.add_once(NOTIFICATION, f"study {key}", summary, {"study": key}, timedelta(seconds=seconds))
+    """Promise a message once the study has stopped growing. An import or a retrieval is no news by itself."""
+    if arrival.outcome == Outcome.RESTORED or not (gather := prepared.rows(_GATHER_SECONDS)):
+        return
+    place, delay = arrival.place, timedelta(seconds=gather[0][0])
+    if known := prepared.rows(_KNOWN, place.study_uid):
+        due = connection.ops.adapt_datetimefield_value(timezone.now() + delay)
+        if not prepared.rows(_POSTPONE, due, f"result {known[0][0]}", NOTIFICATION):
+            Result.objects.filter(pk=known[0][0]).update(patient_key=place.patient_key)
+            _promise(Result.objects.get(pk=known[0][0]), delay)
+    elif not arrival.is_retrieved and arrival.actor.door != Door.COMMAND:
+        _promise(Result.objects.create(study_uid=place.study_uid, patient_key=place.patient_key), delay)
+    if arrival.outcome == Outcome.REPLACED:
+        follow_corrections([place.patient_key])
 
 
-def _name(name: str) -> list[str]:
-    family, given, middle, prefix, suffix = (names.groups(name) or [[""] * names.COMPONENTS])[0]
-    return [family, given, middle, suffix, prefix]
+def _promise(result: Result, delay: timedelta = timedelta()) -> None:
+    if prepared.rows(_GATHER_SECONDS):
+        summary = f"Result notification to the EMR on study {result.study_uid}"
+        queue.add_once(NOTIFICATION, f"result {result.pk}", summary, {"result": result.pk}, delay)
 
 
-def _message(study: Study, emr: Hl7Settings, control_id: str) -> str:
-    patient = study.patient
-    order = Order.objects.filter(study__uid=study.uid, study__patient=patient).select_related("study").first()
-    numbers = {2: order.placer_number, 3: order.filler_number or order.study.accession_number} if order else {}
-    title = order.title if order else study.description or "Eye examination"
-    count = Instance.objects.filter(series__study=study).count()
-    request = {
-        1: "1",
-        4: [order.code, title, order.coding_scheme] if order else ["", title],
-        7: study.date and study.date + study.time[:6],
-        18: order.study.accession_number if order else study.accession_number,
-        24: study.series.order_by("pk").values_list("modality", flat=True).first() or "",
-        25: "F",
-    }
-    observations = [
-        ("RP", ["LINK", "Link to the results", "L"], links.launch_url(study.uid)),
-        ("ST", ["110180", "Study Instance UID", "DCM"], study.uid),
-        ("NM", ["COUNT", "Number of documents", "L"], str(count)),
-    ]
-    header = {5: emr.emr_application, 6: emr.emr_facility, 10: control_id, 18: emr.emr_charset}
-    person = {
-        3: [patient.patient_id, "", "", patient.issuer],
-        5: _name(patient.name),
-        7: patient.birth_date,
-        8: patient.sex,
-    }
-    return "".join(
-        [
-            inbox.new_header(["ORU", "R01", "ORU_R01"], {**header}),
-            segment("PID", {1: "1", **person}),
-            segment("ORC", {1: "RE", **numbers}),
-            segment("OBR", {**request, **numbers}),
-            *(
-                segment("OBX", {1: str(number), 2: kind, 3: code, 5: value, 11: "F"})
-                for number, (kind, code, value) in enumerate(observations, 1)
-            ),
-        ]
-    )
+@receiver(signals.corrected)
+def follow_corrections(patient_keys: list[int], change: Change | None = None, **_: Any) -> None:
+    """Promise a message for each study of these patients of which the EMR now has a false or no picture."""
+    studies = Study.objects.filter(patient__in=patient_keys)
+    results = Result.objects.filter(Q(patient_key__in=patient_keys) | Q(study_uid__in=studies.values("uid")))
+    if change and change.is_rebuild:
+        _assume_told(patient_keys)
+    if not results.exists():
+        return
+    owners = dict(studies.values_list("uid", "patient"))
+    if change and change.moved:
+        for uid in set(studies.filter(series__instances__in=change.moved).values_list("uid", flat=True)):
+            Result.objects.get_or_create(study_uid=uid, defaults={"patient_key": owners[uid]})
+    found = list(results.order_by("pk"))
+    uids = {result.study_uid for result in found}
+    owners |= Study.objects.filter(uid__in=uids - owners.keys()).values_list("uid", "patient")
+    contents = {uid: one for key in set(owners.values()) for uid, one in oru.contents_of(key, uids).items()}
+    patients = Patient.objects.in_bulk(owners.values())
+    is_from_emr = change is not None and change.actor.door == Door.HL7
+    # What has gone comes first, so that its withdrawal goes before the right patient's result.
+    for result in sorted(found, key=lambda result: result.told is None):
+        now, patient = contents.get(result.study_uid), patients.get(owners.get(result.study_uid))
+        if _bring_up_to_date(result, now, patient, is_from_emr):
+            _promise(result)
 
 
-def _exchange(emr: Hl7Settings, data: bytes, control_id: str) -> str:
-    """Empty if the EMR accepts the message, else what it answered."""
-    try:
-        plain = socket.create_connection((emr.emr_host, emr.emr_port), TIMEOUT)
-        with tls.connected(plain, emr.emr_host) if emr.emr_uses_tls else plain as sock:
-            sock.sendall(mllp.frame(data))
-            answer = parse(*inbox.text_of(next(mllp.messages(sock, idle=TIMEOUT), b"")))
-    except OSError as error:
-        raise queue.TryAgain(
-            f"No connection to {emr.emr_host}, port {emr.emr_port}: {error.strerror or error}."
-        ) from None
-    except (mllp.Broken, Refusal):
-        raise queue.TryAgain("The EMR gave no HL7 acknowledgment.") from None
-    msa = answer.first("MSA")
-    if msa(1).upper() in ("AA", "CA") and msa(2) in (control_id, ""):
-        return ""
-    return " ".join((msa(1), msa(2), msa(3) or answer.first("ERR")(8))).replace("\0", "")[:1000]
+def _assume_told(patient_keys: list[int]) -> None:
+    """Take the studies that a rebuild has found as announced. Otherwise a later correction would withdraw nothing."""
+    new = Study.objects.filter(patient__in=patient_keys).exclude(uid__in=Result.objects.values("study_uid"))
+    for patient in Patient.objects.filter(pk__in=new.values("patient")):
+        for uid, content in oru.contents_of(patient.pk, set(new.values_list("uid", flat=True))).items():
+            Result.objects.create(study_uid=uid, patient_key=patient.pk, told=None if patient.conflicted else content)
+
+
+def _bring_up_to_date(result: Result, now: Content | None, patient: Patient | None, is_from_emr: bool) -> bool:
+    """Note what must be withdrawn, and return whether a message is due."""
+    before, told = (result.patient_key, result.told), result.told
+    if told and now and is_from_emr:
+        # The EMR has changed or merged the patient itself, so its own copy is where it belongs.
+        if told["patient"]["patient_id"] == now["patient"]["patient_id"]:
+            result.told = told | {"patient": now["patient"]}
+        else:
+            result.told = told | {"patient": now["patient"], "documents": ""}
+    elif told and not (now and patient and _is_for_the_same(told, now, patient)):
+        result.withdrawals, result.told, result.is_acknowledged = [*result.withdrawals, told], None, True
+    if patient:
+        result.patient_key = patient.pk
+    if (result.patient_key, result.told) != before:
+        result.save()
+    return bool(result.withdrawals) or sending.is_due(result, now)
+
+
+def _is_for_the_same(told: Content, now: Content, patient: Patient) -> bool:
+    """Whether the EMR has the result under the right patient and orders, so that a correction is enough."""
+    orders = [{order["study_uid"] for order in content["orders"]} for content in (told, now)]
+    is_same_person = identity.is_or_was(patient, told["patient"]) or identity.fits(patient, told["patient"])
+    return identity.has_id(patient, told["patient"]) and is_same_person and orders[0] <= orders[1]
 
 
 @queue.handles(NOTIFICATION)
 def notify(job: Job) -> None:
-    """Worded anew at each attempt, so that it names the patient as the archive does now."""
-    emr, study = Hl7Settings.load(), Study.objects.filter(pk=job.payload["study"]).select_related("patient").first()
-    if not study or not emr.emr_host:
-        return
-    if study.patient.conflicted:
-        raise queue.TryAgain("Its patient is conflicted, and the EMR would file it under someone else.")
-    control_id = f"R{job.pk}T{job.created_at:%y%m%d}"
-    data = _message(study, emr, control_id).encode(charsets.codec_named(emr.emr_charset) or "utf-8", "replace")
-    objection = _exchange(emr, data, control_id)
-    with transaction.atomic():
-        audit.record(Actor("archive", Door.HL7), Action.SENT, [study.patient_id], f"To the EMR: study {study.uid}")
-        LoggedMessage.objects.filter(digest=control_id).delete()
-        LoggedMessage.objects.create(
-            is_outgoing=True,
-            peer=emr.emr_host,
-            kind="ORU^R01",
-            control_id=control_id,
-            patient_id=study.patient.patient_id,
-            outcome=Outcome.REFUSED if objection else Outcome.SENT,
-            detail=objection and f"The EMR answered: {objection}",
-            data=data,
-            digest=control_id,
-        )
-    if objection:
-        raise queue.TryAgain("The EMR refused it. The HL7 message log has its answer.")
+    """Send what is due for one study. It is worded at each attempt, so that it is true when it leaves."""
+    if "result" in job.payload:
+        sending.send_due(job.payload["result"], job)
+    # The first release's jobs name the study.
+    elif study := Study.objects.filter(pk=job.payload["study"]).first():
+        result = Result.objects.get_or_create(study_uid=study.uid, defaults={"patient_key": study.patient_id})[0]
+        sending.send_due(result.pk, job)

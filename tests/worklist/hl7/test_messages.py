@@ -78,9 +78,9 @@ def test_a_refusal_names_its_field_and_changes_nothing(emr, caplog, kind, segmen
     assert "Müller" not in caplog.text and "Otto" not in caplog.text
 
 
-def test_an_id_of_two_people_is_refused(emr):
+def test_an_id_of_two_people_is_refused_if_nothing_tells_them_apart(emr):
     put(image(), image(PatientName="Other^Otto"))
-    assert emr.send("ADT^A08", PID) == "AE 205 PID-3"
+    assert emr.send("ADT^A08", "PID|1||P1||||19600214") == "AE 205 PID-3"
 
 
 def test_merge_and_change_of_id_may_be_repeated(emr):

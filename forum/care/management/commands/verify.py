@@ -4,16 +4,19 @@ from typing import Any
 
 from django.core.management import CommandError, CommandParser
 
-from forum.archive import files, stores
+from forum.access.audit import Actor
+from forum.access.models import Door
+from forum.archive import files, former_identities, stores
 from forum.archive.errors import Refused
-from forum.archive.models import Binned, Instance
+from forum.archive.models import Binned, Instance, Study
 from forum.care import backups, checking, journal, recording
 from forum.care.models import Run
 from forum.command import ForumCommand, with_progress
+from forum.viewer import links
 
 
 class Command(ForumCommand):
-    help = "Find missing, altered and orphaned files, and a damaged database."
+    help = "Find missing, altered and orphaned files, a damaged database, and studies whose patient is in doubt."
 
     def add_arguments(self, parser: CommandParser) -> None:
         parser.add_argument("--quick", action="store_true", help="compare sizes, and read no file")
@@ -21,6 +24,9 @@ class Command(ForumCommand):
             "--repair", action="store_true", help="fetch good copies from the VNA or --backup, and set orphans aside"
         )
         parser.add_argument("--backup", metavar="DIR", type=Path)
+        parser.add_argument(
+            "--checked", metavar="STUDY_UID", action="append", help="a listed study is under the right patient"
+        )
 
     def claims_store(self, options: dict[str, Any]) -> bool:
         return bool(options.get("repair") and options.get("backup"))
@@ -28,6 +34,9 @@ class Command(ForumCommand):
     def handle(self, *args: Any, quick: bool, repair: bool, backup: Path | None, **options: Any) -> None:
         if backup and (not repair or not (backup / backups.LABEL).exists()):
             raise CommandError("--backup needs --repair, and a folder that `forum backup` wrote.")
+        if options.get("checked"):
+            self._confirm(options["checked"])
+            return
         total, left = checking.count_files(), 0
         checks = (self._database(repair), self._files(total, quick, repair, backup), self._orphans(repair))
         for check in checks:
@@ -35,10 +44,33 @@ class Command(ForumCommand):
                 self.stdout.write(line.encode(errors="replace").decode())
                 left += not is_mended
         checking.forget_mended()
-        Run.note(Run.VERIFY, summary := f"{total:,} files checked, {left:,} problem{'s' * (left != 1)}.", not left)
+        summary = f"{total:,} files checked, {left:,} problem{'s' * (left != 1)}.{self._list_doubtful_studies()}"
+        Run.note(Run.VERIFY, summary, not left)
         if left:
             raise CommandError(summary)
         self.stdout.write(summary)
+
+    def _confirm(self, study_uids: list[str]) -> None:
+        try:
+            for uid in study_uids:
+                former_identities.confirm(uid.encode(errors="replace").decode(), Actor("verify", Door.COMMAND))
+                self.stdout.write(f"Study {uid} stays where it is.")
+        except Refused as error:
+            raise CommandError(str(error)) from None
+
+    def _list_doubtful_studies(self) -> str:
+        """Print them without names, since the output may go to a log. Return a sentence for the summary."""
+        found = list(former_identities.doubtful_studies())
+        for study, former in found:
+            what = "Study" if isinstance(study, Study) else f"Order {study.accession_number}, study"
+            self.stdout.write(
+                f"{what} {study.uid} came under a former identity (ID {former.patient_id}) that may be another "
+                f"person's. Check it at {links.launch_url(study.uid)}"
+            )
+        if not found:
+            return ""
+        self.stdout.write("Reassign or cancel what is someone else's. For the rest: forum verify --checked STUDY_UID")
+        return f" Studies for a person to check: {len(found):,}."
 
     def _database(self, repair: bool) -> Iterator[tuple[str, bool]]:
         damaged = list(checking.database_problems())

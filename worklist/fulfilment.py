@@ -1,0 +1,89 @@
+"""Which of a patient's studies are the results of which orders.
+
+It is worked out from the rows each time, so it follows every merge, reassignment and deletion.
+"""
+
+from collections import defaultdict
+from datetime import datetime
+from typing import NamedTuple
+
+from django.db.models import Min
+
+from forum.archive.models import Instance, SeriesRequest, Study
+from worklist.models import Eye, Order, State
+
+
+class _Exam(NamedTuple):
+    """The instances of one eye in one series."""
+
+    series_key: int
+    modality: str
+    eye: str
+    received_at: datetime
+
+
+def orders_of(patient_key: int) -> list[Order]:
+    return list(Order.objects.filter(study__patient=patient_key).select_related("study").order_by("pk"))
+
+
+def by_study(patient_key: int, orders: list[Order]) -> dict[int, list[Order]]:
+    """Return the orders that each study fulfils, by the study's key. The Study UID decides, else the accession."""
+    if not orders:
+        return {}
+    by_uid = {order.study.uid: order for order in orders}
+    by_accession = defaultdict(list)
+    for order in orders:
+        by_accession[order.study.accession_number].append(order)
+    found: dict[int, list[Order]] = {}
+    with_own_uid = []
+    studies = Study.objects.filter(patient=patient_key).order_by("pk")
+    for key, uid, received_uid, accession in studies.values_list("pk", "uid", "received_uid", "accession_number"):
+        if named := by_uid.get(uid) or by_uid.get(received_uid or ""):
+            found[key] = [named]
+        elif accession in by_accession:
+            with_own_uid.append((key, accession))
+    for key, accession in with_own_uid:
+        done = {order.pk for fulfilled in found.values() for order in fulfilled}
+        found[key] = _among(by_accession[accession], key, done)
+    return found
+
+
+def _among(orders: list[Order], study_key: int, done: set[int]) -> list[Order]:
+    """Return those of the orders with the study's accession number that it was made for."""
+    requests = SeriesRequest.objects.filter(series__study=study_key).values_list("series", "scheduled_step_id")
+    steps = set(requests) if len(orders) > 1 else set()
+    chosen: list[Order] = []
+    for exam in _exams(study_key):
+        # An EMR may use a number again, and an earlier exam is not the result of the later order.
+        fitting = [order for order in orders if order.created_at <= exam.received_at]
+        if len(fitting) > 1:
+            of_step = [order for order in fitting if (exam.series_key, order.step_id) in steps]
+            fitting = [order for order in of_step or fitting if _is_for(exam, order)] or of_step
+        fitting.sort(
+            key=lambda order: (
+                order not in chosen,
+                order.state == State.CANCELLED or order.was_cancelled,
+                order.pk in done,
+                order.eye != exam.eye,
+            )
+        )
+        if fitting and fitting[0] not in chosen:
+            chosen.append(fitting[0])
+    return chosen
+
+
+def _is_for(exam: _Exam, order: Order) -> bool:
+    is_other_eye = {exam.eye, order.eye} == {Eye.RIGHT, Eye.LEFT}
+    return order.modality in (exam.modality, "") and not is_other_eye
+
+
+def _exams(study_key: int) -> list[_Exam]:
+    columns = ("series", "series__modality", "laterality", "measurement_laterality")
+    rows = Instance.objects.filter(series__study=study_key).values_list(*columns).annotate(first=Min("received_at"))
+    exams = [
+        _Exam(series, modality, eye or measured, at) for series, modality, eye, measured, at in rows.order_by("first")
+    ]
+    # An OCT also sends a photograph that shows where it scanned, which is not the fundus photography of that visit.
+    if any(exam.modality == "OPT" for exam in exams):
+        return [exam for exam in exams if exam.modality != "OP"]
+    return exams

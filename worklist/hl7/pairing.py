@@ -1,0 +1,68 @@
+"""Which of the orders under one number each exam of a change or a cancellation stands for."""
+
+from collections.abc import Callable
+
+from worklist.hl7.exams import CANCEL, Exam
+from worklist.models import Order, State
+
+_TELLING = ("study_uid", "step_id", "code", "eye")
+
+
+def _has_identifier(exam: Exam, order: Order) -> bool:
+    return exam.values.get("study_uid") == order.study.uid or exam.values.get("step_id") == order.step_id
+
+
+def _is_unchanged(exam: Exam, order: Order) -> bool:
+    return exam.is_for(order) and exam.values.get("eye_text", order.eye_text) == order.eye_text
+
+
+def _has_code(exam: Exam, order: Order) -> bool:
+    return exam.values.get("code") == order.code and order.state != State.CANCELLED
+
+
+def _has_eye(exam: Exam, order: Order) -> bool:
+    return exam.values.get("eye") == order.eye and order.state != State.CANCELLED
+
+
+def pair(exams: list[Exam], existing: list[Order], is_numbered: bool) -> dict[Exam, list[Order]]:
+    """Return the orders of each exam that has any. No order goes to two exams.
+
+    An exam gets one order. Only a message with a single exam may mean several, such as all that it moves.
+    """
+    # Of two that fit alike, the one that is still wanted is meant.
+    free = sorted(existing, key=lambda order: order.state == State.CANCELLED)
+    is_change = exams[0].action != CANCEL
+    if is_change and len(exams) <= sum(order.state != State.CANCELLED for order in existing):
+        free = [
+            order
+            for order in free
+            if order.state != State.CANCELLED or any(_has_identifier(exam, order) for exam in exams)
+        ]
+    if len(exams) == 1 and (named := [order for order in free if exams[0].is_for(order)]):
+        wanted = [order for order in named if order.state != State.CANCELLED]
+        return {exams[0]: wanted or named}
+    pairs: dict[Exam, list[Order]] = {}
+    # An exam that says little must not take the order of one that says more.
+    by_detail = sorted(exams, key=lambda exam: -sum(map(bool, exam.only(*_TELLING).values())))
+
+    def pair_by(fits: Callable[[Exam, Order], bool], only_if_unique: bool = False) -> None:
+        for exam in by_detail:
+            fitting = [order for order in free if fits(exam, order)] if exam not in pairs else []
+            if len(fitting) == 1 or (fitting and not only_if_unique):
+                pairs[exam] = fitting[:1]
+                free.remove(fitting[0])
+
+    # Some EMRs give all of an order's exams one step ID, or number them anew in each message.
+    pair_by(lambda exam, order: _has_identifier(exam, order) and _is_unchanged(exam, order))
+    pair_by(lambda exam, order: exam.values.get("study_uid") == order.study.uid)
+    pair_by(_has_identifier, only_if_unique=True)
+    pair_by(_is_unchanged)
+    wanted = [order for order in free if order.state != State.CANCELLED]
+    # If the message lists fewer exams than there are, it may not mean the one that happens to come first.
+    lists_all = len(exams) - len(pairs) >= len(wanted)
+    if is_change:
+        pair_by(_has_code, only_if_unique=not lists_all)
+    if lists_all and (is_change or is_numbered):
+        pair_by(_has_eye)
+        pair_by(lambda exam, order: order.state != State.CANCELLED or len(existing) == len(exams))
+    return pairs

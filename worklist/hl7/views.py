@@ -1,0 +1,82 @@
+"""The page on which staff decide on held messages, and the notices that lead to it."""
+
+from collections import Counter
+from typing import Any
+
+from django.contrib import messages
+from django.core.paginator import Paginator
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import get_object_or_404, redirect, render
+from django.views.decorators.http import require_POST
+
+from forum.access import audit
+from forum.access.audit import Actor
+from forum.access.roles import Ability, page
+from forum.archive import identity
+from forum.archive.models import Instance, Patient
+from forum.viewer.repair import compared, told
+from worklist.hl7 import decisions, holding
+from worklist.hl7.models import HeldMessage, LoggedMessage, Outcome
+
+CASES_ON_A_PAGE = 20
+
+
+def _case(patient: Patient) -> dict[str, Any] | None:
+    waiting = list(holding.queue_of(patient).defer("data"))
+    if not waiting:
+        return None
+    first = waiting[0]
+    return {
+        "one": patient,
+        "first": first,
+        "later": waiting[1:],
+        "rows": compared(identity.values_of(patient), first.stated),
+        "documents": Instance.objects.filter(series__study__patient=patient).count(),
+        "orders": patient.expected_studies.count(),
+        "is_out_of_date": holding.is_out_of_date(first, patient),
+    }
+
+
+@page(Ability.PATIENTS)
+def held(request: HttpRequest) -> HttpResponse:
+    keys = dict.fromkeys(HeldMessage.objects.order_by("pk").values_list("patient_key", flat=True))
+    shown = Paginator(list(keys), CASES_ON_A_PAGE).get_page(request.GET.get("page"))
+    patients = dict.fromkeys(filter(None, map(identity.with_any_key, shown)))
+    audit.listed(Actor.of(request), (patient.pk for patient in patients), "Held messages")
+    return render(request, "hl7/held.html", {"cases": list(filter(None, map(_case, patients))), "page": shown})
+
+
+@page(Ability.PATIENTS)
+@require_POST
+def decide(request: HttpRequest, key: int) -> HttpResponse:
+    decision, actor = request.POST.get("decision"), Actor.of(request)
+    with told(request):
+        if decision == "same":
+            _report(request, decisions.accept(key, actor))
+        elif decision == "reject":
+            _report(request, decisions.reject(key, actor))
+        elif decision == "again":
+            _report(request, decisions.try_again(key))
+    return redirect("held")
+
+
+def _report(request: HttpRequest, logged: list[LoggedMessage]) -> None:
+    counts = Counter(Outcome(one.outcome).label.lower() for one in logged)
+    messages.success(request, f"Messages {', '.join(f'{outcome}: {count}' for outcome, count in counts.items())}.")
+    failed = [one for one in logged if one.outcome == Outcome.REFUSED and not one.detail.startswith("Rejected")]
+    for one in failed[:3]:
+        messages.warning(request, f"{one.kind} could not be applied. {one.detail}")
+
+
+@page(Ability.PATIENTS)
+def flag(request: HttpRequest) -> HttpResponse:
+    context = {
+        "count": HeldMessage.objects.values("patient_key").distinct().count(),
+        "is_open": "/held/" in request.headers.get("HX-Current-URL", ""),
+    }
+    return render(request, "hl7/_flag.html", context)
+
+
+@page(Ability.PATIENTS)
+def notice(request: HttpRequest, key: int) -> HttpResponse:
+    return render(request, "hl7/_notice.html", {"count": holding.queue_of(get_object_or_404(Patient, pk=key)).count()})
