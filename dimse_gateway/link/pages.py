@@ -1,19 +1,20 @@
 """The operator's pages."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 from django.contrib import messages
 from django.db.models import Count, F, Q
-from django.http import Http404, HttpRequest, HttpResponse
+from django.http import Http404, HttpRequest, HttpResponse, QueryDict
 from django.shortcuts import get_object_or_404, redirect, render
-from django.urls import reverse
 from django.views.decorators.http import require_POST
 
 from dimse_gateway.dialing import CallFailed
-from dimse_gateway.link import folders, providers, sending, subjects
+from dimse_gateway.link import entries, folders, providers, sending, subjects
 from dimse_gateway.link.forms import NewPatientForm, SendForm, token_of
 from dimse_gateway.link.models import File, State, Station
+from dimse_gateway.link.subjects import STEP, Results, Subject
 from forum.access.roles import Ability, page
 from forum.viewer.record import keys_in
 
@@ -44,76 +45,96 @@ def first(request: HttpRequest) -> HttpResponse:
     return render(request, "link/station.html")
 
 
-def _chooser(request: HttpRequest, station: Station, tab: str) -> dict[str, Any]:
-    context: dict[str, Any] = {
-        "station": station,
-        "tab": tab,
-        "q": request.GET.get("q", "").replace("\0", "").strip()[:64],
-    }
+@dataclass(frozen=True)
+class Choice:
+    """A row of the list of patients."""
+
+    subject: Subject
+    is_chosen: bool = False
+
+    @property
+    def token(self) -> str:
+        return token_of(self.subject)
+
+    @property
+    def eye(self) -> str:
+        return entries.eye_of(self.subject)
+
+    @property
+    def key(self) -> str:
+        return entries.key_of(self.subject) if STEP in self.subject else ""
+
+
+def _found(station: Station, tab: str, search: str | None) -> Results | None:
+    if tab == "find":
+        return None if search is None else subjects.find(station, search)
+    if tab == "last":
+        remembered = entries.brought_up_to_date(station, subjects.last(station).subjects)
+        return Results(list({repr(subject): subject for subject in remembered}.values()))
+    return entries.todays_list(station)
+
+
+def _chooser(station: Station, query: QueryDict, chosen: Subject | None = None) -> dict[str, Any]:
+    tab, search = query.get("tab", "today"), query.get("q", "").replace("\0", "").strip()[:64]
+    context: dict[str, Any] = {"station": station, "tab": tab, "q": search}
+    if tab == "new":
+        return context | {"new": NewPatientForm()}
+    found = None
     try:
-        if tab == "new":
-            return context | {"new": NewPatientForm()}
-        if tab == "find":
-            found = subjects.find(station, context["q"]) if "q" in request.GET else None
-        else:
-            found = subjects.last(station) if tab == "last" else subjects.todays(station)
+        found = _found(station, tab, search if "q" in query else None)
     except CallFailed as error:
-        return context | {"error": error}
-    return context | {"found": found, "choices": [(token_of(one), one) for one in found.subjects] if found else []}
+        context["error"] = error
+    # A choice is kept by who it is, and never by its row.
+    choices = [Choice(subject, subject == chosen) for subject in found.subjects] if found else []
+    if chosen and not any(choice.is_chosen for choice in choices):
+        choices.insert(0, Choice(chosen, is_chosen=True))
+    return context | {"found": found, "choices": choices}
 
 
 @page(Ability.STORE)
 def chooser(request: HttpRequest, key: int) -> HttpResponse:
     station = get_object_or_404(Station, pk=key)
-    return render(request, "link/_chooser.html", _chooser(request, station, request.GET.get("tab", "today")))
+    return render(request, "link/_chooser.html", _chooser(station, request.GET))
 
 
 @page(Ability.STORE)
 def station_page(request: HttpRequest, key: int) -> HttpResponse:
+    """A file is ticked, or has an eye, only in the answer to a form that said so."""
     station = get_object_or_404(Station, pk=key)
     form = SendForm(station, request.POST or None)
-    context: dict[str, Any] = {
-        "station": station,
-        "stations": _stations(),
-        "form": form,
-        "ticks_all": "sent" not in request.GET,
-    }
-    if request.method == "POST":
+    context: dict[str, Any] = {"station": station, "stations": _stations(), "form": form}
+    if form.is_bound:
+        is_valid = form.is_valid()
         new = NewPatientForm(request.POST) if request.POST.get("tab") == "new" else None
-        is_valid, ticked = form.is_valid(), keys_in(request.POST, "f")
-        subject = new.subject() if new else form.cleaned_data.get("subject")
-        if new and subject:
-            with suppress(CallFailed):
-                if subjects.holders(station, subject)[1]:
-                    new.add_error(
-                        "patient_id", "This ID is on record with another name or birth date. Try Find patient."
-                    )
-                    is_valid = False
+        subject = _new_patient(station, new) if new else form.cleaned_data.get("subject")
         if is_valid and subject:
             with form.refusals_shown():
-                eye, who = form.cleaned_data.get("eye", "").strip("-"), request.user.get_username()
-                sending.send(station, ticked, subject, eye, form.cleaned_data["acquired_at"], who)
-                # What is left may be the next patient's, so nothing is ticked then.
-                return redirect(reverse("station", args=[key], query={"sent": 1}))
-        kept = [(request.POST["subject"], subject)] if subject and not new else []
-        context |= {
-            "tab": request.POST.get("tab"),
-            "new": new,
-            "choices": kept,
-            "ticked": ticked,
-            "is_kept": bool(new or kept),
-        }
-    return render(request, "link/station.html", context | _files(station))
+                who = request.user.get_username()
+                sending.send_each(station, form.eyes(), subject, form.cleaned_data["acquired_at"], who)
+                return redirect("station", key)
+        context |= _chooser(station, request.POST, subject) | {"new": new, "ticked": form.ticked}
+    return render(request, "link/station.html", context | _files(station, request.POST))
 
 
-def _files(station: Station) -> dict[str, Any]:
+def _new_patient(station: Station, form: NewPatientForm) -> Subject | None:
+    subject = form.subject()
+    with suppress(CallFailed):
+        if subject and subjects.holders(station, subject)[1]:
+            form.add_error("patient_id", "This ID is on record with another name or birth date. Try Find patient.")
+            return None
+    return subject
+
+
+def _files(station: Station, posted: QueryDict | None = None) -> dict[str, Any]:
     folders.scan(station)
     files = station.files.defer("preview")
+    waiting = files.filter(state__in=[State.ARRIVING, State.READY]).order_by("pk")
     recent = files.filter(send__in=station.sends.order_by("-pk")[:8]) | files.filter(state=State.FAILED)
     return {
         "station": station,
-        "files": files.filter(state__in=[State.ARRIVING, State.READY]).order_by("pk"),
+        "files": [(file, posted.get(f"eye-{file.pk}") if posted else None) for file in waiting],
         "recent": recent.select_related("send").order_by("-send", "pk")[:60],
+        "progress": entries.progress_by_key(),
         "job": sending.WORK.job(station.pk),
     }
 
@@ -136,7 +157,7 @@ def change(request: HttpRequest, key: int) -> HttpResponse:
         messages.success(
             request, f"Discarded: {sending.change(station, keys_in(request.POST, 'shown'), State.DISCARDING)}."
         )
-        return redirect(reverse("station", args=[key], query={"sent": 0}))
+        return redirect("station", key)
     return files(request, key)
 
 

@@ -2,16 +2,18 @@
 
 import logging
 import tempfile
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
 
 from django.db import transaction
 from django.db.models import Max
+from django.utils import timezone
 
 from dimse_gateway import statuses
 from dimse_gateway.dialing import CallFailed
 from dimse_gateway.link import folders, objects, providers
-from dimse_gateway.link.models import File, State, Station
+from dimse_gateway.link.models import File, Send, State, Station
 from dimse_gateway.link.subjects import Subject
 from forum.archive import files
 from forum.archive.errors import WrongState
@@ -28,32 +30,49 @@ IN_HAND = "sending"
 _ACCEPTED = (statuses.SUCCESS, statuses.DUPLICATE_SOP_INSTANCE, 0xB000, 0xB006, 0xB007)
 
 
-@transaction.atomic
 def send(
     station: Station, keys: Sequence[int], subject: Subject, eye: str, acquired_at: datetime | None, by: str
 ) -> None:
-    """All of these files, or none."""
+    """Send all of these files as the same eye, or none of them."""
+    send_each(station, dict.fromkeys(keys, eye), subject, acquired_at, by)
+
+
+@transaction.atomic
+def send_each(
+    station: Station, eyes: Mapping[int, str], subject: Subject, acquired_at: datetime | None, by: str
+) -> None:
+    """Send all of these files to one study, or none of them. `eyes` has each file's eye by its key."""
+    if not eyes:
+        raise WrongState("Tick at least one file.")
     Station.objects.select_for_update().get(pk=station.pk)
-    chosen = station.files.filter(pk__in=keys)
-    if not keys or chosen.filter(state=State.READY).update(state=State.SENDING) != len(set(keys)):
-        raise WrongState(
-            "A file has changed, or someone else has taken it. Nothing was sent: look at the list again."
-            if keys
-            else "Tick at least one file."
-        )
+    chosen = station.files.filter(pk__in=list(eyes))
+    if chosen.filter(state=State.READY).update(state=State.SENDING) != len(eyes):
+        raise WrongState("A file has changed, or someone else has taken it. Nothing was sent: look at the list again.")
     study_uid = subject.get("StudyInstanceUID") or uids.generate(StorageSettings.load().uid_root)
-    last = station.sends.filter(study_uid=study_uid).aggregate(last=Max("last_series_number", default=0))["last"]
-    listed = list(chosen.defer("preview").order_by("modified_ns", "name"))
+    # A new study takes its time and its ID from `created_at`, so the eyes share that too.
+    shared = {"subject": subject, "acquired_at": acquired_at, "sent_by": by, "created_at": timezone.now()}
+    by_eye = defaultdict(list)
+    for file in chosen.defer("preview").order_by("modified_ns", "name"):
+        by_eye[eyes[file.pk]].append(file)
+    # Laterality belongs to the series, so each eye gets a `Send` with series of its own.
+    for eye, listed in by_eye.items():
+        _add_send(Send(station=station, study_uid=study_uid, eye=eye, seed=uids.generate(), **shared), listed)
+    WORK.hurry(station.pk, station)
+
+
+def _add_send(new: Send, listed: list[File]) -> None:
+    """Save the send, with one series for its pictures and one for its PDFs."""
+    earlier = new.station.sends.filter(study_uid=new.study_uid)
+    last = earlier.aggregate(last=Max("last_series_number", default=0))["last"]
     series = {is_pdf: last + number for number, is_pdf in enumerate(sorted({file.is_pdf for file in listed}), 1)}
-    details = {"eye": eye, "acquired_at": acquired_at, "last_series_number": max(series.values()), "sent_by": by}
-    made = station.sends.create(subject=subject, seed=uids.generate(), study_uid=study_uid, **details)
+    new.last_series_number = max(series.values())
+    new.save()
     numbers = dict.fromkeys(series, 1)
     for file in listed:
-        chosen.filter(pk=file.pk).update(
-            send=made, series_number=series[file.is_pdf], first_number=numbers[file.is_pdf]
+        File.objects.filter(pk=file.pk).update(
+            send=new, series_number=series[file.is_pdf], first_number=numbers[file.is_pdf]
         )
         numbers[file.is_pdf] += file.instances
-    WORK.hurry(station.pk, station)
 
 
 @transaction.atomic

@@ -1,5 +1,6 @@
 """Whom a station's files can be sent for: worklist entries, patients, and those that it has sent for lately."""
 
+import re
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
@@ -22,6 +23,8 @@ Subject = dict[str, Any]
 STEP = "ScheduledProcedureStepSequence"
 LAST_PATIENTS = 20
 LAST_DAYS = 7
+# The most results of a query that no operator reads.
+MAX_RECORDS = 5000
 
 
 def _keys(keywords: str) -> Subject:
@@ -29,10 +32,12 @@ def _keys(keywords: str) -> Subject:
 
 
 PATIENT = {attribute.keyword: "" for attribute in STORED[Level.PATIENT]}
+_IDENTITY = _keys("PatientID IssuerOfPatientID PatientName PatientBirthDate PatientSex")
 _CODE = [_keys("CodeValue CodingSchemeDesignator CodingSchemeVersion CodeMeaning")]
 _STEP = {"ScheduledProtocolCodeSequence": _CODE} | _keys(
     """ScheduledStationAETitle ScheduledProcedureStepStartDate ScheduledProcedureStepStartTime Modality
-    ScheduledPerformingPhysicianName ScheduledProcedureStepDescription ScheduledProcedureStepID"""
+    ScheduledPerformingPhysicianName ScheduledProcedureStepDescription ScheduledProcedureStepID
+    ScheduledProcedureStepStatus CommentsOnTheScheduledProcedureStep"""
 )
 _ENTRY = {
     **PATIENT,
@@ -85,7 +90,8 @@ def _is_complete(entry: Subject) -> bool:
 def todays(station: Station, of_all_stations: bool = False) -> Results:
     title, day = "" if of_all_stations else station.ae_title, f"{timezone.localdate():%Y%m%d}"
     keys = _ENTRY | {STEP: [_STEP | {"ScheduledStationAETitle": title, "ScheduledProcedureStepStartDate": day}]}
-    found = _ask(station, "worklist", sop_classes.WORKLIST, [keys], 5000 if of_all_stations else station.max_responses)
+    limit = MAX_RECORDS if of_all_stations else station.max_responses
+    found = _ask(station, "worklist", sop_classes.WORKLIST, [keys], limit)
     entries = sorted(
         filter(_is_complete, found.subjects), key=lambda one: one[STEP][0]["ScheduledProcedureStepStartTime"]
     )
@@ -98,6 +104,39 @@ def find(station: Station, text: str) -> Results:
     wanted = [{"PatientName": name.rstrip("*") + "*"}] * bool(name) + [{"PatientID": text}]
     queries = [PATIENT | {"QueryRetrieveLevel": "PATIENT"} | keys for keys in wanted]
     return _ask(station, "storage", sop_classes.PATIENT_ROOT_FIND, queries, station.max_responses)
+
+
+def is_same_person(one: Subject, other: Subject) -> bool:
+    """Return whether the IDs and names agree, and nothing else that both state differs."""
+    traits = [(one.get(key), other.get(key)) for key in ("IssuerOfPatientID", "PatientBirthDate", "PatientSex")]
+    return (
+        one["PatientID"] == other["PatientID"]
+        and names.correspond(one["PatientName"], other["PatientName"])
+        and all(first == second for first, second in traits if first and second)
+    )
+
+
+def remote_records(station: Station, patient_ids: list[str]) -> Results:
+    """Return everyone who has one of these IDs at a provider other than this archive."""
+    # A query would read a star or a backslash as more than one character. No ID is longer than 64.
+    wanted = [_IDENTITY | {"PatientID": re.sub(r"[*\\]", "?", one)} for one in patient_ids if len(one) <= 64]
+    answers = []
+    if wanted and station.storage_id:
+        # Patient Root hides a conflicted record, or folds it into its namesake's. Its studies still name it.
+        for sop_class, level in ((sop_classes.PATIENT_ROOT_FIND, "PATIENT"), (sop_classes.STUDY_ROOT_FIND, "STUDY")):
+            queries = [keys | {"QueryRetrieveLevel": level} for keys in wanted]
+            answers.append(_ask(station, "storage", sop_class, queries, MAX_RECORDS))
+    if wanted and station.worklist_id:
+        queries = [keys | {STEP: [_keys("Modality")]} for keys in wanted]
+        answers.append(_ask(station, "worklist", sop_classes.WORKLIST, queries, MAX_RECORDS))
+    records = [one for answer in answers for one in answer.subjects if one["PatientID"] in patient_ids]
+    return Results(records, any(answer.is_cut for answer in answers))
+
+
+def owners_of_study(station: Station, study_uid: str) -> list[Subject]:
+    """Return the patients under whom the storage provider has this study."""
+    keys = _IDENTITY | {"QueryRetrieveLevel": "STUDY", "StudyInstanceUID": study_uid}
+    return _ask(station, "storage", sop_classes.STUDY_ROOT_FIND, [keys], MAX_RECORDS).subjects
 
 
 def last(station: Station) -> Results:

@@ -1,5 +1,3 @@
-import io
-import os
 import subprocess
 from pathlib import Path
 
@@ -7,58 +5,20 @@ import pytest
 from django.utils import timezone
 from PIL import Image
 from playwright.sync_api import expect
-from pydicom import dcmread
 from pydicom.uid import ImplicitVRLittleEndian
 
-from dimse_gateway.link import folders, providers, sending, subjects, watching
+from dimse_gateway.link import providers, sending, subjects
 from dimse_gateway.link.models import File, State, Station
 from dimse_gateway.link.objects import TRUE_COLOR
-from forum.archive import corrections
 from forum.archive.errors import WrongState
-from forum.archive.models import Instance
 from forum.nodes.models import Node
 from tests.support.objects import dataset, errors_in, image, pdf_bytes, save
 from tests.support.peers import Device
 from tests.support.processes import LOOPBACK, free_port, listening_tool
-from tests.support.stored import TESTER, location, put, register, run_jobs
-from worklist import orders
+from tests.support.stations import drop, kept, order, picture, stored
+from tests.support.stored import put, run_jobs
 
 ZOE = {"PatientName": "Müller^Zoë", "PatientID": "P1", "PatientBirthDate": "19600214", "PatientSex": "F"}
-
-
-@pytest.fixture
-def station(gateway, tmp_path):
-    (folder := tmp_path / "camera").mkdir()
-    return Station.objects.create(name="Slit lamp", ae_title="SLIT", modality="OP", folder=folder, settle_seconds=0)
-
-
-def picture(form="JPEG", colour="red"):
-    Image.effect_noise((64, 48), 40).convert("RGB").point(lambda v: v if colour == "red" else 255 - v).save(
-        buffer := io.BytesIO(), form
-    )
-    return buffer.getvalue()
-
-
-def drop(station, **named):
-    """Gives the keys of the files that are ready."""
-    for name, data in named.items():
-        Path(station.folder, ".".join(name.rsplit("_", 1))).write_bytes(data)
-    folders.scan(station)
-    return list(File.objects.filter(state="ready").values_list("pk", flat=True))
-
-
-def kept(station):
-    found = (path.relative_to(station.folder) for path in Path(station.folder).rglob("*") if path.is_file())
-    return sorted(str(path).replace(f"{timezone.localdate():%Y%m%d}", "DAY") for path in found)
-
-
-def order(patient=None, **values):
-    usual = {"modality": "OP", "description": "Cornea", "code": "SL", "requesting_physician": "Doe^Jo"}
-    return orders.place(patient or register(), usual | orders.moment(timezone.now()) | values, TESTER)
-
-
-def stored():
-    return [dcmread(location(one.path)) for one in Instance.objects.order_by("pk")]
 
 
 def test_an_operator_sends_what_was_seen_to_the_ordered_study(pages, station, tool, tmp_path):
@@ -71,10 +31,11 @@ def test_an_operator_sends_what_was_seen_to_the_ordered_study(pages, station, to
     page.get_by_role("button", name="Rotate").click()
     expect(page.locator(".turned-90")).to_be_visible()
     page.get_by_role("radio", name="Müller, Zoë").check()
-    page.get_by_role("radio", name="Left").check()
+    for left in page.get_by_role("radio", name="Left").all():
+        left.check()
     drop(station, next_png=picture("PNG"))
     expect(page.get_by_role("checkbox", name="next.png")).not_to_be_checked()
-    expect(page.locator("#summary")).to_have_text("2 files ticked, for Müller, Zoë")
+    expect(page.locator("#summary")).to_have_text("2 files ticked, for Müller, Zoë: 2 × left eye")
     page.get_by_role("button", name="Send", exact=True).click()
     expect(page.locator(".badge")).to_have_text(["Sending"] * 2)
     run_jobs()
@@ -93,6 +54,7 @@ def test_an_operator_sends_what_was_seen_to_the_ordered_study(pages, station, to
     expect(page.get_by_role("checkbox")).not_to_be_checked()
     page.get_by_role("checkbox").check()
     page.get_by_role("button", name="Last patients").click()
+    expect(page.get_by_role("button", name="Last patients")).to_have_attribute("aria-pressed", "true")
     page.get_by_role("radio", name="Müller, Zoë").check()
     page.get_by_role("radio", name="Not stated").check()
     page.get_by_role("button", name="Send", exact=True).click()
@@ -238,39 +200,8 @@ def test_a_new_patient_and_the_result_limit(station, administrator):
     assert (stored()[-1].PatientName, stored()[-1].AccessionNumber) == ("Neu^^^Dr", "A7")
 
 
-def test_a_name_that_leaves_no_doubt_needs_no_operator(station):
-    twice = register(patient_id="P2")
-    ordered, *_ = order(), order(twice), order(twice, modality="OPT"), order(register(patient_id="P3"))
-    Station.objects.update(pattern="*{patient_id}*{eye}")
-    drop(station, **dict.fromkeys(["P1_od_jpg", "P11_od_jpg", "P2_od_jpg", "P1_P3_os_jpg", "P3_old_os_jpg"], picture()))
-    os.utime(Path(station.folder, "P3_old_os.jpg"), (0, 0))
-    for name in ("", "x-P1-OS_jpg"):
-        drop(station, **{name: picture()} if name else {})
-        watching.WATCHING.wake()
-        run_jobs(waiting_too=True)
-        run_jobs()
-    assert [(one.StudyInstanceUID, one.Laterality) for one in stored()] == [(ordered.study.uid, eye) for eye in "RL"]
-
-
 def test_a_station_answers_echoes_and_nothing_else(station, gateway):
     with Device(gateway.port, "ANYBODY", called="SLIT").associated(
         ("1.2.840.10008.1.1",), (TRUE_COLOR,)
     ) as association:
         assert association.send_c_echo().Status == 0 and len(association.accepted_contexts) == 1
-
-
-def test_a_name_that_could_mean_someone_else_waits_for_a_person(station):
-    def arrive(*named):
-        drop(station, **dict.fromkeys(named, picture()))
-        watching.WATCHING.wake()
-        run_jobs(waiting_too=True)
-        run_jobs()
-
-    ordered = order(register(patient_id="12"))
-    register(patient_id="5501")
-    Station.objects.update(pattern="*{patient_id}*")
-    arrive("9_2026-12-20_jpg", "5501_12_jpg", "12_a_jpg")
-    corrections.edit(ordered.patient, {"patient_id": "13"}, TESTER)
-    register(patient_id="12", name="Other^Rita")
-    arrive("12_b_jpg")
-    assert [file.name for file in File.objects.filter(state="transmitted")] == ["12_a.jpg"]

@@ -1,0 +1,179 @@
+"""What a station knows about a worklist entry: its eye, what has been sent for it, and whether it still stands."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from datetime import datetime, time, timedelta
+
+from django.db.models import Exists, OuterRef, QuerySet
+from django.utils import timezone
+
+from dimse_gateway.link import subjects
+from dimse_gateway.link.models import File, Send, State, Station
+from dimse_gateway.link.subjects import STEP, Results, Subject
+from forum.archive.attributes import STORED, Level
+from forum.archive.models import Patient
+from worklist.models import Order, today
+from worklist.models import State as OrderState
+
+# How long after a send an operator may still come with another file for the same order.
+GRACE = timedelta(minutes=30)
+EYE_NAMES = {"R": "the right eye", "L": "the left eye", "B": "both eyes"}
+CANCELLED = "The order has been cancelled."
+PATIENT_CHANGED = "The order's patient has been changed."
+
+_EYE_PHRASES = {"R": r"\b((?i:right eye)|OD)\b", "L": r"\b((?i:left eye)|OS)\b", "B": r"\b((?i:both eyes)|OU)\b"}
+_CANCELLED_STATUSES = ("CANCELED", "CANCELLED", "DISCONTINUED")
+
+
+def key_of(entry: Subject) -> str:
+    """Return what names this step for as long as it exists. A study may have several steps."""
+    return f"{entry['StudyInstanceUID']}/{entry[STEP][0]['ScheduledProcedureStepID']}"
+
+
+def eye_of(subject: Subject) -> str:
+    """Return R, L or B if the order states its eye beyond doubt, and otherwise nothing."""
+    if STEP not in subject:
+        return ""
+    step = subject[STEP][0]
+    description = step["ScheduledProcedureStepDescription"]
+    # Our own worklist puts the eye in the comments, and after the description's last comma.
+    texts = [step.get("CommentsOnTheScheduledProcedureStep", ""), description]
+    if description.endswith((", right eye", ", left eye", ", both eyes")):
+        texts.insert(0, description.rpartition(",")[2])
+    for text in texts:
+        eyes = [eye for eye, phrase in _EYE_PHRASES.items() if re.search(phrase, text)]
+        if eyes:
+            return eyes[0] if len(eyes) == 1 else "B"
+    return ""
+
+
+def contradicts(subject: Subject, eye: str) -> bool:
+    """Return whether the order is for one eye, and this is the other one or both."""
+    ordered = eye_of(subject)
+    return ordered in ("R", "L") and eye not in ("", ordered)
+
+
+def midnight() -> datetime:
+    return timezone.make_aware(datetime.combine(timezone.localdate(), time()))
+
+
+def _is_todays(subject: Subject) -> bool:
+    return STEP in subject and subject[STEP][0]["ScheduledProcedureStepStartDate"] == today()
+
+
+def _todays_sends() -> QuerySet[Send]:
+    """Return today's sends, oldest first. `has_gone` is false for one whose files all failed or were taken back."""
+    gone = File.objects.filter(send=OuterRef("pk"), state__in=[State.SENDING, State.TRANSMITTED])
+    return Send.objects.filter(created_at__gte=midnight()).annotate(has_gone=Exists(gone)).order_by("pk")
+
+
+def last_sends(station: Station) -> dict[str, Send]:
+    """Return the station's last send for each of today's entries, by the entry's key."""
+    sends = _todays_sends().filter(station=station)
+    return {key_of(send.subject): send for send in sends if _is_todays(send.subject)}
+
+
+@dataclass
+class Progress:
+    """What has been sent today for one entry, by any station."""
+
+    has_files: bool = False
+    has_right: bool = False
+    has_left: bool = False
+
+
+def progress_by_key() -> dict[str, Progress]:
+    found: dict[str, Progress] = defaultdict(Progress)
+    for subject, eye, has_gone in _todays_sends().values_list("subject", "eye", "has_gone"):  # type: ignore[misc]
+        if STEP in subject:
+            progress = found[key_of(subject)]
+            if has_gone:
+                progress.has_files = True
+                progress.has_right |= eye in ("R", "B")
+                progress.has_left |= eye in ("L", "B")
+    return dict(found)
+
+
+def _own_orders(station: Station, listed: Iterable[Subject]) -> dict[str, Order]:
+    """Return the entries' orders by Study UID, if the station's worklist is this archive's."""
+    if station.worklist_id:
+        return {}
+    study_uids = [one["StudyInstanceUID"] for one in listed if STEP in one]
+    orders = Order.objects.filter(study__uid__in=study_uids).select_related("study__patient")
+    return {order.study.uid: order for order in orders}
+
+
+def attributes_of(patient: Patient) -> Subject:
+    return {attribute.keyword: getattr(patient, attribute.field) for attribute in STORED[Level.PATIENT]}
+
+
+def _is_marked_cancelled(entry: Subject) -> bool:
+    """Some worklists go on listing a cancelled step, with a status that says so."""
+    return entry[STEP][0].get("ScheduledProcedureStepStatus") in _CANCELLED_STATUSES
+
+
+def why_outdated(station: Station, subject: Subject) -> str:
+    """Return why an entry that was read earlier no longer stands, as far as this archive can tell."""
+    if STEP not in subject:
+        return ""
+    if _is_marked_cancelled(subject):
+        return CANCELLED
+    order = _own_orders(station, [subject]).get(subject["StudyInstanceUID"])
+    if not order:
+        return ""
+    if order.state == OrderState.CANCELLED:
+        return CANCELLED
+    patient = attributes_of(order.patient)
+    if station.node.wants_latin1 and "?" in subject["PatientName"]:
+        patient["PatientName"] = patient["PatientName"].encode("latin-1", "replace").decode("latin-1")
+    if not subjects.is_same_person(patient, subject):
+        return PATIENT_CHANGED
+    if order.eye and order.eye != eye_of(subject):
+        return "The order's eye has been changed."
+    return ""
+
+
+def brought_up_to_date(station: Station, remembered: list[Subject]) -> list[Subject]:
+    """Return the subjects of earlier sends with their patients as they are now, and without cancelled orders."""
+    orders = _own_orders(station, remembered)
+    found = []
+    for subject in remembered:
+        order = orders.get(subject.get("StudyInstanceUID", ""))
+        if not order:
+            found.append(subject)
+        elif order.state != OrderState.CANCELLED:
+            found.append(subject | attributes_of(order.patient))
+    return found
+
+
+def todays_list(station: Station) -> Results:
+    """Return today's worklist, with the entries that left it with their first image but may get more files."""
+    found, progress = subjects.todays(station), progress_by_key()
+    listed = {key_of(entry) for entry in found.subjects}
+    staying = [
+        send.subject
+        for key, send in last_sends(station).items()
+        if key not in listed and _expects_more(station, send, progress.get(key, Progress()))
+    ]
+    scheduled = [entry for entry in found.subjects if not _is_marked_cancelled(entry)]
+    return replace(found, subjects=sorted(scheduled + brought_up_to_date(station, staying), key=_position))
+
+
+def _expects_more(station: Station, last_send: Send, progress: Progress) -> bool:
+    if not progress.has_files:
+        # It was not an image of ours that took it off the worklist.
+        return False
+    is_recent = timezone.now() - last_send.created_at < GRACE
+    if eye_of(last_send.subject) != "B" or not station.eyes:
+        return is_recent
+    if not (progress.has_right and progress.has_left):
+        return True
+    left_over = station.files.filter(state__in=[State.ARRIVING, State.READY], seen_at__lte=last_send.created_at)
+    return is_recent and left_over.exists()
+
+
+def _position(entry: Subject) -> tuple[str, ...]:
+    """Entries of the same minute keep their rows, in whatever order the worklist gives them."""
+    return entry[STEP][0]["ScheduledProcedureStepStartTime"], entry["AccessionNumber"], key_of(entry)
