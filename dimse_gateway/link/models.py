@@ -170,6 +170,8 @@ class File(models.Model):
     preview = models.BinaryField(null=True)
     rotation = models.PositiveIntegerField(default=0)
     is_name_checked = models.BooleanField(default=False)
+    # Why it was not sent by its name.
+    wait_reason = models.TextField(blank=True, db_default="")
 
     send = models.ForeignKey(Send, models.CASCADE, null=True, related_name="files")
     series_number = models.PositiveIntegerField(default=0)
