@@ -1,6 +1,7 @@
 """Importing files by drag and drop. The page's script sends each file in a request of its own."""
 
 import tempfile
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
@@ -16,23 +17,28 @@ from forum.archive.capturing import Details
 from forum.archive.errors import OutOfSpace, Refused
 from forum.archive.ingest import Intake
 from forum.archive.models import Patient, StorageSettings
-from forum.imaging import uids
+from forum.imaging import pictures, uids
 from forum.imaging.dataset import CHUNK_SIZE
-from forum.imaging.errors import Unreadable
+from forum.imaging.errors import Undecodable, Unreadable
 from forum.nodes.models import DuplicatePolicy
 from forum.viewer.forms import ImportForm
 from forum.viewer.record import patient_for
 
 MAX_REPORTED = 200
+THUMBNAIL_SIZE = 320
+# A file is uploaded once more for its thumbnail, which is not worth the wait for a larger one.
+MAX_THUMBNAIL_SOURCE = 64 << 20
 
 
 @page(Ability.STORE)
 def import_files(request: HttpRequest, key: int | None = None) -> HttpResponse:
     patient = patient_for(request, key, "Import") if key else None
     if request.method != "POST":
-        return render(
-            request, "viewer/import.html", {"patient": patient, "form": ImportForm(initial={"batch": uids.generate()})}
-        )
+        form = ImportForm(initial={"batch": uids.generate()})
+        context = {"patient": patient, "form": form, "max_thumbnail_source": MAX_THUMBNAIL_SOURCE}
+        return render(request, "viewer/import.html", context)
+    if patient and "thumbnail" in request.GET:
+        return _thumbnail(request)
     form, details = ImportForm(request.GET), None
     if patient and not (details := form.details_for(patient)):
         name, errors = next(iter(form.errors.items()))
@@ -45,6 +51,15 @@ def import_files(request: HttpRequest, key: int | None = None) -> HttpResponse:
     except Refused as error:
         results = [{"failed": True, "text": str(error)}]
     return JsonResponse({"results": results})
+
+
+def _thumbnail(request: HttpRequest) -> HttpResponse:
+    """Draw the first page of a file that a browser cannot show, and store nothing. Without one, the answer is empty."""
+    data = request.read(MAX_THUMBNAIL_SOURCE + 1)
+    if len(data) <= MAX_THUMBNAIL_SOURCE and pictures.format_of(data[:1024]):
+        with suppress(Undecodable):
+            return HttpResponse(pictures.preview(data, THUMBNAIL_SIZE), content_type="image/jpeg")
+    return HttpResponse(status=204)
 
 
 def _receive(request: HttpRequest, upload: IO[bytes]) -> None:
@@ -80,9 +95,9 @@ def _store_all(path: Path, name: str, actor: Actor, details: Details | None) -> 
     results = []
     for (what, key), count in counts.items():
         is_other = not details or key != details.patient.pk
-        text = (
-            f"{count:,} {what}" if count > 1 else what.capitalize()
-        ) + is_other * f", under {Patient.objects.get(pk=key)}"
+        text = f"{count:,} {what}" if count > 1 else what.capitalize()
+        if is_other:
+            text += f", under {Patient.objects.get(pk=key)}"
         results.append(
             {"text": text, "url": is_other and reverse("record", args=[key]), "warns": is_other and bool(details)}
         )

@@ -1,21 +1,103 @@
-// Sends dropped files one by one, and shows each one's progress and outcome.
+// Shows each dropped file with its thumbnail and its own eye, sends them one by one, and shows each one's outcome.
 
 const form = document.getElementById("import");
-const [zone, start] = [form.querySelector(".drop"), form.querySelector("button.primary")];
+const zone = form.querySelector(".drop");
+const start = form.querySelector("button.primary");
+// Only a patient's page takes pictures, so only it has this field.
+const everyEye = document.getElementById("every-eye");
+
+const SIGNATURES = [
+  ["\xff\xd8\xff", "JPEG"], ["\x89PNG", "PNG"], ["BM", "BMP"], ["GIF8", "GIF"],
+  ["II*\0", "TIFF"], ["MM\0*", "TIFF"], ["II+\0", "TIFF"],
+  ["PK", "ZIP"], ["\x02\0", "DICOM"], ["\x08\0", "DICOM"],
+];
+const SHOWN_BY_BROWSERS = ["JPEG", "PNG", "BMP", "GIF"];
+const TAKING_AN_EYE = [...SHOWN_BY_BROWSERS, "TIFF", "PDF"];
+const NO_ANSWER = [{ failed: true, text: "It did not reach the archive. Reload the page, and try again." }];
+
+// The files that the next click on Import sends, by their rows.
 const waiting = new Map();
 let isSending = false;
+let rowCount = 0;
+// Files are listed in the order in which they were dropped, and the archive draws one thumbnail at a time.
+let listing = Promise.resolve();
+let drawing = Promise.resolve();
 
-const refresh = () => (start.disabled = isSending || !waiting.size);
+const eyeOf = (row) => row.querySelector(".eye-choice :checked")?.value ?? "";
+const waitingPictures = () => [...waiting.keys()].filter((row) => row.querySelector(".eye-choice"));
 
-function add(files) {
-  for (const file of files) {
-    const row = document.getElementById("file").content.firstElementChild.cloneNode(true);
+function refresh() {
+  start.disabled = isSending || !waiting.size;
+  if (!everyEye) return;
+  const eyes = [...new Set(waitingPictures().map(eyeOf))];
+  everyEye.value = eyes.length === 1 ? eyes[0] : "mixed";
+  document.getElementById("all-eyes").hidden = !eyes.length;
+}
+
+// Goes by the first kilobyte and not by the name, as `pictures.format_of` does in the archive.
+async function kindOf(file) {
+  const bytes = await file.slice(0, 1024).arrayBuffer().catch(() => new ArrayBuffer(0));
+  const head = String.fromCharCode(...new Uint8Array(bytes));
+  if (head.slice(128, 132) === "DICM") return "DICOM";
+  const known = SIGNATURES.find(([signature]) => head.startsWith(signature));
+  if (known) return known[1];
+  return head.includes("%PDF-") ? "PDF" : "";
+}
+
+// If the picture cannot be shown, the name of its format stays in its place.
+function showThumbnail(row, picture) {
+  const image = row.querySelector("img");
+  image.onload = image.onerror = (event) => {
+    image.hidden = event.type === "error";
+    URL.revokeObjectURL(image.src);
+  };
+  image.src = URL.createObjectURL(picture);
+}
+
+async function askForThumbnail(row, file) {
+  if (!row.isConnected || file.size > Number(form.dataset.maxThumbnailSource)) return;
+  const headers = { "X-CSRFToken": form.dataset.token, "Content-Type": "application/octet-stream" };
+  const response = await fetch("?thumbnail=1", { method: "POST", headers, body: file });
+  if (response.headers.get("Content-Type") === "image/jpeg") showThumbnail(row, await response.blob());
+}
+
+function describe(row, file, kind) {
+  row.querySelector(".thumbnail span").textContent = kind || "File";
+  row.querySelector(`[data-kind="${kind}"]`)?.removeAttribute("hidden");
+  const eyes = row.querySelector(".eye-choice");
+  if (!TAKING_AN_EYE.includes(kind)) {
+    eyes.remove();
+    return;
+  }
+  rowCount += 1;
+  for (const radio of eyes.elements) radio.name = `eye-${rowCount}`;
+  eyes.setAttribute("aria-label", `Eye of ${file.name}`);
+  eyes.hidden = false;
+  row.querySelector("img").alt = `Preview of ${file.name}`;
+  if (SHOWN_BY_BROWSERS.includes(kind)) showThumbnail(row, file);
+  else drawing = drawing.then(() => askForThumbnail(row, file)).catch(() => {});
+}
+
+async function list(files) {
+  const kinds = await Promise.all(files.map(kindOf));
+  for (const [index, file] of files.entries()) {
+    const row = document.importNode(document.getElementById("file").content.firstElementChild, true);
     row.querySelector("strong").textContent = file.name;
-    row.querySelector("button").addEventListener("click", () => (waiting.delete(row), row.remove(), refresh()));
+    row.querySelector("button").addEventListener("click", () => {
+      waiting.delete(row);
+      row.remove();
+      refresh();
+    });
+    if (everyEye) describe(row, file, kinds[index]);
     document.getElementById("files").append(row);
     waiting.set(row, file);
   }
   refresh();
+}
+
+function add(fileList) {
+  const files = [...fileList];
+  listing = listing.then(() => list(files));
 }
 
 function send(file, details, progress) {
@@ -27,37 +109,70 @@ function send(file, details, progress) {
     request.responseType = "json";
     request.upload.onprogress = ({ loaded, total }) => (progress.value = loaded / (total || 1));
     request.upload.onload = () => progress.removeAttribute("value");
-    request.onloadend = () => resolve(request.response?.results ?? [{ failed: true, text: "It did not reach the archive. Reload the page, and try again." }]);
+    request.onloadend = () => resolve(request.response?.results ?? NO_ANSWER);
     request.send(file);
   });
 }
 
 function shown({ failed, warns, text, url }) {
   const line = document.createElement(url ? "a" : "span");
-  return Object.assign(line, { textContent: text, className: failed ? "error" : warns ? "warning" : "success" }, url && { href: url });
+  line.textContent = text;
+  line.className = failed ? "error" : warns ? "warning" : "success";
+  if (url) line.href = url;
+  return line;
+}
+
+function lockEye(row, isLocked) {
+  row.querySelector(".eye-choice")?.toggleAttribute("disabled", isLocked);
 }
 
 form.addEventListener("submit", async (event) => {
   event.preventDefault();
-  const details = [...new FormData(form)];
+  const details = [...new FormData(form)].filter(([name]) => !name.startsWith("eye-"));
+  // Files that are dropped meanwhile wait for the next click, since they have no eye yet.
+  const queue = [...waiting];
+  waiting.clear();
+  queue.forEach(([row]) => lockEye(row, true));
   isSending = true;
   refresh();
-  // Files that are dropped meanwhile wait for the next click, since the eye may be another.
-  for (const [row, file] of [...waiting]) {
-    if (!waiting.delete(row)) continue;
-    const [progress, remove] = [row.querySelector("progress"), row.querySelector("button")];
-    [progress.hidden, remove.hidden] = [false, true];
-    const results = await send(file, details, progress);
+  for (const [row, file] of queue) {
+    if (!row.isConnected) continue;
+    const progress = row.querySelector("progress");
+    const remove = row.querySelector("button");
+    progress.hidden = false;
+    remove.hidden = true;
+    const results = await send(file, [...details, ["eye", eyeOf(row)]], progress);
     progress.hidden = true;
     row.querySelector(".outcome").replaceChildren(...results.map(shown));
-    if (results.some((result) => result.retry)) (waiting.set(row, file), (remove.hidden = false));
+    if (results.some((result) => result.retry)) {
+      waiting.set(row, file);
+      lockEye(row, false);
+      remove.hidden = false;
+    }
   }
   isSending = false;
   refresh();
 });
 
-form.querySelector("[type=file]").addEventListener("change", ({ target }) => (add([...target.files]), (target.value = "")));
-document.addEventListener("dragover", (event) => (event.preventDefault(), zone.classList.add("over")));
+everyEye?.addEventListener("change", () => {
+  for (const row of waitingPictures()) row.querySelector(`.eye-choice [value="${everyEye.value}"]`).checked = true;
+});
+document.getElementById("files").addEventListener("change", refresh);
+
+form.querySelector("[type=file]").addEventListener("change", ({ target }) => {
+  add(target.files);
+  target.value = "";
+});
+document.addEventListener("dragover", (event) => {
+  event.preventDefault();
+  zone.classList.add("over");
+});
 document.addEventListener("dragleave", () => zone.classList.remove("over"));
-document.addEventListener("drop", (event) => (event.preventDefault(), zone.classList.remove("over"), add(event.dataTransfer.files)));
+document.addEventListener("drop", (event) => {
+  event.preventDefault();
+  zone.classList.remove("over");
+  add(event.dataTransfer.files);
+});
+// Dragging a thumbnail would drop it as a further file.
+form.addEventListener("dragstart", (event) => event.target.matches?.("img") && event.preventDefault());
 addEventListener("beforeunload", (event) => isSending && event.preventDefault());
