@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run demo test test-upgrade lint bench faults fuzz docs
+.PHONY: run demo test test-upgrade simulate lint bench faults fuzz docs
 
 # Pass options as in: make run ARGS="--host 0.0.0.0"
 run: .venv/installed
@@ -16,6 +16,9 @@ test: .venv/installed
 test-upgrade: .venv/installed
 	$(BIN)/python -m tests.support.releases build/releases
 	FORUM_TEST_RELEASES=build/releases $(BIN)/pytest tests/test_upgrade.py $(ARGS)
+
+simulate: .venv/installed
+	FORUM_TEST_HISTORIES=2000 $(BIN)/pytest -n auto tests/simulation $(ARGS)
 
 bench: .venv/installed
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -62,8 +62,10 @@ def _among(orders: list[Order], study_key: int, done: set[int]) -> list[Order]:
         fitting.sort(
             key=lambda order: (
                 order not in chosen,
-                order.state == State.CANCELLED or order.was_cancelled,
                 order.pk in done,
+                # The order that it has closed stays closed, whatever becomes of the others.
+                not order.results_at,
+                order.state == State.CANCELLED,
                 order.eye != exam.eye,
             )
         )

@@ -125,10 +125,7 @@ def why_outdated(station: Station, subject: Subject) -> str:
         return ""
     if order.state == OrderState.CANCELLED:
         return CANCELLED
-    patient = attributes_of(order.patient)
-    if station.node.wants_latin1 and "?" in subject["PatientName"]:
-        patient["PatientName"] = patient["PatientName"].encode("latin-1", "replace").decode("latin-1")
-    if not subjects.is_same_person(patient, subject):
+    if not subjects.is_same_person(attributes_of(order.patient), subject):
         return PATIENT_CHANGED
     if order.eye and order.eye != eye_of(subject):
         return "The order's eye has been changed."

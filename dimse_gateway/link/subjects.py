@@ -12,6 +12,7 @@ from dimse_gateway.calls import Found
 from dimse_gateway.dialing import CallFailed
 from dimse_gateway.link import providers
 from dimse_gateway.link.models import Station
+from forum.archive import traits
 from forum.archive.attributes import STORED, Level
 from forum.imaging import charsets, names, tags, uids
 from forum.imaging.charsets import Charset
@@ -107,13 +108,14 @@ def find(station: Station, text: str) -> Results:
 
 
 def is_same_person(one: Subject, other: Subject) -> bool:
-    """Return whether the IDs and names agree, and nothing else that both state differs."""
-    traits = [(one.get(key), other.get(key)) for key in ("IssuerOfPatientID", "PatientBirthDate", "PatientSex")]
-    return (
-        one["PatientID"] == other["PatientID"]
-        and names.correspond(one["PatientName"], other["PatientName"])
-        and all(first == second for first, second in traits if first and second)
+    """Return whether the two have one ID, and no trait is different."""
+    first, second = (
+        {attribute.field: subject.get(attribute.keyword, "") for attribute in STORED[Level.PATIENT]}
+        for subject in (one, other)
     )
+    has_two_issuers = len({first["issuer"], second["issuer"]} - {""}) == 2
+    has_one_id = first["patient_id"] == second["patient_id"] and not has_two_issuers
+    return has_one_id and traits.compare(first, second).is_confirmed
 
 
 def remote_records(station: Station, patient_ids: list[str]) -> Results:

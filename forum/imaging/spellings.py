@@ -50,10 +50,11 @@ def is_start_of(start: str, whole: str) -> bool:
 
 def is_initial_of(initials: str, name: str) -> bool:
     """Whether the text is the name's first letter, or that of each of its words."""
-    first_letters = "".join(word[0] for word in names.words(name))
+    first_letters = "".join(word[0] for word in re.findall(r"[\w?]+", names.lower(name)))
     # In scripts without capitals, one character is a name of its own.
-    has_capitals = first_letters.upper() != first_letters
-    return has_capitals and letters(initials) in (first_letters[0], first_letters)
+    if not first_letters or (first_letters.upper() == first_letters and "?" not in (first_letters[0], initials)):
+        return False
+    return are_alike(initials, first_letters[0]) or (len(first_letters) > 1 and are_alike(initials, first_letters))
 
 
 def is_slip(one: str, other: str) -> bool:

@@ -30,6 +30,8 @@ def both_ways(one, other):
         ("Müller^Zoë^^Dr", "Müller^Zoë^Anna^Prof"),
         ("Wałęsa^Łucja", "Wa??sa^?ucja"),
         ("Wałęsa^Łucja", "Walesa^Lucja"),
+        ("Wałęsa^Łucja", "Wa??sa^?"),
+        ("Wa??sa^?ucja", "Wałęsa^Ł"),
         ("Weiß^Søren", "WEISS^SOEREN"),
         ("Işık^İpek", "ISIK^IPEK"),
         ("Иванов^Юрий", "Ivanov^Iurii"),

@@ -11,7 +11,7 @@ from django.utils import timezone
 from forum import prepared
 from forum.access.models import Door
 from forum.archive import identity, signals
-from forum.archive.models import Patient, Study
+from forum.archive.models import Binned, Patient, Study
 from forum.archive.signals import Arrival, Change, Outcome
 from forum.jobs import queue
 from forum.jobs.models import Job
@@ -82,6 +82,9 @@ def _assume_told(patient_keys: list[int]) -> None:
     for patient in Patient.objects.filter(pk__in=new.values("patient")):
         for uid, content in oru.contents_of(patient.pk, set(new.values_list("uid", flat=True))).items():
             Result.objects.create(study_uid=uid, patient_key=patient.pk, told=None if patient.conflicted else content)
+    # One that is in the bin was withdrawn, and is announced again if it is restored.
+    for key, uid in set(Binned.objects.filter(patient__in=patient_keys).values_list("patient", "rows__study__uid")):
+        Result.objects.get_or_create(study_uid=uid, defaults={"patient_key": key})
 
 
 def _bring_up_to_date(result: Result, now: Content | None, patient: Patient | None, is_from_emr: bool) -> bool:

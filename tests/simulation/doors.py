@@ -1,0 +1,185 @@
+"""How the simulated clinic reaches the archive in this process. Everything here also works on the first release."""
+
+import json
+import re
+from typing import NamedTuple
+
+from django.apps import apps
+from django.conf import settings
+from django.core.management.color import no_style
+from django.db import connection
+from django.test import Client
+
+from forum import writer
+from forum.access.models import User
+from forum.archive.errors import Duplicate
+from forum.archive.models import Binned, Correction, Instance, Patient
+from forum.care import rebuilding
+from forum.imaging import charsets, composing, tags
+from forum.imaging.dataset import items
+from forum.jobs import runner
+from forum.jobs.models import Job
+from forum.nodes.models import Node
+from tests.simulation.truth import Identity
+from tests.support.emr import message
+from tests.support.stored import put
+from worklist import entries
+from worklist.hl7 import inbox
+
+_KEPT_MODELS = ("Installation", "StorageSettings", "Hl7Settings", "Procedure", "Procedure_stations")
+_PATIENT = ("PatientID", "PatientName", "PatientBirthDate", "PatientSex")
+
+
+class Entry(NamedTuple):
+    identity: Identity
+    study_uid: str
+    accession_number: str
+    step_id: str
+    modality: str
+    description: str
+
+
+class Filed(NamedTuple):
+    key: int
+    record: int
+    study_uid: str
+    identity: Identity
+    eye: str
+
+
+def remembered(read):
+    """Read once between two changes, since most of a history's time goes to looking."""
+
+    def read_once(doors):
+        if read not in doors.seen:
+            doors.seen[read] = read(doors)
+        return doors.seen[read]
+
+    return read_once
+
+
+def _text(match, keyword):
+    (value,) = match.get(f"{tags.named(keyword):08X}", {}).get("Value", [""])
+    return value["Alphabetic"] if isinstance(value, dict) else value
+
+
+class Doors:
+    def __init__(self):
+        self.seen = {}
+        self.browser = Client()
+        self.browser.force_login(User.objects.get_or_create(username="staff", role="admin")[0])
+
+    def lose_the_index(self):
+        self.seen.clear()
+        writer.finish()
+        tables = [
+            model._meta.db_table
+            for label in ("archive", "worklist", "hl7", "jobs", "care", "measurements")
+            for model in apps.get_app_config(label).get_models(include_auto_created=True)
+            if model.__name__ not in _KEPT_MODELS
+        ]
+        connection.ops.execute_sql_flush(connection.ops.sql_flush(no_style(), tables, allow_cascade=True))
+
+    def start_afresh(self):
+        self.lose_the_index()
+        for folder in ("objects", "journal"):
+            for path in (settings.DATA_DIR / folder).rglob("*.*"):
+                path.unlink()
+
+    def rebuild(self):
+        self.lose_the_index()
+        lines = list(rebuilding.rebuild(despite_gaps=False))
+        assert len(lines) == 1, lines
+
+    def hl7(self, kind, identity, *segments):
+        """Send a message about this patient, and return whether it was accepted."""
+        self.seen.clear()
+        pid = f"PID|1||{identity.patient_id}||{identity.name}||{identity.birth_date}|{identity.sex}"
+        answer = inbox.receive(message(kind, pid, *segments).encode(), "simulation").decode()
+        assert "|207^" not in answer
+        return "\rMSA|AA" in answer
+
+    def api(self, method, path, body=None):
+        """Return the answer, or None if the archive refuses."""
+        if method != "get":
+            self.seen.clear()
+        response = getattr(self.browser, method)(f"/api/v1/{path}", body, content_type="application/json")
+        return response.json() if response.status_code < 300 else None
+
+    def submit(self, path, **fields):
+        self.seen.clear()
+        assert self.browser.post(path, fields).status_code == 302
+        self.browser.cookies.pop("messages", None)
+
+    def store(self, dataset):
+        self.seen.clear()
+        try:
+            put(dataset, duplicates="identical")
+        except Duplicate:
+            return False
+        return True
+
+    @remembered
+    def worklist(self):
+        def text(dataset, *keywords):
+            return [charsets.text(dataset, tags.named(one), charsets.named(charsets.UTF8)) for one in keywords]
+
+        found = []
+        for entry in entries.search(composing.dataset({}), Node(ae_title="DEVICE"), 1000).entries(charsets.UTF8):
+            (step,) = items(entry, tags.named("ScheduledProcedureStepSequence"))
+            of_step = text(step, "ScheduledProcedureStepID", "Modality", "ScheduledProcedureStepDescription")
+            found.append(
+                Entry(Identity(*text(entry, *_PATIENT)), *text(entry, "StudyInstanceUID", "AccessionNumber"), *of_step)
+            )
+        return found
+
+    @remembered
+    def records(self):
+        rows = Patient.objects.order_by("pk").values_list("pk", *Identity._fields)
+        return {key: Identity(*values) for key, *values in rows}
+
+    @remembered
+    def conflicted(self):
+        return set(Patient.objects.filter(conflicted=True).values_list("pk", flat=True))
+
+    @remembered
+    def orders(self):
+        return {order["id"]: order for order in self.api("get", "orders/")["results"]}
+
+    @remembered
+    def images(self):
+        """Return each image as a viewer finds it, by its UID."""
+        keys = {uid: rest for uid, *rest in Instance.objects.values_list("uid", "pk", "series__study__patient")}
+        found = {}
+        for one in self._search("instances", includefield="ImageLaterality"):
+            uid, identity = _text(one, "SOPInstanceUID"), Identity(*(_text(one, keyword) for keyword in _PATIENT))
+            found[uid] = Filed(*keys[uid], _text(one, "StudyInstanceUID"), identity, _text(one, "ImageLaterality"))
+        return found
+
+    def studies_with_id(self, patient_id):
+        return {_text(one, "StudyInstanceUID") for one in self._search("studies", PatientID=patient_id)}
+
+    def _search(self, level, **keys):
+        response = self.browser.get(f"/dicomweb/{level}", keys)
+        return json.loads(response.getvalue()) if response.status_code == 200 else []
+
+    def decide_on_held(self, is_same_person):
+        """Answer what the page asks, and return whether it asked."""
+        actions = re.findall(r'action="(/held/\d+/)"', self.browser.get("/held/").text)
+        for action in actions:
+            self.submit(action, decision="same" if is_same_person else "reject")
+        return bool(actions)
+
+    def last_correction(self):
+        return Correction.objects.latest("pk").pk
+
+    def undo(self, key):
+        self.submit(f"/corrections/{key}/undo/")
+        return Correction.objects.get(pk=key).undone_at is not None
+
+    def restore(self, uid):
+        self.submit("/bin/restore/", b=Binned.objects.filter(uid=uid).latest("pk").pk)
+
+    def send_results(self):
+        for job in Job.objects.filter(kind="result notification", state="waiting").order_by("pk"):
+            runner.run(job.pk, job.attempts)
