@@ -16,8 +16,8 @@ import pytest
 from tests.support import filling, orthanc, releases
 from tests.support.doors import Doors
 from tests.support.emr import listening_emr
-from tests.support.filling import CLARA, CLARA_DUPLICATE, DORA, EVA, Clinic, Person, point_vna_at, results_on
-from tests.support.objects import PHOTOGRAPH
+from tests.support.filling import CLARA, CLARA_DUPLICATE, DORA, EVA, KURT, MIA, Clinic, Person, point_vna_at, results_on
+from tests.support.objects import PHOTOGRAPH, image, sibling
 from tests.support.peers import UNCOMPRESSED, Receiver
 from tests.support.processes import CHECKOUT, Archive, reserved_port, wait_until
 from tests.support.servers import scratch_database
@@ -88,6 +88,8 @@ def test_the_archive_opens_in_place(clinic, emr_listener, destination, new_datab
     log_imports(archive)
     doors, expected = serve(archive, clinic, clinic.token), deepcopy(clinic.contents)
     check_all_that_a_backup_has(doors, expected, emr_listener, destination)
+    check_former_identities(doors, expected)
+    check_what_a_deletion_undoes(doors, expected, emr_listener)
     archive.stop()
     assert source_folder(archive) == CHECKOUT
 
@@ -115,11 +117,13 @@ def test_its_files_and_journal_rebuild_a_lost_database(clinic, installation):
     installation.forum("vna", "configure", "--node", "VNA")
     doors, expected = serve(installation, clinic, token), deepcopy(clinic.contents)
     installation.forum("pull", "--from", "VNA")
+    # No correction has named this image, so it is filed anew, and by today's rules.
+    expected.owners["the real Kurt"] = KURT
 
     check_documents(doors, expected)
     restore_the_bin(doors, expected)
     check_documents(doors, expected)
-    installation.forum("verify")
+    assert "came under" not in installation.forum("verify").stdout
 
 
 def log_imports(archive):
@@ -237,6 +241,33 @@ def check_deliveries(expected, emr_listener, destination):
 
     instance = wait_until(forwarded, "the waiting transfer")[0]
     assert (Person.named_in(instance), instance.PixelData) == (patient, waiting.PixelData)
+
+
+def check_former_identities(doors, expected):
+    """What came under Kurt's name after the edit is listed for a check, and nothing more of his goes to Mia."""
+
+    def listed():
+        return re.findall(r"tudy ([\d.]+) came under", doors.archive.forum("verify").stdout)
+
+    first, doubtful = expected.sent["Mia as Kurt"], expected.sent["the real Kurt"].StudyInstanceUID
+    assert listed() == ["2.25.11", doubtful]
+    doors.archive.forum("verify", "--checked", doubtful)
+    assert listed() == ["2.25.11"]
+    later = [sibling(first), image(**KURT.attributes()), image(**filling.ANN.attributes())]
+    assert doors.device.store(*later) == [0, 0, 0]
+    assert [Person.named_in(doors.device.fetch(one)) for one in later] == [MIA, KURT, filling.ANN_RENAMED]
+
+
+def check_what_a_deletion_undoes(doors, expected, emr_listener):
+    """The result that the release sent is withdrawn, and the order that it had cancelled is cancelled again."""
+    instance = expected.sent["despite the cancellation"]
+    record = f"/patients/{doors.key_of(instance.PatientID)}/"
+    page = doors.page(record)
+    key = doors.archive.python_in(f'print(Instance.objects.get(uid="{instance.SOPInstanceUID}").pk)')
+    doors.submit(page, f"{record}delete/", d=key)
+    (withdrawal,) = wait_until(lambda: results_on(instance, emr_listener), "the withdrawal")
+    assert (withdrawal["OBR.2"], withdrawal["OBX.11"]) == ("OVERTAKEN", "W")
+    assert doors.api("GET", "orders/?order_number=OVERTAKEN")["results"][0]["status"] == "cancelled"
 
 
 def undo_the_correction_of(person, doors):

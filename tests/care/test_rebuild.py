@@ -8,11 +8,13 @@ from django.core.management import CommandError, call_command
 from django.db import connection
 
 from forum import installation, writer
-from forum.archive import bin, corrections, merging, moving
+from forum.archive import bin, corrections, eyes, merging, moving
 from forum.archive.errors import Refused
 from forum.archive.models import Binned, Correction, FormerFile, HeldKind, Instance, Patient, StorageSettings
 from tests.support.objects import image, save, sibling
 from tests.support.stored import TESTER, file_of, location, patient_of, put, register, row_of
+from worklist import orders
+from worklist.models import Order
 
 OTTO = {"PatientID": "P2", "PatientName": "Other^Otto"}
 
@@ -20,7 +22,7 @@ OTTO = {"PatientID": "P2", "PatientName": "Other^Otto"}
 def places():
     patient = [f"series__study__patient__{field}" for field in ("patient_id", "name", "conflicted")]
     filed = Instance.objects.values_list(
-        "uid", "checksum", "changed_hands", "series__uid", "series__study__uid", *patient
+        "uid", "checksum", "changed_hands", *Instance.EYE_FIELDS, "series__uid", "series__study__uid", *patient
     )
     binned = Binned.objects.values_list("uid", "patient__patient_id", "path")
     return sorted(filed), sorted(binned), set(FormerFile.objects.values_list("path")), HeldKind.objects.count()
@@ -107,6 +109,20 @@ def filed_by_a_retired_id_that_is_then_given_out(one):
     register()
 
 
+def filed_by_its_order_alone(one):
+    order = orders.place(patient_of(one), {}, TESTER)
+    put(image(PatientName="MULLER^Z", PatientBirthDate="", AccessionNumber=order.study.accession_number))
+
+
+def given_another_eye(one):
+    eyes.change(patient_of(one), [row_of(one).pk], "L", TESTER)
+
+
+def edited_into_another_person_before_the_real_one_comes(one):
+    corrections.edit(patient_of(one), {"patient_id": "P9", "name": "Really^Rita"}, TESTER)
+    put(sibling(one), image())
+
+
 @pytest.mark.parametrize("has_backup", [False, True])
 @pytest.mark.parametrize(
     "story",
@@ -118,6 +134,9 @@ def filed_by_a_retired_id_that_is_then_given_out(one):
         replaced_and_reassigned,
         replaced_and_deleted,
         filed_by_a_retired_id_that_is_then_given_out,
+        filed_by_its_order_alone,
+        given_another_eye,
+        edited_into_another_person_before_the_real_one_comes,
     ],
 )
 def test_each_file_returns_to_its_place(archive, tmp_path, story, has_backup):
@@ -228,7 +247,7 @@ def test_an_id_that_was_given_to_another_person_stays_theirs(archive):
     before = places()
     lose_database()
     call_command("rebuild")
-    assert places() == before and len({row[5] for row in before[0]}) == 2
+    assert places() == before and len({row[-3] for row in before[0]}) == 2
 
 
 def test_a_backup_catches_up_with_the_files_and_the_journal(archive, tmp_path):
@@ -245,6 +264,24 @@ def test_a_backup_catches_up_with_the_files_and_the_journal(archive, tmp_path):
         call_command("restore", tmp_path / "backup")
     call_command("restore", tmp_path / "backup", "--keep-files")
     assert places() == before
+
+
+def test_a_backups_orders_and_merges_catch_up_with_the_journal(archive, tmp_path):
+    installation.join(False)
+    zoe, otto, third = (register(patient_id=f"P{n}") for n in (1, 2, 3))
+    orders.place(zoe, {}, TESTER)
+    merging.merge(third, otto, TESTER)
+    merging.merge(zoe, otto, TESTER)
+    call_command("backup", tmp_path / "backup")
+    moving.undo(Correction.objects.latest("pk"), TESTER)
+    put(image(StudyInstanceUID=Order.objects.get().study.uid))
+    lose_database()
+    call_command("restore", tmp_path / "backup", "--keep-files")
+    assert Order.objects.values_list("study__patient__patient_id", "state").get() == ("P1", "completed")
+    with pytest.raises(Refused, match="already been undone"):
+        moving.undo(Correction.objects.latest("pk"), TESTER)
+    moving.undo(Correction.objects.earliest("pk"), TESTER)
+    assert not otto.former_identities.exists()
 
 
 def test_a_reassigned_instance_whose_file_is_away_keeps_its_place(archive):

@@ -98,3 +98,19 @@ def test_links_follow_the_public_url(api, settings):
     put(image(StudyInstanceUID="2.25.1"))
     (study,) = api.get("/dicomweb/studies").json()
     assert study["00081190"]["Value"] == ["https://clinic.example/eyes/dicomweb/studies/2.25.1"]
+
+
+def test_a_search_by_an_id_of_two_people_must_say_which(api):
+    hers = put(image(AccessionNumber="A1"))
+    put(image(PatientName="Other^Otto", PatientBirthDate="19500101"), image(PatientID="P11"))
+
+    def found(query):
+        response = api.get(f"/dicomweb/{query}")
+        return response.status_code if response.status_code != 200 else len(json.loads(response.getvalue()))
+
+    mixing = ["studies?PatientID=P1", "series?00100020=*P1*&limit=1", "instances?PatientID=P1&StudyDate=20260105"]
+    assert list(map(found, mixing)) == [409] * 3
+    telling = ["PatientBirthDate=19600214", "PatientName=Other*", "AccessionNumber=A1"]
+    telling.append(f"StudyInstanceUID={hers.StudyInstanceUID}")
+    assert [found(f"studies?PatientID=P1&{key}") for key in telling] == [1] * 4
+    assert found("studies?PatientID=P*") == 3

@@ -53,6 +53,10 @@ IDA = Person("P9", "Iser^Ida", "19591110")
 IDA_RENAMED = IDA._replace(name="Jung^Ida")
 LENA = Person("P10", "Lang^Lena", "19611211")
 
+# Mia was photographed under Kurt's name, and staff typed her details over his.
+KURT = Person("P11", "Kern^Kurt", "19400101")
+MIA = Person("P12", "Moser^Mia", "19620113")
+
 
 @dataclass
 class Contents:
@@ -254,6 +258,26 @@ def bin_one_photograph_and_purge_another(clinic):
     del clinic.contents.owners[purged]
 
 
+def edit_a_record_into_another_person(clinic):
+    """The first release files what then comes for the real Kurt under Mia."""
+    clinic.store("Mia as Kurt", KURT, ImageLaterality="R")
+    changes = {"patient_id": MIA.patient_id, "name": MIA.name, "birth_date": MIA.birth_date}
+    clinic.doors.api("PATCH", f"patients/{clinic.doors.key_of(KURT.patient_id)}/", changes)
+    clinic.store("the real Kurt", KURT, ImageLaterality="L")
+    timing = segment("TQ1", f7=f"{tomorrow():%Y%m%d}1200")
+    order = ["ORC|NW|FOR-KURT", timing, "OBR|1|||FUNDUS", "ZDS|2.25.11"]
+    assert clinic.doors.emr.send("OMG^O19", KURT.pid_segment(), *order) == "AA"
+    clinic.contents.orders["FOR-KURT"] = (KURT, "scheduled")
+    clinic.contents.replace_person(KURT, MIA)
+
+
+def photograph_for_a_cancelled_order(clinic):
+    order = clinic.order("OVERTAKEN", ZOE)
+    clinic.doors.api("POST", f"orders/{order['id']}/cancel/", {})
+    clinic.store("despite the cancellation", ZOE, ImageLaterality="R", StudyInstanceUID=order["study_instance_uid"])
+    clinic.contents.orders["OVERTAKEN"] = (ZOE, "completed")
+
+
 def store_under_someone_elses_id(clinic):
     clinic.store("conflicted", HANNA_WITH_GRETAS_ID, ImageLaterality="L")
     clinic.contents.conflicted.add(HANNA_WITH_GRETAS_ID)
@@ -295,6 +319,8 @@ STEPS = [
     leave_orders_open,
     cancel_an_order,
     complete_an_order,
+    edit_a_record_into_another_person,
+    photograph_for_a_cancelled_order,
     let_the_emr_acknowledge_every_study,
     edit_a_name,
     change_an_id,

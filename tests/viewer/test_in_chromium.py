@@ -95,6 +95,7 @@ def test_each_repair_shows_in_a_dicom_retrieval(pages, device):
     pages.open(f"/patients/{patient_of(twin).pk}/edit/")
     page.get_by_label("Given name").fill("Zara")
     page.get_by_role("button", name="Save").click()
+    page.get_by_role("button", name="Same person: save").click()
     assert name_after("Saved") == "Mueller^Zara"
 
     page.get_by_role("checkbox").check()

@@ -1,0 +1,67 @@
+"""Which exam a change means, and which eye."""
+
+import pytest
+
+from tests.support.emr import PID, segment
+from worklist.models import Order
+
+
+def send(emr, action, exams):
+    """Exams are written as `OCT/R OCT/L`."""
+    requests = [segment("OBR", f4=code, f46=eye) for code, _, eye in (one.partition("/") for one in exams.split())]
+    return emr.send("ORM^O01", PID, f"ORC|{action}|N1", *requests)
+
+
+def scheduled():
+    return " ".join(sorted(f"{order.code}/{order.eye}" for order in Order.objects.filter(state="scheduled")))
+
+
+@pytest.mark.parametrize(
+    ("placed", "change", "expected"),
+    [
+        ("OCT/R OCT/L", "OCT/L FIELD/L", "FIELD/L OCT/L"),
+        ("OCT/R OCT/L", "FIELD/R OCT/R", "FIELD/R OCT/R"),
+        ("OCT/R OCT/L", "OCT/L OCT/L", "OCT/L OCT/L"),
+        ("OCT/R OCT/L", "OCT OCT/R", "OCT/L OCT/R"),
+        ("OCT/R OCT/L", "OCT/L FIELD", "FIELD/ OCT/L"),
+        ("OCT/R FIELD/L", "FIELD/R OCT/L", "FIELD/R OCT/L"),
+        ("OCT/R FIELD/R", "OCT/L", "FIELD/R OCT/L"),
+        ("OCT/R", "OCT/L FIELD/L", "FIELD/L OCT/L"),
+        ("OCT/R", "FIELD", "FIELD/R"),
+        ("OCT/R", "OCT-OS", "OCT-OS/"),
+        ("OCT/R OCT/L FIELD/B", "FIELD/R PHOTO/L OCT/L", "FIELD/R OCT/L PHOTO/L"),
+    ],
+)
+def test_exams_are_paired_one_to_one(emr, placed, change, expected):
+    assert [send(emr, "NW", placed), send(emr, "XO", change), scheduled()] == ["AA", "AA", expected]
+
+
+def test_a_change_that_could_mean_either_exam_is_refused(emr):
+    send(emr, "NW", "OCT/R OCT/L")
+    assert (send(emr, "XO", "FIELD/B"), scheduled()) == ("AE 204 ORC-2", "OCT/L OCT/R")
+
+
+def test_a_change_means_the_exam_that_is_still_wanted(emr):
+    assert [send(emr, "NW", "OCT/R OCT/L"), send(emr, "CA", "OCT/L"), send(emr, "XO", "OCT/L")] == ["AA"] * 3
+    assert scheduled() == "OCT/L"
+
+
+@pytest.mark.parametrize(
+    ("fields", "text"),
+    [
+        ({"f46": "linkes Auge"}, "linkes Auge"),
+        ({"f46": "^oeil gauche"}, "oeil gauche"),
+        ({"f15": "^^^^izquierdo"}, "izquierdo"),
+        ({"f46": "R^Left"}, "R Left"),
+        ({"f46": "R", "f15": "L"}, "R, L"),
+    ],
+)
+def test_an_eye_that_cannot_be_read_clears_the_old_one_and_shows_as_text(emr, device, administrator, fields, text):
+    send(emr, "NW", "OCT/R")
+    assert emr.send("ORM^O01", PID, "ORC|XO|N1", segment("OBR", f4="OCT", **fields)) == "AA"
+    (step,) = device.worklist()[0].ScheduledProcedureStepSequence
+    assert (scheduled(), step.ScheduledProcedureStepDescription) == ("OCT/", f"OCT, {text}")
+    assert text in administrator.get("/schedule/").text
+    send(emr, "XO", "OCT/OS")
+    (step,) = device.worklist()[0].ScheduledProcedureStepSequence
+    assert step.ScheduledProcedureStepDescription == "OCT, left eye"
