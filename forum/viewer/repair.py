@@ -1,6 +1,6 @@
 """Pages that put identities right: edit, merge, the queue of conflicts, reassign, change the eye, and undo."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -20,6 +20,7 @@ from forum.archive.indexing import Fields
 from forum.archive.models import Correction, Instance, Patient
 from forum.archive.moving import Destination
 from forum.imaging import names, values
+from forum.templatetags import clinic
 from forum.viewer.forms import EditForm, EyeForm, PatientForm, ReassignForm
 from forum.viewer.record import keys_in, patient_for
 
@@ -27,6 +28,7 @@ MAX_OFFERED = 20
 # More would not fit in an address.
 MAX_CHOSEN_BY_LINK = 300
 _LABELS = {"patient_id": "Patient ID", "issuer": "Issuer of the ID", "other_ids": "Other IDs"}
+_SHOWN: dict[str, Callable[[str], str]] = {"name": names.display, "birth_date": values.display_date, "sex": clinic.sex}
 
 
 @contextmanager
@@ -49,11 +51,10 @@ def compared(before: Fields, after: Fields) -> list[dict[str, Any]]:
     """Return the rows of a table that sets a record's ID and traits beside new ones. What is left out stays."""
     after = before | after
     differences = traits.compare(before, after).differences
-    shown = {"name": names.display, "birth_date": values.display_date}
     return [
         {
             "label": _LABELS.get(field, field.replace("_", " ").capitalize()),
-            "sides": [shown.get(field, str)(side[field]) for side in (before, after)],
+            "sides": [_SHOWN.get(field, str)(side[field]) for side in (before, after)],
             "differs": field in differences or (field == "patient_id" and before[field] != after[field]),
         }
         for field in ("name", "birth_date", "sex", "patient_id")
@@ -112,11 +113,10 @@ def merge(request: HttpRequest, key: int) -> HttpResponse:
         with told(request, "Merged. It can be undone below, under Corrections."):
             merging.merge(source, target, Actor.of(request))
             return redirect("record", target.pk)
-    shown = {"name": names.display, "birth_date": values.display_date}
     rows = [
         (
             _LABELS.get(field, field.replace("_", " ").capitalize()),
-            [shown.get(field, str)(getattr(one, field)) for one in pair],
+            [_SHOWN.get(field, str)(getattr(one, field)) for one in pair],
         )
         for field in corrections.FIELDS
     ]

@@ -17,6 +17,7 @@ MAX_REPEATS = 100
 NULL = '""'
 
 _HEADER: Location = ("MSH", 1, 0)
+_READ_SEGMENTS = "MSH|EVN|PID|PV1|MRG|ORC|TQ1|OBR|IPC|ZDS|NTE|SCH|AIS|AIG|AIL|AIP|MSA|ERR"
 _ESCAPED = str.maketrans(
     {"\\": "\\E\\", "|": "\\F\\", "^": "\\S\\", "&": "\\T\\", "~": "\\R\\"}
     | {chr(n): f"\\X{n:02X}\\" for n in range(32)}
@@ -154,7 +155,9 @@ def parse(text: str, codec: str) -> Group:
     syntax = Syntax(marks[0], marks[1], marks[2], marks[3], marks[4], codec)
     # Between segments that end in CR, a line feed is text. If the header ends in one, it ends segments.
     name = rf"[A-Z][A-Z0-9]{{2}}(?:{re.escape(syntax.field)}|[\r\n]|$)"
-    ends = r"\r\s*" if re.match(r"[^\r\n]*\r", text) else rf"\r\s*|\n\s{{0,8}}(?={name})"
+    # Before a segment that we read it always does, or an exam could vanish into the field before it.
+    following = f"(?:{_READ_SEGMENTS}){re.escape(syntax.field)}" if re.match(r"[^\r\n]*\r", text) else name
+    ends = rf"\r\s*|\n\s{{0,8}}(?={following})"
     if len(lines := re.split(ends, text, maxsplit=MAX_SEGMENTS)) > MAX_SEGMENTS:
         raise Refusal(Code.SEGMENT_SEQUENCE_ERROR, _HEADER, f"The message has more than {MAX_SEGMENTS:,} segments.")
     segments: list[Segment] = []

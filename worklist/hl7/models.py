@@ -148,6 +148,11 @@ class HeldMessage(models.Model):
     def __str__(self) -> str:
         return f"{self.kind} {self.control_id}"
 
+    @property
+    def label(self) -> str:
+        """What reception would call it."""
+        return {"ADT": "Update", "SIU": "Appointment"}.get(self.kind[:3], "Order")
+
 
 class HeldKey(models.Model):
     """A patient ID or an order number in a held message."""

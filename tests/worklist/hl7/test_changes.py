@@ -65,3 +65,8 @@ def test_an_eye_that_cannot_be_read_clears_the_old_one_and_shows_as_text(emr, de
     send(emr, "XO", "OCT/OS")
     (step,) = device.worklist()[0].ScheduledProcedureStepSequence
     assert step.ScheduledProcedureStepDescription == "OCT, left eye"
+
+
+def test_no_exam_is_lost_between_mixed_line_ends(emr):
+    assert emr.send("ORM^O01", PID, "ORC|NW|N1\nOBR|1|||OCT|note\nOBR|2|||FIELD") == "AA"
+    assert scheduled() == "FIELD/ OCT/"
