@@ -17,6 +17,8 @@ from worklist.stations import Stations
 
 # Of the step's description. Its comments have the whole text.
 MAX_EYE_TEXT = 32
+# In the step's comments, before words for an eye that we could not read.
+EMR_WORDS = "The EMR wrote: "
 
 _STEP = tags.named("ScheduledProcedureStepSequence")
 _STATION, _MODALITY = tags.named("ScheduledStationAETitle"), tags.named("Modality")
@@ -90,7 +92,9 @@ class Worklist:
             "ScheduledProtocolCodeSequence": protocol or procedure,
             "ScheduledProcedureStepID": row["step_id"],
             "ScheduledProcedureStepStatus": _STATUSES[row["state"]],
-            "CommentsOnTheScheduledProcedureStep": ", ".join(filter(None, (eye.capitalize(), eye_text))),
+            "CommentsOnTheScheduledProcedureStep": ". ".join(
+                filter(None, (eye.capitalize(), eye_text and EMR_WORDS + eye_text))
+            ),
         }
         return {attribute.keyword: row[f"study__patient__{attribute.field}"] for attribute in STORED[Level.PATIENT]} | {
             "StudyDate": row["date"],

@@ -13,7 +13,7 @@ from forum import prepared
 from forum.access import audit
 from forum.access.audit import Actor
 from forum.access.models import Action
-from forum.archive import corrections, entry, identity
+from forum.archive import corrections, entry, identity, signals
 from forum.archive.errors import BadField, Taken, WrongState
 from forum.archive.indexing import Fields
 from forum.archive.models import ExpectedStudy, Patient, StorageSettings, Study
@@ -167,6 +167,9 @@ def place(patient: Patient, given: Fields, actor: Actor, origin: str = "", state
             order.state, order.results_at = State.COMPLETED, timezone.now()
         order.save()
         _record(actor, "Placed", order)
+        if stored:
+            # The EMR may have been told of the study without this order.
+            signals.corrected.send(Patient, patient_keys=[patient.pk], change=signals.Change(actor))
     return order
 
 

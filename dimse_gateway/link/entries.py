@@ -14,6 +14,7 @@ from dimse_gateway.link.models import File, Send, State, Station
 from dimse_gateway.link.subjects import STEP, Results, Subject
 from forum.archive.attributes import STORED, Level
 from forum.archive.models import Patient
+from worklist.entries import EMR_WORDS
 from worklist.models import Order, today
 from worklist.models import State as OrderState
 
@@ -39,8 +40,9 @@ def eye_of(subject: Subject) -> str:
     step = subject[STEP][0]
     description = step["ScheduledProcedureStepDescription"]
     # Our own worklist puts the eye in the comments, and after the description's last comma.
-    texts = [step.get("CommentsOnTheScheduledProcedureStep", ""), description]
-    if description.endswith((", right eye", ", left eye", ", both eyes")):
+    comments, is_unclear, _ = step.get("CommentsOnTheScheduledProcedureStep", "").partition(EMR_WORDS)
+    texts = [comments] if is_unclear else [comments, description]
+    if not is_unclear and description.endswith((", right eye", ", left eye", ", both eyes")):
         texts.insert(0, description.rpartition(",")[2])
     for text in texts:
         eyes = [eye for eye, phrase in _EYE_PHRASES.items() if re.search(phrase, text)]

@@ -8,7 +8,7 @@ from django.db import transaction
 from forum.access import audit
 from forum.access.audit import Actor
 from forum.access.models import Action
-from forum.archive import entry, identity, indexing, signals
+from forum.archive import entry, identity, indexing, signals, traits
 from forum.archive.attributes import STORED, Level
 from forum.archive.errors import MissingField, Taken, WrongState
 from forum.archive.indexing import Fields
@@ -92,7 +92,7 @@ def edit(patient: Patient, given: Fields, actor: Actor, is_same_person: bool = F
         derived = indexing.name_keys(after["name"])
         if changes.keys() & {"patient_id", "issuer"} and not _others_with_id(after, patient):
             derived |= {"conflicted": False, "kept_apart": False}
-        is_plain = identity.compare(patient, after).has_evidence and not identity.may_be_another(patient, changes)
+        is_plain = traits.is_same_person(before, after) and not identity.may_be_another(patient, changes)
         if changes.keys() & IDENTIFYING:
             retire(patient, holder=patient)
             if not is_plain and not is_same_person:

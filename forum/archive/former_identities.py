@@ -24,7 +24,7 @@ def doubtful_edits(formers: Sequence[Fields], present: Fields) -> Iterator[tuple
         later = [*formers[at + 1 :], present | {"former_key": present["id"]}]
         after = next((one for one in later if one["former_key"] == row), None)
         # A row that has no later identity was merged, and a merge says that it is the same person.
-        if not after or ((found := traits.compare(before, after)).is_plain and found.has_evidence):
+        if not after or traits.is_same_person(before, after):
             continue
         still_apart = {one["former_key"] for one in later} - {row}
         ending = [one for one in formers[: at + 1] if one["former_key"] not in still_apart and one["id"] not in ended]

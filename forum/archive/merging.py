@@ -43,7 +43,14 @@ def merge(source: Patient, target: Patient, actor: Actor) -> Patient:
             retired.append(corrections.retire(target, holder=target).pk)
         Patient.objects.filter(pk=target.pk).update(**filled, **indexing.name_keys((kept | filled)["name"]))
         settled = corrections.settle(source.patient_id)
-        before = {"source": gone, "moved": moved, "retired": retired, "filled": filled, "study_uids": study_uids}
+        before: Fields = {
+            "source": gone,
+            "moved": moved,
+            "retired": retired,
+            "filled": filled,
+            "study_uids": study_uids,
+        }
+        before["conflicts"] = {"source": _conflict_of(source), "target": _conflict_of(target)}
         Correction.objects.create(
             kind=Correction.MERGE,
             actor=actor.name,
@@ -58,6 +65,26 @@ def merge(source: Patient, target: Patient, actor: Actor) -> Patient:
         return corrections.current(target)
 
 
+def _conflict_of(patient: Patient) -> Fields:
+    return {"conflicted": patient.conflicted, "kept_apart": patient.kept_apart}
+
+
+def _bring_back(correction: Correction, target: Patient) -> Patient:
+    """Make the merged record again. If the two share an ID, it goes back to the one who had it first."""
+    # The first data format did not keep the conflicts.
+    values, conflicts = correction.before["source"], correction.before.get("conflicts", {})
+    if conflicts and conflicts["target"]["conflicted"] and identity.has_id(target, values):
+        Patient.objects.filter(pk=target.pk).update(**conflicts["target"])
+    rivals = identity.sharing_id(values["patient_id"], values["issuer"])
+    return Patient.objects.create(
+        pk=correction.source_key,
+        conflicted=not values["patient_id"] or any(not rival.conflicted for rival in rivals),
+        kept_apart=conflicts.get("source", {}).get("kept_apart", False),
+        **values,
+        **indexing.name_keys(values["name"]),
+    )
+
+
 def part(correction: Correction) -> list[tuple[Patient, Patient, list[int]]]:
     """Call this under the lock. Gives the instances that must still go from one of the two to the other."""
     before: dict[str, Any] = correction.before
@@ -70,10 +97,7 @@ def part(correction: Correction) -> list[tuple[Patient, Patient, list[int]]]:
         raise WrongState("Documents of this patient have been reassigned since. Undo that first.")
     if target.binned.filter(deleted_at__gt=correction.at).exists():
         raise WrongState("Documents of this patient have been deleted since. Restore or purge them first.")
-    values = before["source"]
-    conflicted = not values["patient_id"] or bool(identity.sharing_id(values["patient_id"], values["issuer"]))
-    derived = indexing.name_keys(values["name"])
-    source = Patient.objects.create(pk=correction.source_key, conflicted=conflicted, **values, **derived)
+    source = _bring_back(correction, target)
     for name, field in _OWNED.items():
         getattr(target, name).filter(pk__in=before["moved"][name]).update(**{field: source})
     target.studies.filter(uid__in=before["study_uids"]).update(patient=source)

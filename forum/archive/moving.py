@@ -138,7 +138,7 @@ def reassign(source: Patient, instance_keys: Sequence[int], to: Destination, act
             summary=summary,
             source_key=source.pk,
             target_key=target.pk,
-            before=before,
+            before=before | {"source": identity.values_of(corrections.current(source))},
         )
 
 
@@ -146,6 +146,13 @@ def _move_back(correction: Correction) -> None:
     before: dict[str, Any] = correction.before
     source, left = identity.with_any_key(correction.source_key), set()
     assert source
+    # The first data format did not keep whose the record was.
+    if "source" in before and not all(
+        identity.is_or_was(source, before["source"], home["study"]["uid"])
+        or identity.fits(source, before["source"], home["study"]["uid"])
+        for home in before["homes"].values()
+    ):
+        raise WrongState("The record that they came from is another person's now. Reassign them instead.")
     for key, home, series_uid, was_refiled, had_changed_hands in before["moves"]:
         if not (instance := Instance.objects.filter(pk=key, series__uid=series_uid).first()):
             raise WrongState("One of its documents has since been moved or deleted. Undo that first.")

@@ -62,7 +62,7 @@ def place(description: Description, root: str, owner: Patient | None = None, lea
     same_uid = _studies(study_uid, study_uid)
     ordered_for = [key for (key,) in prepared.rows(_EXPECTED, study_uid)]
     holders = [identity.with_key(key)[0] for key in sorted({*ordered_for, *(study.patient_id for study in same_uid)})]
-    patient, is_by_order = (owner, False) if owner else _patient_of(description, holders, bool(ordered_for))
+    patient, needs_journal = (owner, False) if owner else _patient_of(description, holders, same_uid)
     study = next((study for study in same_uid if patient and study.patient_id == patient.pk), None)
 
     same_series_uid = [series for series in _series(series_uid, series_uid) if series.pk != leaving]
@@ -78,6 +78,7 @@ def place(description: Description, root: str, owner: Patient | None = None, lea
         Series.objects.filter(pk=leaving).update(uid=uids.generate())
     if not patient:
         patient = identity.add(description.patient)
+        needs_journal = patient.conflicted and bool(patient.patient_id)
     elif identity.corresponds(patient, description.patient):
         identity.complete(patient, description.patient)
     if study:
@@ -85,6 +86,7 @@ def place(description: Description, root: str, owner: Patient | None = None, lea
         study_key, study_uid = study.pk, study.uid
     else:
         study_key, study_uid = _insert(Study, description.study | {"patient_id": patient.pk}, study_uid_is_taken, root)
+        needs_journal |= study_uid_is_taken and bool(ordered_for)
     if series:
         _update(series, description.series, overwrite=owner is not None)
         for request in description.requests:
@@ -93,14 +95,16 @@ def place(description: Description, root: str, owner: Patient | None = None, lea
         series_key, series_uid = series.pk, series.uid
     else:
         series_key, series_uid = _add_series(description, study_key, in_the_way is not None, root)
-    return Place(patient.pk, study_key, study_uid, series_key, series_uid, is_by_order)
+    return Place(patient.pk, study_key, study_uid, series_key, series_uid, needs_journal)
 
 
-def _patient_of(description: Description, holders: list[Patient], has_ordered_uid: bool) -> tuple[Patient | None, bool]:
+def _patient_of(description: Description, holders: list[Patient], studies: list[Study]) -> tuple[Patient | None, bool]:
     """Return the object's patient if it has one here, and whether it took an order to tell."""
     stated, study = description.patient, description.study
-    if has_ordered_uid or study["accession_number"]:
-        ordered = identity.by_order(stated, study["uid"], study["accession_number"])
+    # Not every object of a study repeats its accession number.
+    accession = study["accession_number"] or next((one.accession_number for one in studies), "")
+    if holders or accession:
+        ordered = identity.by_order(stated, study["uid"], accession)
         if ordered:
             return ordered, ordered != identity.find(stated, [])
     return identity.find(stated, holders, study["uid"]), False

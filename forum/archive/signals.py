@@ -17,8 +17,8 @@ class Place:
     study_uid: str
     series_key: int
     series_uid: str
-    # Its header alone would not have led to this patient.
-    is_by_order: bool = False
+    # An order or a patient without files had a say, so a rebuild from the headers would file it otherwise.
+    needs_journal: bool = False
 
     @classmethod
     def of(cls, series: Series) -> "Place":

@@ -10,9 +10,13 @@ from forum.imaging import names, spellings
 
 # The lengths at which devices and EMRs cut a whole name. From the last one on, any length is believable.
 USUAL_NAME_LIMITS = (16, 20, 24)
+# A record is seldom cut, and "Fitzpatrick^Jean" may be Jeanette's twin. So it counts as cut only from this length.
+SHORTEST_RECORD_LIMIT = 30
 # Some cut each part by itself. A shorter start is a name of its own: Maria is not Marianne.
 SHORTEST_PART_LIMIT = 10
 MAX_WORDS = 16
+# Wherever these stand in a name, they tell a father from his son.
+_GENERATIONS = {"jr": 2, "jnr": 2, "junior": 2, "sr": 1, "snr": 1, "senior": 1, "ii": 2, "iii": 3, "iv": 4}
 
 
 class Agreement(IntEnum):
@@ -75,7 +79,7 @@ class Comparison:
 
 
 def compare(one: Mapping[str, str], other: Mapping[str, str]) -> Comparison:
-    """Compare two sets of `name`, `birth_date` and `sex`, any of which may be left out. The order does not matter."""
+    """Compare a record's `name`, `birth_date` and `sex` with the `other`, stated ones. Any may be left out."""
     born = one.get("birth_date", ""), other.get("birth_date", "")
     birth_date = _birth_dates(*born)
     return replace(
@@ -84,6 +88,14 @@ def compare(one: Mapping[str, str], other: Mapping[str, str]) -> Comparison:
         is_birth_date_a_slip=birth_date == DIFFERENT and spellings.is_slip(*born),
         sex=_sexes(one.get("sex", ""), other.get("sex", "")),
     )
+
+
+def is_same_person(before: Mapping[str, str], after: Mapping[str, str]) -> bool:
+    """Whether an edit of a record's `patient_id` and traits shows by itself that it is still the same person."""
+    found = compare(before, after)
+    # Anna, with ID 5, and Anne, with ID 6, may well be twins.
+    is_twinlike = before["patient_id"] != after["patient_id"] and DIFFERENT in found.traits[1:]
+    return found.is_plain and found.has_evidence and not is_twinlike
 
 
 def _birth_dates(one: str, other: str) -> Agreement:
@@ -113,13 +125,17 @@ class _Part(NamedTuple):
 
 def _names(one: str, other: str) -> Comparison:
     """Compare each group of the name that has fewer with its best counterpart. The worst pair counts."""
-    fewer, more = sorted((_groups(one), _groups(other)), key=len)
+    fewer, more = sorted((_groups(one, SHORTEST_RECORD_LIMIT), _groups(other)), key=len)
     if not fewer:
         return Comparison()
     choices = [list(map(_pair_of_groups, fewer, choice)) for choice in permutations(more, len(fewer))]
     pairs = max(choices, key=lambda pairs: sum(pair.family + pair.given for pair in pairs))
+    family = _overall([pair.family for pair in pairs])
+    generations = [{_GENERATIONS[word] for word in names.words(name) if word in _GENERATIONS} for name in (one, other)]
+    if all(generations) and generations[0] != generations[1]:
+        return Comparison(family, DIFFERENT)
     return Comparison(
-        _overall([pair.family for pair in pairs]),
+        family,
         _overall([pair.given for pair in pairs]),
         is_given_a_slip={pair.is_given_a_slip for pair in pairs if pair.given == DIFFERENT} == {True},
         is_given_shortened=any(pair.is_given_shortened for pair in pairs),
@@ -130,13 +146,14 @@ def _overall(agreements: list[Agreement]) -> Agreement:
     return min((one for one in agreements if one != MISSING), default=MISSING)
 
 
-def _groups(name: str) -> list[list[_Part]]:
+def _groups(name: str, shortest_limit: int = 0) -> list[list[_Part]]:
     name = spellings.repaired(name)
     found = []
     for group in name.split("=", names.GROUPS - 1):
         parts = [_Part(text, len(text) >= SHORTEST_PART_LIMIT) for text in names.components(group)]
         if filled := [at for at, part in enumerate(parts) if spellings.letters(part.text)]:
-            if _is_at_a_limit(group) or (name.endswith(group) and _is_at_a_limit(name)):
+            texts = (group, name) if name.endswith(group) else (group,)
+            if any(len(text) >= shortest_limit and _is_at_a_limit(text) for text in texts):
                 parts[filled[-1]] = _Part(parts[filled[-1]].text, may_be_cut=True)
             found.append(parts)
     return found
@@ -189,13 +206,21 @@ def _by_components(one: list[_Part], other: list[_Part]) -> Comparison:
         is_whole = one[2].text == other[2].text and one[4].text == other[4].text
         is_shortened = given == DEGRADED and not spellings.are_alike(one[1].text, other[1].text)
         return Comparison(family, given if is_whole else min(given, DEGRADED), is_given_shortened=is_shortened)
-    forenames = _joined(*one[1:3]), _joined(*other[1:3])
-    # A device without a field for the middle name puts it after the given name.
-    if spellings.are_alike(forenames[0].text, forenames[1].text):
+    if _has_all_in_given_name(one, other) or _has_all_in_given_name(other, one):
         return Comparison(family, DEGRADED)
     at = 1 if given == DIFFERENT else 2
     is_slip = given != middle and spellings.is_slip(one[at].text, other[at].text)
     return Comparison(family, DIFFERENT, is_given_a_slip=is_slip)
+
+
+def _has_all_in_given_name(one: list[_Part], other: list[_Part]) -> bool:
+    """Whether the first has the other's middle name or suffix after its given name, for want of a field."""
+    words = _words(one[1])
+    if one[2].text or _take(_words(other[1]), words):
+        return False
+    _take(_words(other[2]), words, takes_initials=True)
+    _take(_words(other[4]), words)
+    return not words and bool(other[2].text or other[4].text)
 
 
 def _words(part: _Part) -> list[_Part]:

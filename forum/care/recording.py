@@ -28,11 +28,13 @@ def _after_correction(patient_keys: list[int], **_: Any) -> None:
 
 @receiver(signals.stored)
 def _after_arrival(arrival: Arrival, **_: Any) -> None:
-    """Record a file whose header alone would mislead a rebuild: it came back from elsewhere, or went by an order."""
-    if (arrival.outcome == Outcome.RESTORED or arrival.place.is_by_order) and not journal.is_paused():
-        row = Instance.objects.filter(pk=arrival.instance_key)
-        if not outgoing.is_filed_as_it_says(outgoing.with_owners(row).get()):
-            journal.add(_entry(_with_namesakes([arrival.place.patient_key]), row, Binned.objects.none()))
+    """Record a file whose header alone would mislead a rebuild."""
+    if journal.is_paused() or (arrival.outcome == Outcome.STORED and not arrival.place.needs_journal):
+        return
+    row = Instance.objects.filter(pk=arrival.instance_key)
+    # One that has come back from elsewhere, or has replaced another, may name someone else.
+    if arrival.place.needs_journal or not outgoing.is_filed_as_it_says(outgoing.with_owners(row).get()):
+        journal.add(_entry(_with_namesakes([arrival.place.patient_key]), row, Binned.objects.none()))
 
 
 def renew() -> None:

@@ -13,6 +13,8 @@ MAX_LENGTH = 128
 # "Jo" and "Bo", or 太郎 and 次郎, are two names and not one mistyped.
 MIN_LETTERS_FOR_A_SLIP = 3
 
+# Newborn twins are told apart by one character.
+_NUMBERED_CHILD = re.compile(r"(baby|twin|boy|girl|infant)+[a-f]|[^\W\d]+\d")
 # Systems of transliteration disagree on these.
 _VARIANTS = (("oy", "u"), ("ou", "u"), ("kh", "h"), ("ph", "f"), ("x", "ks"), ("w", "v"), ("y", "i"), ("j", "i"))
 
@@ -67,6 +69,8 @@ def is_slip(one: str, other: str) -> bool:
         return False
     shorter, longer = sorted(differing[0], key=len)
     if not MIN_LETTERS_FOR_A_SLIP <= len(longer) <= MAX_LENGTH or _is_ideographic(longer):
+        return False
+    if _NUMBERED_CHILD.fullmatch(longer):
         return False
     if len(shorter) < len(longer):
         return any(longer[:at] + longer[at + 1 :] == shorter for at in range(len(longer)))

@@ -74,7 +74,8 @@ def edit(request: HttpRequest, key: int) -> HttpResponse:
             # The answer holds only for the values that the question showed.
             question = form.question_on(changes)
             is_same_person = request.POST.get("same_person") == question
-            if is_same_person or corrections.is_empty(patient) or not identity.may_be_another(patient, changes):
+            is_answered = is_same_person or request.POST.get("another_person") == question
+            if is_answered or corrections.is_empty(patient) or not identity.may_be_another(patient, changes):
                 corrections.edit(patient, changes, Actor.of(request), is_same_person)
                 messages.success(request, "Saved. Instruments and viewers now get the new values.")
                 return redirect("record", key)
@@ -86,8 +87,10 @@ def edit(request: HttpRequest, key: int) -> HttpResponse:
 def _offer_to_reassign(patient: Patient) -> dict[str, Any]:
     keys = corrections.instance_keys(patient)
     if len(keys) > MAX_CHOSEN_BY_LINK:
-        return {"count": len(keys), "reassign_url": reverse("record", args=[patient.pk])}
-    return {"count": len(keys), "reassign_url": reverse("reassign", args=[patient.pk], query={"d": keys})}
+        url = reverse("record", args=[patient.pk])
+    else:
+        url = reverse("reassign", args=[patient.pk], query={"d": keys})
+    return {"count": len(keys), "order_count": patient.expected_studies.count(), "reassign_url": url}
 
 
 def _pick(request: HttpRequest, patient: Patient, context: dict[str, Any]) -> HttpResponse:

@@ -4,7 +4,8 @@ import re
 
 import pytest
 
-from forum.archive import corrections, merging
+from forum.archive import corrections, merging, moving
+from forum.archive.errors import WrongState
 from forum.archive.models import Patient
 from tests.support.objects import image, sibling
 from tests.support.stored import TESTER, patient_of, put, register, row_of
@@ -70,3 +71,26 @@ def test_the_edit_page_asks_whether_this_is_another_person(administrator):
     assert administrator.post(url, typed | answer).status_code == 302
     assert patient_of(put(image(**CARL))).name == "Dahl^Dora"
     assert administrator.post(url, typed | {"family_name": "Married"}).status_code == 302
+
+
+def test_the_edit_page_takes_back_a_mistaken_same_person(administrator):
+    patient = corrections.edit(patient_of(put(image(**CARL))), DORA | {"patient_id": "D5"}, TESTER, is_same_person=True)
+    url = f"/patients/{patient.pk}/edit/"
+    typed = {"family_name": "Cole", "given_name": "Carl", "birth_date": "1 Jan 1950", "sex": "M", "patient_id": "D5"}
+    answer = re.search(r'name="another_person" value="(\w+)"', administrator.post(url, typed).text)[1]
+    administrator.post(url, typed | {"another_person": answer})
+    dora = put(image(PatientID="D5", PatientName="Dahl^Dora", PatientBirthDate="19610202"))
+    assert patient_of(dora).conflicted and Patient.objects.get(pk=patient.pk).name == "Cole^Carl"
+
+
+def test_a_new_id_together_with_a_slip_may_be_a_twin():
+    twin = corrections.edit(patient_of(put(image())), {"patient_id": "P2", "name": "Müller^Zoa"}, TESTER)
+    assert patient_of(put(image())) != twin
+
+
+def test_a_reassignment_is_not_undone_into_a_record_that_has_become_anothers(emr):
+    carls = put(image(**CARL))
+    moved = moving.reassign(patient_of(carls), [row_of(carls).pk], moving.Destination(register()), TESTER)
+    assert emr.send("ADT^A28", "PID|1||D5||Dahl^Dora||19610202|F") == "AA"
+    with pytest.raises(WrongState, match="another person's now"):
+        moving.undo(moved, TESTER)

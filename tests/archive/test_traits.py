@@ -45,10 +45,10 @@ def both_ways(one, other):
         ("Roux^Jean-Pierre", "Roux^Jean Pierre"),
         ("Roux^Jean-Pierre", "Roux^J.P."),
         ("Roux^Jean^Pierre", "Roux^Jean Pierre"),
-        ("Featherstone^Annabella", "Featherstone^Ann"),
+        ("Smith^Anna^Maria", "Smith^Anna M"),
+        ("Smith^John^^^Jr", "Smith^John Jr"),
         ("Wolfeschlegelsteinhausen^Hubert", "Wolfeschlegelste"),
         ("Wolfeschlegelsteinhausen^Hubert", "WOLFESCHLE^HUBERT"),
-        ("Große-Brömer^Friederike", "GROSSE-BROEMER^FRIED"),
         ("Suharto", "SUHARTO"),
         ("Anna Maria Smith", "Smith, Anna"),
         ("Smith^Anna", "Smith^Anna||F"),
@@ -100,6 +100,11 @@ def test_a_plain_correction_is_a_difference_but_not_another_person(before, after
         ("Smith^John^^^II", "Smith^John^^^III"),
         ("Smith^John^^^Jr", "John Smith Sr"),
         ("Smith^Baby A", "Smith^Baby B"),
+        ("Smith^BabyA", "Smith^BabyB"),
+        ("Smith^Twin1", "Smith^Twin2"),
+        ("Smith^John II", "Smith^John III"),
+        ("Smith Jr^John", "Smith Sr^John"),
+        ("Garcia^Maria", "Garcia^Maria Carmen"),
         ("山田^太郎", "山田^次郎"),
         ("山田^太郎", "山田次郎"),
         ("李^伟", "李^维"),
@@ -111,6 +116,15 @@ def test_a_plain_correction_is_a_difference_but_not_another_person(before, after
 )
 def test_any_other_difference_may_be_another_person(one, other):
     assert not any(comparison.is_plain for comparison in both_ways(one, other))
+
+
+@pytest.mark.parametrize(
+    ("whole", "cut"),
+    [("Fitzpatrick^Jeanette", "Fitzpatrick^Jean"), ("Große-Brömer^Friederike", "GROSSE-BROEMER^FRIED")],
+)
+def test_a_stated_name_may_be_cut_short_but_a_longer_one_than_the_records_is_anothers(whole, cut):
+    stated_cut, stated_longer = both_ways(whole, cut)
+    assert stated_cut.is_confirmed and not stated_longer.is_plain
 
 
 def test_two_missing_values_are_no_agreement():

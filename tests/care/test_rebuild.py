@@ -114,6 +114,22 @@ def filed_by_its_order_alone(one):
     put(image(PatientName="MULLER^Z", PatientBirthDate="", AccessionNumber=order.study.accession_number))
 
 
+def replaced_by_a_degraded_copy(one):
+    order = orders.place(patient_of(one), {}, TESTER)
+    first = put(image(StudyInstanceUID=order.study.uid))
+    put(sibling(first, SOPInstanceUID=first.SOPInstanceUID, PatientBirthDate=""), duplicates="replace")
+
+
+def a_stranger_comes_first_with_the_id_and_the_orders_uid(one):
+    order = orders.place(register(patient_id="P2"), {}, TESTER)
+    put(
+        *(
+            image(PatientID="P2", PatientName=name, StudyInstanceUID=order.study.uid)
+            for name in ("O^Otto", "Müller^Zoë")
+        )
+    )
+
+
 def given_another_eye(one):
     eyes.change(patient_of(one), [row_of(one).pk], "L", TESTER)
 
@@ -135,6 +151,8 @@ def edited_into_another_person_before_the_real_one_comes(one):
         replaced_and_deleted,
         filed_by_a_retired_id_that_is_then_given_out,
         filed_by_its_order_alone,
+        replaced_by_a_degraded_copy,
+        a_stranger_comes_first_with_the_id_and_the_orders_uid,
         given_another_eye,
         edited_into_another_person_before_the_real_one_comes,
     ],

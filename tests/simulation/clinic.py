@@ -327,11 +327,14 @@ class Clinic(RuleBasedStateMachine):
         self.corrections.append((self.doors.last_correction(), undo))
 
     @precondition(lambda self: not self.wrong_merge)
-    @rule(who=ANY, which=ANY)
-    def merge_duplicates(self, who, which):
+    @rule(who=ANY, which=ANY, keeps_duplicate=SELDOM)
+    def merge_duplicates(self, who, which, keeps_duplicate):
         if records := pick((found for one in self.people if len(found := self.records_of(one)) > 1), who):
             self.note("merge")
-            self.merge(pick(records[1:], which), records[0], undo=lambda: None)
+            source, target = pick(records[1:], which), records[0]
+            if keeps_duplicate:
+                source, target = target, source
+            self.merge(source, target, undo=lambda: None)
 
     @precondition(lambda self: not self.wrong_merge)
     @rule(one=ANY, other=ANY)

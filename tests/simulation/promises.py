@@ -85,7 +85,8 @@ def check_emr(clinic, filed, results):
         found, told = filed[images[0].uid], last.get(uid)
         if found.record not in conflicted:
             require(told or uid in clinic.studies_at_rebuild, "The EMR hears of every study", found)
-        if told and found.record not in conflicted:
+        if told:
+            require(found.record not in conflicted, "The EMR has nothing under an ID that is someone else's", told)
             require((told.identity.patient_id, told.count) == (found.identity.patient_id, len(images)), promise, told)
             numbers = {order.number for order, studies in results.items() if uid in studies}
             require(

@@ -78,6 +78,12 @@ def test_an_entry_that_was_read_before_a_change_of_name_and_id_still_leads_to_th
     assert patient_of(put(image_for(order, PatientName="Muller^Zoe"))) == order.patient
 
 
+def test_the_rest_of_a_degraded_study_needs_no_accession_number():
+    degraded = {"PatientName": "MULLER^Z", "StudyInstanceUID": "2.25.7"}
+    put(image_for(orders.place(register(), {}, TESTER), **degraded), image(**degraded))
+    assert Patient.objects.count() == 1
+
+
 def test_a_degraded_object_can_be_replaced():
     first = put(image_for(orders.place(register(), {}, TESTER), PatientBirthDate=""))
     first.PixelData = bytes(64)

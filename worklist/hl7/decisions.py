@@ -7,7 +7,7 @@ from forum.archive import corrections, identity, traits
 from forum.archive.errors import WrongState
 from forum.archive.models import Patient
 from worklist.hl7 import holding, inbox
-from worklist.hl7.models import HeldMessage, LoggedMessage, Outcome
+from worklist.hl7.models import HeldMessage, LoggedMessage, Outcome, Stranger
 
 _TRAITS = ("name", "birth_date", "sex")
 
@@ -56,6 +56,7 @@ def reject(key: int, actor: Actor) -> list[LoggedMessage]:
                 )
             )
             one.delete()
+        Stranger.objects.get_or_create(patient_key=patient.pk, stated=held.stated)
         detail = f"Rejected an HL7 message about another person: {corrections.described(held.stated)}"
         audit.record(actor, Action.CHANGED, [patient.pk], detail)
         return logged + inbox.replay_held(patient)

@@ -99,16 +99,25 @@ class Exam(Stated):
 
     def changes_to(self, order: Order, is_one_of_several: bool = False) -> dict[str, object]:
         """Another exam in place of the ordered one also goes to that exam's stations."""
-        if all(self.values.get(name) in (None, "", getattr(order, name)) for name in ("code", "protocol_code")):
+        is_same_exam = all(
+            self.values.get(name) in (None, "", getattr(order, name)) for name in ("code", "protocol_code")
+        )
+        changes: dict[str, object]
+        if is_same_exam:
             # A code without its text, in a message that only moves the exam, clears nothing.
-            return {name: value for name, value in self.values.items() if value or name not in _OF_CODES}
-        changes: dict[str, object] = {"procedure": None, "stations": ""}
-        words = set(re.findall(r"\w+", " ".join(self.only(*_OF_CODES).values()).upper()))
-        named = {eye for eye, names in _EYE_WORDS.items() if words & set(names[1:])}
-        # The old eye would be a guess if the pairing was one, or if the new exam's name has another.
-        if "eye" not in self.values and (is_one_of_several or named - {order.eye}):
+            changes = {name: value for name, value in self.values.items() if value or name not in _OF_CODES}
+        else:
+            changes = self.values | {"procedure": None, "stations": ""} | self.with_site_rules()
+        # The old eye would be a guess if the pairing was one, or if the exam's new name has another.
+        if "eye" not in self.values and ((is_one_of_several and not is_same_exam) or self._names_another_eye(order)):
             changes |= {"eye": "", "eye_text": ""}
-        return self.values | changes | self.with_site_rules()
+        return changes
+
+    def _names_another_eye(self, order: Order) -> bool:
+        new = [text for name, text in self.only(*_OF_CODES).items() if text != getattr(order, name)]
+        words = set(re.findall(r"\w+", " ".join(new).upper()))
+        # A single letter is too little to go by.
+        return any(words & set(spellings[1:]) for eye, spellings in _EYE_WORDS.items() if eye != order.eye)
 
     def is_for(self, order: Order) -> bool:
         telling = ("study_uid", "step_id", "code", "eye", "accession_number")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from django.db.models import Q, QuerySet
 
 from forum import prepared
-from forum.archive import identity
+from forum.archive import identity, traits
 from forum.archive.errors import AmbiguousPatient
 from forum.archive.indexing import Fields
 from forum.archive.models import Patient
@@ -72,8 +72,10 @@ def ahead_of(message: Group) -> HeldMessage | None:
         orders = Order.objects.filter(numbered, origin__contains=f"^{subjects.sender}^")
         known += Patient.objects.filter(pk__in=orders.values("study__patient"))
     for patient in known:
-        if update := queue_of(patient).filter(is_update=True).first():
-            return update
+        for held in queue_of(patient).filter(is_waiting=False).defer("data"):
+            # Behind a stranger's order, only what could be the stranger's waits.
+            if held.is_update or any(not traits.compare(held.stated, one).differences for one in subjects.people):
+                return held
     return HeldMessage.objects.filter(keys__key__in=keys).order_by("pk").first()
 
 

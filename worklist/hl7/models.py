@@ -164,6 +164,16 @@ class HeldKey(models.Model):
         return self.key
 
 
+class Stranger(models.Model):
+    """Someone who, a person has said, is not the patient whose ID the EMR gave them."""
+
+    patient_key = models.BigIntegerField(db_index=True)
+    stated = models.JSONField()
+
+    def __str__(self) -> str:
+        return f"Stranger {self.pk}"
+
+
 class Result(models.Model):
     """A study of which the EMR is told. The row outlives the study, which may have to be withdrawn."""
 

@@ -38,7 +38,9 @@ def pair(exams: list[Exam], existing: list[Order], is_numbered: bool) -> dict[Ex
             for order in free
             if order.state != State.CANCELLED or any(_has_identifier(exam, order) for exam in exams)
         ]
-    if len(exams) == 1 and (named := [order for order in free if exams[0].is_for(order)]):
+    # An eye that we cannot read still means one exam, and not all.
+    is_meant = _is_unchanged if exams[0].values.get("eye_text") else Exam.is_for
+    if len(exams) == 1 and (named := [order for order in free if is_meant(exams[0], order)]):
         wanted = [order for order in named if order.state != State.CANCELLED]
         return {exams[0]: wanted or named}
     pairs: dict[Exam, list[Order]] = {}
@@ -62,7 +64,9 @@ def pair(exams: list[Exam], existing: list[Order], is_numbered: bool) -> dict[Ex
     lists_all = len(exams) - len(pairs) >= len(wanted)
     if is_change:
         pair_by(_has_code, only_if_unique=not lists_all)
-    if lists_all and (is_change or is_numbered):
+    else:
+        pair_by(Exam.is_for, only_if_unique=True)
+    if (is_change and lists_all) or (is_numbered and len(exams) == len(existing)):
         pair_by(_has_eye)
         pair_by(lambda exam, order: order.state != State.CANCELLED or len(existing) == len(exams))
     return pairs

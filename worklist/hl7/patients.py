@@ -10,7 +10,7 @@ from worklist import orders
 from worklist.hl7 import reading
 from worklist.hl7.errors import Code, Held, Refusal
 from worklist.hl7.message import NULL, Group, Segment
-from worklist.hl7.models import Sender
+from worklist.hl7.models import Sender, Stranger
 from worklist.hl7.reading import Stated
 from worklist.models import Event
 
@@ -75,10 +75,31 @@ def _update(patient: Patient, stated: Stated, actor: Actor, is_identified: bool 
     """Apply what the message says of the patient. `is_identified` says that the record was a placeholder."""
     is_in_doubt = not is_identified and identity.may_be_another(patient, stated.values)
     if is_in_doubt and not corrections.is_empty(patient) and not _is_trusted(actor):
-        message = "Held: this may be another person than the record's. Someone must decide in the archive."
-        raise Held(stated.places["patient_id"], message, patient.pk, stated.values, is_update=True)
+        raise _held_update(patient, stated)
+    given = dict(stated.values)
+    if "name" in given and _is_poorer(given["name"], patient):
+        del given["name"]
     with stated.blamed():
-        return corrections.edit(patient, stated.values, actor, is_same_person=is_identified)
+        return corrections.edit(patient, given, actor, is_same_person=is_identified)
+
+
+def _held_update(patient: Patient, stated: Stated) -> Held:
+    message = "Held: this may be another person than the record's. Someone must decide in the archive."
+    return Held(stated.places["patient_id"], message, patient.pk, stated.values, is_update=True)
+
+
+def _is_poorer(name: str, patient: Patient) -> bool:
+    """Whether it is the patient's name, but with characters lost."""
+    found = identity.compare(patient, {"name": name})
+    is_shorter = found.is_given_shortened and len(name) < len(patient.name)
+    return not found.differences and (is_shorter or name.count("?") > patient.name.count("?"))
+
+
+def _was_rejected(stated: Stated, patient: Patient) -> bool:
+    """Whether a person has said that someone with these traits is not this patient."""
+    strangers = Stranger.objects.filter(patient_key=patient.pk).values_list("stated", flat=True)
+    is_a_stranger = any(traits.compare(stranger, stated.values).is_confirmed for stranger in strangers)
+    return is_a_stranger and identity.may_be_another(patient, stated.values)
 
 
 def _is_trusted(sender: Actor) -> bool:
@@ -165,8 +186,11 @@ def _succeed(group: Group, actor: Actor, may_merge: bool) -> str:
         return "The ID was already retired."
     if _has_another_name(source, prior):
         raise mrg.refusal(Code.DUPLICATE_KEY_IDENTIFIER, 7, "Here the prior ID belongs to someone with another name.")
+    if _was_rejected(stated, source):
+        # The EMR is giving the stranger an ID of their own, and this record must not go along.
+        raise _held_update(source, stated)
     if not target or target == source:
-        _update(source, stated, actor, is_identified=may_merge)
+        _update(source, stated, actor, is_identified=may_merge and not target)
         return "Changed the patient's ID."
     if not may_merge:
         raise Refusal(

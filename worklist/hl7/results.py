@@ -109,7 +109,9 @@ def _is_for_the_same(told: Content, now: Content, patient: Patient) -> bool:
     """Whether the EMR has the result under the right patient and orders, so that a correction is enough."""
     orders = [{order["study_uid"] for order in content["orders"]} for content in (told, now)]
     is_same_person = identity.is_or_was(patient, told["patient"]) or identity.fits(patient, told["patient"])
-    return identity.has_id(patient, told["patient"]) and is_same_person and orders[0] <= orders[1]
+    # In the EMR, a conflicted patient's ID is someone else's.
+    has_id = identity.has_id(patient, told["patient"]) and not patient.conflicted
+    return has_id and is_same_person and orders[0] <= orders[1]
 
 
 @queue.handles(NOTIFICATION)

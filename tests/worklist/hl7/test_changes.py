@@ -2,6 +2,8 @@
 
 import pytest
 
+from dimse_gateway.link import entries
+from dimse_gateway.link.subjects import STEP
 from tests.support.emr import PID, segment
 from worklist.models import Order
 
@@ -52,7 +54,7 @@ def test_a_change_means_the_exam_that_is_still_wanted(emr):
         ({"f46": "linkes Auge"}, "linkes Auge"),
         ({"f46": "^oeil gauche"}, "oeil gauche"),
         ({"f15": "^^^^izquierdo"}, "izquierdo"),
-        ({"f46": "R^Left"}, "R Left"),
+        ({"f46": "R^Left eye"}, "R Left eye"),
         ({"f46": "R", "f15": "L"}, "R, L"),
     ],
 )
@@ -61,6 +63,8 @@ def test_an_eye_that_cannot_be_read_clears_the_old_one_and_shows_as_text(emr, de
     assert emr.send("ORM^O01", PID, "ORC|XO|N1", segment("OBR", f4="OCT", **fields)) == "AA"
     (step,) = device.worklist()[0].ScheduledProcedureStepSequence
     assert (scheduled(), step.ScheduledProcedureStepDescription) == ("OCT/", f"OCT, {text}")
+    subject = {STEP: [{element.keyword: element.value for element in step}]}
+    assert entries.eye_of(subject) == ""
     assert text in administrator.get("/schedule/").text
     send(emr, "XO", "OCT/OS")
     (step,) = device.worklist()[0].ScheduledProcedureStepSequence
@@ -70,3 +74,18 @@ def test_an_eye_that_cannot_be_read_clears_the_old_one_and_shows_as_text(emr, de
 def test_no_exam_is_lost_between_mixed_line_ends(emr):
     assert emr.send("ORM^O01", PID, "ORC|NW|N1\nOBR|1|||OCT|note\nOBR|2|||FIELD") == "AA"
     assert scheduled() == "FIELD/ OCT/"
+
+
+@pytest.mark.parametrize("action", ["CA", "XO"])
+def test_an_eye_that_cannot_be_read_does_not_mean_both_exams(emr, action):
+    send(emr, "NW", "OCT/R OCT/L")
+    assert (send(emr, action, "OCT/links"), scheduled()) == ("AE 204 ORC-2", "OCT/L OCT/R")
+
+
+def test_a_cancellation_never_takes_the_other_eyes_exam(emr):
+    assert [send(emr, "NW", "FIELD/R OCT/R"), send(emr, "CA", "FIELD/R")] == ["AA", "AA"]
+    assert (send(emr, "CA", "OCT/L"), scheduled()) == ("AE 204 ORC-2", "OCT/R")
+
+
+def test_a_new_name_with_another_eye_clears_the_old_eye(emr):
+    assert [send(emr, "NW", "OCT^right/R"), send(emr, "XO", "OCT^left"), scheduled()] == ["AA", "AA", "OCT/"]

@@ -139,3 +139,28 @@ def test_held_messages_follow_a_merge_and_stop_nobody_else_with_the_id(emr, anna
 def test_a_patients_queue_has_a_limit(emr, anna, monkeypatch):
     monkeypatch.setattr(holding, "MAX_FOR_A_PATIENT", 2)
     assert [emr.send("ADT^A08", BERTA)[:6] for _ in range(3)] == ["AE 205", "AE 205", "AE 206"]
+
+
+@pytest.mark.parametrize("is_waiting", [False, True])
+def test_the_record_does_not_follow_a_rejected_stranger_to_her_new_id(emr, anna, administrator, is_waiting):
+    merge = ("ADT^A40", BERTA.replace("P1", "P9"), "MRG|P1")
+    emr.send("ADT^A08", BERTA)
+    if is_waiting:
+        emr.send(*merge)
+    decide(administrator, "reject")
+    assert emr.send(*merge) == "AE 205 PID-3" and names() == {"P1": "Smith^Anna"}
+
+
+def test_a_merge_of_an_id_into_itself_is_only_an_update(emr, anna):
+    assert emr.send("ADT^A40", BERTA, "MRG|P1") == "AE 205 PID-3"
+
+
+def test_an_order_that_could_be_the_strangers_waits_behind_hers(emr, anna):
+    emr.send("ORM^O01", BERTA, "ORC|NW|N1")
+    assert emr.send("ORM^O01", "PID|1||P1||Smith", "ORC|NW|N2") == "AE 205 PID-3"
+
+
+@pytest.mark.parametrize("poorer", ["Wa??sa^?ucja", "Wałęsa^Ł"])
+def test_an_update_does_not_spoil_a_name(emr, poorer):
+    register(name="Wałęsa^Łucja")
+    assert emr.send("ADT^A08", f"PID|1||P1||{poorer}") == "AA" and names() == {"P1": "Wałęsa^Łucja"}

@@ -116,3 +116,19 @@ def test_the_order_is_named_when_a_device_makes_its_own_uid_or_staff_merge_a_con
     Job.objects.update(state="failed", next_attempt_at=None)
     merging.merge(patient_of(mistyped), Order.objects.first().patient, TESTER)
     assert news(listener) == [("P1", "F", "N2", 1)]
+
+
+def test_undoing_a_merge_into_the_conflicted_record_gives_the_id_back(listener, told):
+    stranger = put(image(PatientName="Other^Otto"))
+    merging.merge(patient_of(told), patient_of(stranger), TESTER)
+    news(listener)
+    moving.undo(Correction.objects.get(), TESTER)
+    assert (patient_of(told).conflicted, patient_of(stranger).conflicted) == (False, True)
+    assert sorted(news(listener)) == [("P1", "F", "N1", 1), ("P1", "W", "", 0), ("P1", "W", "N1", 0)]
+
+
+def test_an_order_that_comes_after_its_study_is_named(listener, emr):
+    put(image(StudyInstanceUID="2.25.1"))
+    news(listener)
+    emr.send("ORM^O01", PID, "ORC|NW|N1", "OBR|1|||OCT", "ZDS|2.25.1")
+    assert news(listener) == [("P1", "C", "N1", 1)]
