@@ -10,8 +10,9 @@ run: .venv/installed
 demo: .venv/installed
 	$(BIN)/forum demo $(ARGS)
 
+# Many tests wait for other processes, so four workers pay even on two cores.
 test: .venv/installed
-	$(BIN)/pytest -n auto --maxprocesses 4 $(ARGS)
+	$(BIN)/pytest -n 4 $(ARGS)
 
 test-upgrade: .venv/installed
 	$(BIN)/python -m tests.support.releases build/releases

@@ -7,8 +7,11 @@ from pathlib import Path
 
 import pytest
 from django.conf import settings as django_settings
+from django.contrib.contenttypes.management import create_contenttypes
+from django.contrib.contenttypes.models import ContentType
 from django.core.cache import cache
 from django.db import connection
+from django.db.models.signals import post_migrate
 from hypothesis import HealthCheck, settings
 
 from dimse_gateway.server import Server
@@ -41,8 +44,15 @@ def pytest_runtest_makereport(item, call):
     return report
 
 
+@pytest.fixture(scope="session")
+def _quick_emptying(django_db_setup):
+    """Django makes its permissions anew after each test, which takes longer than most tests. Our roles use none."""
+    post_migrate.disconnect(dispatch_uid="django.contrib.auth.management.create_permissions")
+    post_migrate.disconnect(create_contenttypes)
+
+
 @pytest.fixture
-def archive(transactional_db):
+def archive(_quick_emptying, transactional_db):
     """An empty archive in this process."""
     StorageSettings(min_free_mb=1).save()
     Procedure.objects.all().delete()
@@ -52,6 +62,7 @@ def archive(transactional_db):
     (django_settings.DATA_DIR / "store").unlink(missing_ok=True)
     audit._recent.clear()
     cache.clear()
+    ContentType.objects.clear_cache()
     yield
     writer.finish()
     if connection.vendor == "sqlite":
