@@ -163,9 +163,13 @@ def _move_back(correction: Correction) -> None:
     drop_empty(left)
 
 
+def _stated_study(instance: Instance) -> Fields:
+    return indexing.describe(indexing.read_header(instance.header.data)).study
+
+
 def _study_named_by(instance: Instance, patient: Patient) -> str:
     """Return the UID of the patient's order or study that the instance's header names, if there is one."""
-    study = indexing.describe(indexing.read_header(instance.header.data)).study
+    study = _stated_study(instance)
     by_uid = Q(uid=study["uid"])
     for named in (
         patient.studies.filter(by_uid | Q(received_uid=study["uid"])),
@@ -185,7 +189,12 @@ def _part(correction: Correction, actor: Actor) -> Change:
         for instance in owned(holder, keys):
             groups[_study_named_by(instance, meant), instance.series.study_id].append(instance)
         for (study_uid, _), instances in groups.items():
-            _move(instances, Destination(meant, study_uid=study_uid), changes_hands=False)
+            study, _before = _move(instances, Destination(meant, study_uid=study_uid), changes_hands=False)
+            if not study_uid:
+                # As if it had come now, so that it still closes its order if the two are merged again.
+                stated = _stated_study(instances[0])
+                study.received_uid, study.accession_number = stated["uid"] or None, stated["accession_number"]
+                study.save()
         moved += keys
     source = Patient.objects.get(pk=correction.source_key)
     return Change(actor, moved=moved, renamed=corrections.instance_keys(source))

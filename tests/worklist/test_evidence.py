@@ -100,6 +100,16 @@ def test_merging_a_conflict_closes_the_order_and_undoing_it_opens_it():
     assert statuses() == ["scheduled"]
 
 
+def test_an_image_that_came_during_a_merge_closes_its_order_when_the_merge_is_made_again():
+    order, duplicate = orders.place(register(), {}, TESTER), patient_of(put(image(PatientName="Müller^Zoey")))
+    merging.merge(duplicate, order.patient, TESTER)
+    put(image_for(order, PatientName="Müller^Zoey"))
+    moving.undo(Correction.objects.get(), TESTER)
+    assert statuses() == ["scheduled"]
+    merging.merge(duplicate, order.patient, TESTER)
+    assert statuses() == ["completed"]
+
+
 def test_of_the_exams_with_one_accession_number_only_the_one_that_was_done_closes():
     patient = register()
     exams = [("OP", "R"), ("OPT", "R"), ("OPT", "L"), ("OPT", "L")]
