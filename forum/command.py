@@ -11,19 +11,17 @@ from functools import cache
 from typing import Any, TypeVar
 
 from django.conf import settings
-from django.core.management import BaseCommand, CommandError, CommandParser, call_command
+from django.core.management import BaseCommand, CommandError, CommandParser
 from django.db import DatabaseError, InterfaceError, connection
-from django.db.migrations.executor import MigrationExecutor
 from rich.console import Console
 from rich.progress import track
 
 from forum import installation, listening
 from forum.archive.errors import StoreAway
+from forum.migrating import migrate
 from forum.thread_server import ThreadServer
 
 T = TypeVar("T")
-
-_MIGRATION_LOCK = 0x464F52554E
 
 
 class ForumCommand(BaseCommand):
@@ -59,20 +57,6 @@ class ForumCommand(BaseCommand):
 def with_progress(things: Iterable[T], what: str, total: int) -> Iterable[T]:
     console = Console(stderr=True)
     return track(things, what, total, console=console, disable=not console.is_terminal)
-
-
-def migrate() -> None:
-    with (settings.DATA_DIR / "migrate.lock").open("w") as lock, connection.cursor() as cursor:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if is_shared := connection.vendor == "postgresql":
-            cursor.execute("SELECT pg_advisory_lock(%s)", [_MIGRATION_LOCK])
-        executor = MigrationExecutor(connection)
-        if set(executor.loader.applied_migrations) - set(executor.loader.disk_migrations):
-            raise CommandError("This database was written by a later version. Upgrade this installation.")
-        if executor.migration_plan(executor.loader.graph.leaf_nodes()):
-            call_command("migrate", interactive=False, verbosity=0)
-        if is_shared:
-            cursor.execute("SELECT pg_advisory_unlock(%s)", [_MIGRATION_LOCK])
 
 
 @cache

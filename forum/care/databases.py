@@ -15,7 +15,7 @@ from django.db.utils import ConnectionHandler
 from forum import environment, pool
 from forum.access.models import User
 from forum.archive.models import Patient
-from forum.command import migrate
+from forum.migrating import migrate
 from forum.nodes.models import Node
 
 BATCH = 1000
