@@ -47,8 +47,9 @@ def test_the_hub_takes_files_and_is_the_fallback_for_fetching(orthanc, api):
 
 def test_a_vna_that_compresses_without_loss(orthanc, device):
     orthanc("VNA", IngestTranscoding="1.2.840.10008.1.2.4.80")
-    # Not noise, of which this encoder sometimes makes a stream that we cannot decode.
-    one, packed = put(image(64, 64, PixelData=bytes(range(64)) * 64)), image()
+    # Random pixels sometimes crash Orthanc's JPEG-LS encoder, or give a stream that we cannot decode.
+    gradient = bytes(range(64)) * 64
+    one, packed = put(image(64, 64, PixelData=gradient)), image(64, 64, PixelData=gradient)
     packed.compress(RLELossless, generate_instance_uid=False)
     put(packed)
     call_command("vna", "configure", "--node", "VNA", *AT_ONCE)
