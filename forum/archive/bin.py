@@ -8,7 +8,7 @@ from django.db import models, transaction
 
 from forum.access.audit import Actor
 from forum.archive import corrections, files, moving
-from forum.archive.errors import StoreAway, WrongState
+from forum.archive.errors import Unavailable, WrongState
 from forum.archive.models import Binned, FormerFile, Header, Instance, Patient, Purged, Reference, StoredFile, Thumbnail
 from forum.archive.signals import Change
 
@@ -83,7 +83,7 @@ def purge(keys: Sequence[int], actor: Actor) -> int:
 
 def _remove(path: str) -> None:
     # `forum verify` finds what is left.
-    with suppress(StoreAway):
+    with suppress(Unavailable):
         files.remove(path)
 
 

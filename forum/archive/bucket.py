@@ -2,42 +2,34 @@
 
 import io
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from typing import TypeVar
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 import boto3
-from boto3.exceptions import Boto3Error
 from boto3.s3.transfer import TransferConfig
 from botocore.config import Config
-from botocore.exceptions import BotoCoreError, ClientError
+from botocore.exceptions import FlexibleChecksumError, IncompleteReadError
 from django.conf import settings
 
+from forum.archive import bucket_faults
 from forum.archive.errors import FileLost, StoreAway
 from forum.imaging.dataset import CHUNK_SIZE, BytesSource, FileSource, Source
+
+T = TypeVar("T")
 
 PART_SIZE = 16 << 20
 IN_MEMORY = 4 << 20
 # The least that a read by range asks for, since parsers read a few bytes at a time.
 BLOCK_SIZE = 256 << 10
+# The store's mark, which is small and in every archive's bucket. Reading it shows whether the bucket is there.
+_PROBE_KEY = "store"
 
 _CONFIG = Config(
     connect_timeout=5, read_timeout=30, retries={"mode": "standard", "total_max_attempts": 2}, max_pool_connections=64
 )
 _PARTS = TransferConfig(multipart_threshold=PART_SIZE, multipart_chunksize=PART_SIZE, use_threads=False)
-
-
-@contextmanager
-def _translated() -> Iterator[None]:
-    try:
-        yield
-    except ClientError as error:
-        if (code := error.response.get("Error", {}).get("Code")) in ("NoSuchKey", "404"):
-            raise FileLost("Its file is missing.") from None
-        raise StoreAway(f"The bucket refuses: {code}.") from None
-    except (BotoCoreError, Boto3Error) as error:
-        raise StoreAway(f"The bucket cannot be reached: {type(error).__name__}.") from None
 
 
 class _Reader(io.RawIOBase):
@@ -61,21 +53,19 @@ class _Reader(io.RawIOBase):
 
 
 class _Ranges:
-    def __init__(self, client: Any, named: dict[str, str]) -> None:
-        self._client, self._named = client, named
+    """An object of which only the parts that are read are fetched."""
+
+    def __init__(self, size: int, fetch: Callable[[int, int], bytes]) -> None:
+        self.size, self._fetch = size, fetch
         self._start, self._block = 0, b""
-        with _translated():
-            self.size = int(client.head_object(**named)["ContentLength"])
 
     def read(self, offset: int, length: int) -> bytes:
-        if (end := min(offset + length, self.size)) <= offset:
+        end = min(offset + length, self.size)
+        if end <= offset:
             return b""
         if offset < self._start or end > self._start + len(self._block):
-            with _translated():
-                answer = self._client.get_object(
-                    **self._named, Range=f"bytes={offset}-{max(end, offset + BLOCK_SIZE) - 1}"
-                )
-                self._start, self._block = offset, answer["Body"].read()
+            self._block = self._fetch(offset, min(max(end, offset + BLOCK_SIZE), self.size))
+            self._start = offset
         return self._block[offset - self._start : end - self._start]
 
 
@@ -99,7 +89,8 @@ class Bucket:
         return {"Bucket": self._name, "Key": self._prefix + key}
 
     def put(self, key: str, source: Source) -> None:
-        with _translated():
+        # A refused write is never blamed on the object: a full or read-only bucket still answers reads.
+        with bucket_faults.as_store_away():
             if source.size <= IN_MEMORY:
                 self._client.put_object(Body=source.read(0, source.size), **self._named(key))
             else:
@@ -108,35 +99,81 @@ class Bucket:
     @contextmanager
     def opened(self, key: str, whole: bool = True) -> Iterator[Source]:
         if not whole:
-            yield _Ranges(self._client, self._named(key))
+            yield _Ranges(self._size(key), lambda start, end: self._ask(key, lambda: self._get_range(key, start, end)))
             return
-        with _translated():
-            answer = self._client.get_object(**self._named(key))
-            small = answer["Body"].read() if answer["ContentLength"] <= IN_MEMORY else None
-        if small is not None:
-            yield BytesSource(small)
-            return
-        with tempfile.TemporaryFile(dir=settings.DATA_DIR) as file:
-            try:
-                with _translated():
-                    file.writelines(answer["Body"].iter_chunks(CHUNK_SIZE))
-                file.flush()
-            except OSError as error:
-                raise StoreAway(f"There is no room to fetch it: {error.strerror}.") from None
-            yield FileSource(file.fileno())
+        with ExitStack() as stack:
+            yield self._ask(key, lambda: self._download(key, stack))
 
     def size_of(self, key: str) -> int | None:
         with suppress(FileLost):
-            return _Ranges(self._client, self._named(key)).size
+            return self._size(key)
         return None
 
     def remove(self, key: str) -> None:
-        with _translated():
-            self._client.delete_object(**self._named(key))
+        with suppress(FileLost):
+            self._ask(key, lambda: self._client.delete_object(**self._named(key)))
 
     def keys(self, folder: str) -> Iterator[str]:
-        with _translated():
+        with bucket_faults.as_store_away():
             for page in self._client.get_paginator("list_objects_v2").paginate(
                 Bucket=self._name, Prefix=self._prefix + folder
             ):
                 yield from (entry["Key"].removeprefix(self._prefix) for entry in page.get("Contents", ()))
+
+    def _size(self, key: str) -> int:
+        return int(self._ask(key, lambda: self._client.head_object(**self._named(key)))["ContentLength"])
+
+    def _download(self, key: str, stack: ExitStack) -> Source:
+        """Fetch a whole object into memory, or into a temporary file that `stack` closes."""
+        answer = self._client.get_object(**self._named(key))
+        with closing(answer["Body"]) as body:
+            if answer["ContentLength"] <= IN_MEMORY:
+                return BytesSource(body.read())
+            try:
+                file = stack.enter_context(tempfile.TemporaryFile(dir=settings.DATA_DIR))  # noqa: SIM115
+                file.writelines(body.iter_chunks(CHUNK_SIZE))
+                file.flush()
+            except bucket_faults.ERRORS:
+                # Some of these are also OSErrors.
+                raise
+            except OSError as error:
+                raise StoreAway(f"There is no room to fetch it: {error.strerror}.") from None
+            return FileSource(file.fileno())
+
+    def _get_range(self, key: str, start: int, end: int) -> bytes:
+        answer = self._client.get_object(**self._named(key), Range=f"bytes={start}-{end - 1}")
+        chunks = []
+        # Some stores send the checksum of the whole object with a part of it. boto3 objects after the last chunk.
+        with closing(answer["Body"]) as body, suppress(FlexibleChecksumError):
+            for chunk in body.iter_chunks(CHUNK_SIZE):
+                chunks.append(chunk)
+        data = b"".join(chunks)
+        if len(data) != end - start:
+            raise IncompleteReadError(actual_bytes=len(data), expected_bytes=end - start)
+        return data
+
+    def _ask(self, key: str, request: Callable[[], T], tries_again: bool = True) -> T:
+        """Make a request about one object, and raise either that object's fault or `StoreAway`."""
+        try:
+            return request()
+        except bucket_faults.ERRORS as error:
+            fault = bucket_faults.of_one_object(error)
+            if bucket_faults.is_no_such_key(error):
+                raise fault from None
+            if bucket_faults.is_of_whole_bucket(error):
+                raise bucket_faults.of_whole_bucket(error) from None
+        self._check_that_it_answers()
+        if tries_again and not isinstance(fault, FileLost):
+            # The bucket may have been away for a moment, and come back just before the check.
+            return self._ask(key, request, tries_again=False)
+        if key == _PROBE_KEY and not isinstance(fault, FileLost):
+            raise StoreAway(f"The bucket's file `{_PROBE_KEY}` cannot be read. {fault}")
+        raise fault
+
+    def _check_that_it_answers(self) -> None:
+        """Raise `StoreAway` unless the bucket gives a proper answer about another object."""
+        try:
+            self._client.get_object(**self._named(_PROBE_KEY))["Body"].read()
+        except bucket_faults.ERRORS as error:
+            if not bucket_faults.is_no_such_key(error) and not bucket_faults.is_cold(error):
+                raise bucket_faults.of_whole_bucket(error) from None

@@ -52,6 +52,10 @@ class FileLost(Unavailable):
     pass
 
 
+class FileWithheld(Unavailable):
+    """The file is in cold storage, or we may not read it. It may well be whole, so it is never treated as damaged."""
+
+
 class StoreAway(Unavailable):
     """This says nothing about the file."""
 

@@ -1,21 +1,27 @@
 """Where files are kept: the data folder, a backup's folder, or a bucket. A key is a path such as `objects/…`."""
 
+import errno
 import fcntl
+import logging
 import os
 import secrets
 import sys
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Protocol
 
 from django.conf import settings
 
-from forum.archive.errors import FileLost, Unavailable
+from forum.archive.errors import FileLost, FileWithheld, StoreAway, Unavailable
 from forum.imaging.dataset import FileSource, Source, read_chunks
 
+logger = logging.getLogger(__name__)
+
 OBJECTS = "objects/"
+# These errors are about this process or the whole volume, and say nothing about a file.
+_NOT_THE_FILES_FAULT = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOTCONN, errno.EHOSTDOWN, errno.ETIMEDOUT)
 
 
 class Store(Protocol):
@@ -23,9 +29,14 @@ class Store(Protocol):
         """Returns once all of it is durable. Until then the key has its former content, or none."""
 
     def opened(self, key: str, whole: bool = True) -> AbstractContextManager[Source]:
-        """Raises `FileLost` or `Unavailable`. Unless it is wanted `whole`, only what is read is fetched."""
+        """Open a file. Unless it is wanted `whole`, only what is read is fetched.
 
-    def size_of(self, key: str) -> int | None: ...
+        Opening and reading raise `StoreAway` if no file can be read now. Any other `Unavailable`, such as `FileLost`
+        or `FileWithheld`, is about this file alone.
+        """
+
+    def size_of(self, key: str) -> int | None:
+        """Return the size of a file, or None if it is missing. Other faults are raised as by `opened`."""
 
     def remove(self, key: str) -> None: ...
 
@@ -56,6 +67,27 @@ def make_folder(path: Path) -> None:
         sync_path(path.parent)
 
 
+def _fault_of(error: OSError) -> Unavailable:
+    """Return what a failure to open or read a file means for the archive."""
+    if isinstance(error, FileNotFoundError | NotADirectoryError):
+        return FileLost("Its file is missing.")
+    if isinstance(error, PermissionError):
+        return FileWithheld(f"Its file may not be read: {error.strerror}.")
+    if error.errno in _NOT_THE_FILES_FAULT:
+        return StoreAway(f"The files cannot be read now: {error.strerror}.")
+    return Unavailable(f"Its file cannot be read: {error.strerror}.")
+
+
+class _StoredSource(FileSource):
+    """An open file of a store, whose read errors are the archive's own."""
+
+    def read(self, offset: int, length: int) -> bytes:
+        try:
+            return super().read(offset, length)
+        except OSError as error:
+            raise _fault_of(error) from None
+
+
 class Folder:
     def __init__(self, root: Path) -> None:
         self.root = root
@@ -76,28 +108,38 @@ class Folder:
 
     @contextmanager
     def opened(self, key: str, whole: bool = True) -> Iterator[Source]:
-        try:
-            descriptor = os.open(f"{self.root}/{key}", os.O_RDONLY)
-        except FileNotFoundError:
-            raise FileLost("Its file is missing.") from None
-        except OSError as error:
-            raise Unavailable(f"Its file cannot be opened: {error.strerror}.") from None
-        try:
-            yield FileSource(descriptor)
-        finally:
-            os.close(descriptor)
+        with ExitStack() as stack:
+            try:
+                descriptor = os.open(f"{self.root}/{key}", os.O_RDONLY)
+                stack.callback(os.close, descriptor)
+                source = _StoredSource(descriptor)
+            except OSError as error:
+                raise _fault_of(error) from None
+            yield source
 
     def size_of(self, key: str) -> int | None:
         try:
             return (self.root / key).stat().st_size
-        except FileNotFoundError:
+        except (FileNotFoundError, NotADirectoryError):
             return None
+        except OSError as error:
+            raise _fault_of(error) from None
 
     def remove(self, key: str) -> None:
         (self.root / key).unlink(missing_ok=True)
 
     def keys(self, folder: str) -> Iterator[str]:
-        for parent, subfolders, names in os.walk(self.root / folder):
+        top = self.root / folder
+
+        def report(error: OSError) -> None:
+            """Log a subfolder that cannot be listed, so that the others still are."""
+            if isinstance(error, FileNotFoundError):
+                return
+            if Path(error.filename) == top or error.errno in _NOT_THE_FILES_FAULT:
+                raise StoreAway(f"{error.filename} cannot be listed: {error.strerror}.")
+            logger.error("%s cannot be listed, so its files are left out: %s.", error.filename, error.strerror)
+
+        for parent, subfolders, names in os.walk(top, onerror=report):
             subfolders.sort()
             below = Path(parent).relative_to(self.root)
             yield from (f"{below}/{name}" for name in sorted(names) if not name.startswith("."))

@@ -1,5 +1,6 @@
 """Checks the files against the index, and the database against itself."""
 
+import logging
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,12 +12,15 @@ from django.db.models import QuerySet
 from xxhash import xxh3_64_intdigest
 
 from forum.archive import files, nearline, stores
-from forum.archive.errors import FileLost, StoreAway, Unavailable
+from forum.archive.errors import FileLost, FileWithheld, StoreAway, Unavailable
 from forum.archive.models import Binned, FormerFile, Header, Instance, StoredFile
 from forum.archive.stores import OBJECTS, Store
 from forum.batches import in_batches
 from forum.care.models import Damage
+from forum.imaging.dataset import Source
 from forum.imaging.errors import Unreadable
+
+logger = logging.getLogger(__name__)
 
 MODELS = (Instance, Binned, FormerFile)
 SET_ASIDE = "lost+found/"
@@ -42,7 +46,10 @@ def is_named(path: str, key: int | None = None) -> bool:
 
 
 def problem_of(file: StoredFile, quick: bool = False) -> str:
-    """Empty if it is whole, or has been given up meanwhile. Raises `StoreAway`."""
+    """Return why the file cannot be read, or nothing if it is whole or has been given up meanwhile.
+
+    The problem is recorded as damage, unless the file is only withheld. Raises `StoreAway`.
+    """
     try:
         with files.open_unchecked(file) if quick else files.open_intact(file, from_disk=True):
             return ""
@@ -51,7 +58,8 @@ def problem_of(file: StoredFile, quick: bool = False) -> str:
     except Unavailable as error:
         if not is_named(file.path, file.pk):
             return ""
-        Damage.objects.get_or_create(path=file.path, defaults={"problem": str(error)})
+        if not isinstance(error, FileWithheld):
+            Damage.objects.get_or_create(path=file.path, defaults={"problem": str(error)})
         return str(error)
 
 
@@ -62,37 +70,82 @@ def forget_mended() -> None:
             damage.delete()
 
 
+def is_withheld(file: StoredFile) -> bool:
+    """Return whether the file is in cold storage or forbidden to us. Raises `StoreAway`."""
+    try:
+        with stores.current().opened(OBJECTS + file.path, whole=False) as source:
+            source.read(0, 1)
+    except StoreAway:
+        raise
+    except Unavailable as error:
+        return isinstance(error, FileWithheld)
+    return False
+
+
 def repair(file: StoredFile, backup: Store | None) -> str:
-    """Gives where a good copy came from, if one did. The damaged file is kept."""
-    with suppress(Unavailable), stores.current().opened(SET_ASIDE + OBJECTS + file.path) as source:
-        if files.checksum_of(source) == file.checksum:
-            stores.current().put(OBJECTS + file.path, source)
+    """Put a good copy in the file's place, and return where it came from, or nothing if that was not possible.
+
+    The damaged bytes are kept aside. A file that is only withheld is left as it is.
+    """
+    if is_withheld(file):
+        return ""
+    key = OBJECTS + file.path
+    with suppress(Unavailable), stores.current().opened(SET_ASIDE + key) as source:
+        if files.checksum_of(source) == file.checksum and _put_back(key, source):
             return SET_ASIDE.rstrip("/")
     if backup:
         with suppress(Unavailable), files.open_intact(file, store=backup) as source:
-            with suppress(Unavailable, Unreadable, OSError):
-                _copy_aside(OBJECTS + file.path)
-            stores.current().put(OBJECTS + file.path, source)
-            return "the backup"
+            _keep_what_can_be_read(key)
+            if _put_back(key, source):
+                return "the backup"
     for fetch in nearline.fetchers if isinstance(file, Instance) else ():
         with suppress(Unavailable):
             fetch(Instance.objects.get(pk=file.pk))
             # The archive keeps the damaged one as a former file, which would count as damage for ever.
             if FormerFile.objects.filter(instance=file.pk, path=file.path).delete()[0]:
-                set_aside(OBJECTS + file.path)
+                set_aside(key)
             return "the VNA"
     return ""
 
 
+def _put_back(key: str, source: Source) -> bool:
+    try:
+        stores.current().put(key, source)
+    except (Unavailable, OSError) as error:
+        logger.error("%s: Its good copy cannot be written. %s", key, error)
+        return False
+    return True
+
+
+def _keep_what_can_be_read(key: str) -> None:
+    """Copy a damaged file aside. One that cannot be read at all must not stand in the way of its repair."""
+    try:
+        _copy_aside(key)
+    except (StoreAway, FileWithheld):
+        raise
+    except (Unavailable, Unreadable, OSError):
+        pass
+
+
 def _copy_aside(key: str) -> None:
-    with stores.current().opened(key) as source:
+    # By range, because boto3 may refuse to hand over a whole object whose checksum fails.
+    with stores.current().opened(key, whole=False) as source:
         stores.current().put(SET_ASIDE + key, source)
 
 
-def set_aside(key: str) -> None:
-    with suppress(FileLost):
+def set_aside(key: str) -> bool:
+    """Move a file to `lost+found/`, and return whether it has left its place. One that cannot be copied stays."""
+    try:
         _copy_aside(key)
         stores.current().remove(key)
+    except FileLost:
+        return True
+    except StoreAway:
+        raise
+    except (Unavailable, Unreadable, OSError) as error:
+        logger.error("%s was left where it is. %s", key, error)
+        return False
+    return True
 
 
 def _digest(path: str) -> int:
