@@ -17,7 +17,7 @@ from rich.console import Console
 from rich.progress import track
 
 from forum import installation, listening
-from forum.archive.errors import StoreAway
+from forum.archive.errors import NotLive, StoreAway
 from forum.migrating import migrate
 from forum.thread_server import ThreadServer
 
@@ -28,6 +28,8 @@ class ForumCommand(BaseCommand):
     requires_system_checks = []
     # For the commands that bring a lost index back.
     works_without_index = False
+    # For the command that brings lost files back.
+    works_without_files = False
     suppressed_base_arguments = {
         "--version",
         "--verbosity",
@@ -42,9 +44,11 @@ class ForumCommand(BaseCommand):
         try:
             migrate()
             installation.join(self.works_without_index, self.claims_store(options))
+            if not self.works_without_index and not self.works_without_files:
+                installation.require_objects_folder()
             hold_data_folder(fcntl.LOCK_SH)
             return super().execute(*args, **options)
-        except StoreAway as error:
+        except (NotLive, StoreAway) as error:
             raise CommandError(str(error)) from None
         except (DatabaseError, InterfaceError) as error:
             raise CommandError(f"The database cannot be used: {str(error).splitlines()[0]}") from error

@@ -14,6 +14,7 @@ urlpatterns = [
     path("healthz", health.healthz, name="healthz"),
     path("metrics", care.metrics, name="metrics"),
     path("status/", care.status, name="status"),
+    path("status/resume/", care.resume, name="resume"),
     path("dicomweb/", include("dicomweb.urls")),
     path("admin/login/", login_not_required(RedirectView.as_view(pattern_name="login", query_string=True))),
     path("admin/", admin.site.urls),

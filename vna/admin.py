@@ -31,11 +31,11 @@ class VnaSettingsAdmin(SingletonAdmin):
         ),
         (
             "Deleting",
-            {"fields": ["delete_days", "delete_retrieved_days", "min_free_percent", "ensure_days", "compares_all"]},
+            {"fields": ["delete_days", "delete_retrieved_days", "min_free_percent", "compares_all", "is_independent"]},
         ),
         ("Prefetching", {"fields": ["prefetches", "unknown_days", "unknown_prefixes"]}),
     ]
 
     def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
-        passes.apply(obj)
+        passes.apply(obj, declares_independent=obj.is_independent and "is_independent" in form.changed_data)
         prefetching.plan()

@@ -7,7 +7,7 @@ from django.db import transaction
 from django.db.models import F
 
 from dimse_gateway import calls, sending, sop_classes, statuses
-from dimse_gateway.calls import Call, QueryRefused
+from dimse_gateway.calls import Call, QueryRefused, Row
 from dimse_gateway.commands import Command
 from dimse_gateway.dialing import CallFailed
 from forum.access import audit
@@ -40,21 +40,33 @@ def keys_for(copy: Copy) -> Uids:
 
 
 @contextmanager
-def finder(settings: VnaSettings) -> Iterator[Callable[[Copy], Uids | None]]:
-    """Looks on the HUB, and then on the VNA. What it finds is a copy's place there."""
+def searcher(settings: VnaSettings) -> Iterator[Callable[[Copy], Iterator[Row]]]:
+    """Yield a function that gives the answers about a copy: the HUB's, and then the VNA's."""
     nodes, opened = settings.nodes("find"), dict[Node, Call]()
 
-    def find(copy: Copy) -> Uids | None:
-        keys = keys_for(copy) | ({"StudyInstanceUID": "", "SeriesInstanceUID": ""} if settings.is_relational else {})
+    def search(copy: Copy) -> Iterator[Row]:
+        keys = keys_for(copy) | {"SOPClassUID": "", "InstanceAvailability": ""}
+        if settings.is_relational:
+            keys |= {"StudyInstanceUID": "", "SeriesInstanceUID": ""}
         for node in nodes:
             if node not in opened:
                 opened[node] = stack.enter_context(call(node, sop_classes.STUDY_ROOT_FIND, settings))
-            for row in opened[node].rows("IMAGE", keys | {"SOPClassUID": ""}, limit=10)[0]:
-                if row["SOPInstanceUID"] == copy.instance.uid:
-                    return {"study_uid": row["StudyInstanceUID"], "series_uid": row["SeriesInstanceUID"]}
-        return None
+            rows = opened[node].rows("IMAGE", keys, limit=10)[0]
+            yield from (row for row in rows if row["SOPInstanceUID"] == copy.instance.uid)
 
     with ExitStack() as stack:
+        yield search
+
+
+@contextmanager
+def finder(settings: VnaSettings) -> Iterator[Callable[[Copy], Uids | None]]:
+    """Yield a function that gives a copy's place on the HUB or the VNA."""
+
+    def find(copy: Copy) -> Uids | None:
+        row = next(search(copy), None)
+        return row and {"study_uid": row["StudyInstanceUID"], "series_uid": row["SeriesInstanceUID"]}
+
+    with searcher(settings) as search:
         yield find
 
 
@@ -74,7 +86,8 @@ def check(settings: VnaSettings) -> None:
     finally:
         with transaction.atomic():
             for copy, state, place in outcomes:
-                copies.advance(copy, state, **{**place, "was_there": True} if place else {"content_hash": ""})
+                found = {**place, "was_there": True} if place else {}
+                copies.advance(copy, state, peer=settings.addresses(), content_hash="", **found)
 
 
 def send(settings: VnaSettings) -> None:
@@ -109,7 +122,10 @@ def _note(copy: Copy, result: Command | Unavailable, syntax: str, settings: VnaS
             return
         is_ours = result.status == statuses.SUCCESS and not copy.was_there and _keeps_hash(instance, syntax)
         place = {"study_uid": instance.series.study.uid, "series_uid": instance.series.uid}
-        copies.advance(copy, State.STORED, content_hash=instance.content_hash if is_ours else "", **place)
+        # Another peer may already have something under this UID.
+        is_ours = is_ours and copy.peer == settings.addresses()
+        evidence = {"peer": settings.addresses(), "checksum": instance.checksum, "compared_at": None}
+        copies.advance(copy, State.STORED, content_hash=instance.content_hash if is_ours else "", **place | evidence)
         return
     error = f"The VNA answered with {result.verdict}" if isinstance(result, Command) else str(result)
     if 0 < settings.max_attempts <= copy.attempts + 1:

@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 from django.db import transaction
-from django.db.models import F, QuerySet
+from django.db.models import QuerySet
 from django.dispatch import receiver
 from django.utils import timezone
 
@@ -77,11 +77,7 @@ def take_report(node: Node, report: DataSet, **_: Any) -> bool:
         instance = copy.instance
         if instance.uid in failed:
             reason = unsigned_short(failed[instance.uid], tags.named("FailureReason")) or 0
-            error = f"Its commitment failed with reason {reason:04X}."
-            if 0 < settings.max_attempts <= copy.attempts + 1:
-                copies.advance(copy, State.FAILED, error)
-            else:
-                copies.start_over(copy, error, attempts=F("attempts") + 1)
+            copies.fail_attempt(copy, f"Its commitment failed with reason {reason:04X}.", settings)
         elif ascii_text(committed.get(instance.uid, {}), tags.REFERENCED_SOP_CLASS_UID) == instance.sop_class_uid:
             state = State.TO_COMPARE if copies.needs_comparing(copy, settings) else State.CANDIDATE
             copies.advance(copy, state, committed_at=timezone.now())

@@ -3,26 +3,31 @@
 from datetime import timedelta
 from typing import Any
 
-from django.db.models import QuerySet
+from django.db.models import F, QuerySet
 from django.utils import timezone
 
 from forum.archive import indexing, outgoing
 from forum.archive.models import Instance
-from forum.imaging import criteria, syntaxes, tags
+from forum.imaging import criteria, large_values, syntaxes, tags
 from forum.imaging.dataset import ascii_text, unsigned_short
 from vna.models import Copy, ProvenForm, State, VnaSettings
 
 
 def with_instances(rows: QuerySet[Copy], limit: int) -> list[Copy]:
-    """Those in the bin go to the back of the line."""
+    """Load the instance of each copy. One in the bin goes to the back of the line."""
     copies = list(rows[:limit])
     found = outgoing.with_owners(Instance.objects.all()).in_bulk([copy.pk for copy in copies])
+    ready = []
     for copy in copies:
-        if copy.pk in found:
-            copy.instance = found[copy.pk]
-        else:
+        if copy.pk not in found:
             postpone(copy, "")
-    return [copy for copy in copies if copy.pk in found]
+        elif not found[copy.pk].path:
+            # An index that has caught up learns from the journal that the file has gone.
+            advance(copy, State.OFFLOADED)
+        else:
+            copy.instance = found[copy.pk]
+            ready.append(copy)
+    return ready
 
 
 def due(state: State, settings: VnaSettings, days: int = 0) -> list[Copy]:
@@ -50,10 +55,22 @@ def postpone(copy: Copy, error: str, **fields: Any) -> None:
     unchanged(copy).update(tried_at=timezone.now(), last_error=error, **fields)
 
 
+def starting_over(error: str = "") -> dict[str, Any]:
+    """Return the values that make a copy due at once, and forget all that the VNA has said of it."""
+    forgotten = {"committed_at": None, "compared_at": None, "transaction_uid": "", "content_hash": "", "checksum": ""}
+    return entering(State.WAITING, error) | forgotten | {"since": timezone.now() - timedelta(100_001)}
+
+
 def start_over(copy: Copy, error: str, **fields: Any) -> None:
-    """Without a new delay, and trusting nothing that the VNA has said."""
-    forgotten = {"committed_at": None, "transaction_uid": "", "since": timezone.now() - timedelta(100_001)}
-    advance(copy, State.WAITING, error, **forgotten | fields)
+    unchanged(copy).update(**starting_over(error) | fields)
+
+
+def fail_attempt(copy: Copy, error: str, settings: VnaSettings) -> None:
+    """Start over, or give up if that has happened too often."""
+    if 0 < settings.max_attempts <= copy.attempts + 1:
+        advance(copy, State.FAILED, error)
+    else:
+        start_over(copy, error, attempts=F("attempts") + 1)
 
 
 def is_excluded(instance: Instance, settings: VnaSettings) -> bool:
@@ -82,9 +99,14 @@ def risky_form(instance: Instance) -> str:
     )
 
 
+def is_always_compared(instance: Instance, settings: VnaSettings) -> bool:
+    """Archives commit to objects whose private blocks they have dropped, and for an OCT that block is the scan."""
+    return settings.compares_all or large_values.has_more_than_content(large_values.listed(instance.header.bulk))
+
+
 def needs_comparing(copy: Copy, settings: VnaSettings) -> bool:
     """A VNA that changes the compression would commit to files that can never pass our check."""
-    if copy.content_hash != copy.instance.content_hash or settings.compares_all:
+    if copy.content_hash != copy.instance.content_hash or is_always_compared(copy.instance, settings):
         return True
     form = risky_form(copy.instance)
     return bool(form) and not ProvenForm.objects.filter(node=copy.asked_id, form=form).exists()

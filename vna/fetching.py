@@ -15,7 +15,7 @@ from forum.archive.errors import Unavailable
 from forum.archive.models import Instance, Recall
 from forum.nodes.models import Node
 from vna import archiving
-from vna.models import NODE_FIELDS, Copy, VnaSettings
+from vna.models import NODE_FIELDS, Copy, State, VnaSettings
 
 LEASE = timedelta(seconds=15)
 POLL_SECONDS = 0.05
@@ -38,40 +38,61 @@ def fetch_back(instance: Instance) -> None:
         recall(instance)
     except Unavailable as error:
         if not isinstance(error, Unreachable):
-            writer.run(
-                partial(Copy.objects.filter(pk=instance.pk).update, tried_at=timezone.now(), last_error=str(error))
-            )
+            writer.run(partial(_note_failure, instance, str(error)))
         raise type(error)(f"It is kept on the VNA, and cannot be fetched now. {error}") from None
 
 
+def _note_failure(instance: Instance, error: str) -> None:
+    Copy.objects.filter(pk=instance.pk).update(tried_at=timezone.now(), last_error=error)
+
+
+def check(instance: Instance) -> None:
+    """Have an offloaded instance sent and compared, and leave it offloaded."""
+    recall(instance, only_compares=True)
+    Copy.objects.filter(pk=instance.pk, state=State.OFFLOADED).update(tried_at=None, last_error="")
+
+
 nearline.fetchers.append(fetch_back)
+nearline.checkers.append(check)
 
 
-def recall(instance: Instance) -> None:
+def recall(instance: Instance, only_compares: bool = False) -> None:
     """Returns once a copy with our content has come. Of all who ask at a time, one calls and the rest wait."""
     with pool.reading():
         settings = VnaSettings.objects.select_related("returns_as", *NODE_FIELDS).first() or VnaSettings()
-        copy = Copy.objects.select_related("instance__series__study", "asked").filter(pk=instance.pk).first()
+        current = Instance.objects.select_related("series__study").filter(pk=instance.pk).first()
+        # After a rebuild, an offloaded instance has no row until the first pass.
+        copy = Copy.objects.select_related("asked").filter(pk=instance.pk).first() or Copy()
+    if not current:
+        raise Unavailable("It has changed meanwhile.")
+    copy.instance = current
     if not settings.communicates:
         raise Unreachable("Calls to the VNA are switched off for maintenance.")
-    if not copy or not _holders(copy, settings):
+    if not _holders(copy, settings):
         raise Unreachable("No VNA is set up.")
     row = Recall.objects.filter(pk=instance.pk)
-    while not writer.run(
-        partial(_claim, instance, settings.senders() | {node.ae_title for node in _holders(copy, settings)})
-    ):
+    senders = settings.senders() | {node.ae_title for node in _holders(copy, settings)}
+    while not writer.run(partial(_claim, instance, senders, only_compares)):
         if _await_other(instance, row):
             return
-    error = "The fetch broke off."
+    failure: Unavailable | None = Unreachable("The fetch broke off.")
     try:
         _move(copy, settings, row)
-        error = ""
-    except Unavailable as failure:
-        error = str(failure)
+        failure = None
+    except Unavailable as error:
+        failure = error
         raise
     finally:
-        # Without senders it no longer takes what comes, and tells those who wait how it ended.
-        writer.run(lambda: row.update(error=error, senders="", held_until=timezone.now()))
+        writer.run(partial(_finish, row, failure))
+
+
+def _finish(row: QuerySet[Recall], failure: Unavailable | None) -> None:
+    """Without senders the recall no longer takes what comes, and tells those who wait how it ended."""
+    row.update(error=str(failure or ""), senders="", held_until=timezone.now())
+    if not isinstance(failure, Unreachable):
+        row.update(missing_reason=str(failure) if failure else None)
+    if failure:
+        VnaSettings.objects.update(doubted_at=timezone.now())
 
 
 def _holders(copy: Copy, settings: VnaSettings) -> list[Node]:
@@ -80,13 +101,13 @@ def _holders(copy: Copy, settings: VnaSettings) -> list[Node]:
     return list(dict.fromkeys([*settings.nodes("move"), *([copy.asked] if copy.asked and is_former else [])]))
 
 
-def _claim(instance: Instance, senders: set[str]) -> bool:
+def _claim(instance: Instance, senders: set[str], only_compares: bool) -> bool:
     if not Instance.objects.filter(pk=instance.pk, path=instance.path).exists():
         return False
     now = timezone.now()
     Recall.objects.bulk_create([Recall(pk=instance.pk, held_until=now)], ignore_conflicts=True)
     fresh = {"senders": "\\".join(senders), "held_until": now + LEASE, "is_same": None, "error": ""}
-    return bool(Recall.objects.filter(pk=instance.pk, held_until__lte=now).update(**fresh))
+    return bool(Recall.objects.filter(pk=instance.pk, held_until__lte=now).update(only_compares=only_compares, **fresh))
 
 
 def _await_other(instance: Instance, row: QuerySet[Recall]) -> bool:
@@ -127,11 +148,13 @@ def _move(copy: Copy, settings: VnaSettings, row: QuerySet[Recall]) -> None:
             hint = f"status {response.status:04X}" if response.status else "Success, but nothing came from it"
             problem = Unavailable(f"{node} answered with {hint}.")
         with pool.reading():
-            is_same = row.values_list("is_same", flat=True).first()
+            is_same, difference = row.values_list("is_same", "error").first() or (None, "")
             is_back = not copy.instance.path and Instance.objects.filter(pk=copy.pk).exclude(path="").exists()
         if is_same or is_back:
             return
-        problems.append(problem if is_same is None else Different("The VNA holds something else under this UID."))
+        if is_same is not None:
+            problem = Different(f"The VNA holds something else under this UID. {difference}")
+        problems.append(problem)
     if all(isinstance(one, Unreachable) for one in problems) and time.monotonic() - started > 3:
         _outage = (time.monotonic() + OUTAGE_SECONDS, str(problems[0]))
     raise next((one for one in problems if isinstance(one, Different)), problems[0])

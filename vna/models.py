@@ -42,6 +42,11 @@ class VnaSettings(Singleton):
     # The newest instance that has been given its row.
     last_key = models.BigIntegerField(default=0, editable=False)
 
+    # What `addresses` gave when we last looked.
+    peer = models.TextField(blank=True, editable=False)
+    # When a fetch last failed. Whatever the VNA promised before that must be checked.
+    doubted_at = models.DateTimeField(null=True, editable=False)
+
     vna_find = _node("VNA for C-FIND")
     vna_move = _node("VNA for C-MOVE")
     vna_store = _node("VNA for C-STORE")
@@ -76,11 +81,18 @@ class VnaSettings(Singleton):
     min_free_percent = models.PositiveIntegerField(
         "delete the oldest while free space is below, in percent", default=0, validators=between(0, 100)
     )
+    # Has no effect, since every deletion is checked by C-FIND. Programs may still set it.
     ensure_days = _days("check by C-FIND before deleting, if the commitment is older than", None, "Empty is never.")
     compares_all = models.BooleanField(
         "fetch and compare every copy before deleting",
         default=False,
         help_text="For a VNA that may change files.",
+    )
+    is_independent = models.BooleanField(
+        "the VNA keeps its own copy of what it calls NEARLINE or OFFLINE",
+        default=False,
+        help_text="For a VNA with tape or cold storage. Never for an archive that offloads to this one. "
+        "It is switched off when the VNA's title, address or port changes.",
     )
 
     prefetches = models.BooleanField("for an order, fetch all of its patient's instances", default=False)
@@ -103,6 +115,11 @@ class VnaSettings(Singleton):
         """In the order in which they are tried. Only the first stores and commits."""
         nodes = [getattr(self, f"hub_{service}"), getattr(self, f"vna_{service}")]
         return list(dict.fromkeys(filter(None, reversed(nodes) if service == "move" else nodes)))
+
+    def addresses(self) -> str:
+        """Name the peer that evidence is about: the title, host and port of each node that we call."""
+        nodes = {node for service in SERVICES for node in self.nodes(service)}
+        return " ".join(sorted(f"{node.ae_title}@{node.host.lower()}:{node.port}" for node in nodes))
 
     def senders(self) -> set[str]:
         return {node.ae_title for service in SERVICES for node in (*self.nodes(service), self.returns_as) if node}
@@ -140,6 +157,11 @@ class Copy(models.Model):
     was_there = models.BooleanField(default=False)
     # Ours, once we have sent it or compared it.
     content_hash = models.TextField(blank=True)
+    # The peer and the local file that all this is about: `VnaSettings.addresses`, and the file's checksum.
+    # Rows from the first data format have neither.
+    peer = models.TextField(blank=True)
+    checksum = models.TextField(blank=True)
+    compared_at = models.DateTimeField(null=True)
     transaction_uid = models.TextField(blank=True)
     asked = models.ForeignKey(Node, models.PROTECT, null=True, related_name="+", db_index=False)
     committed_at = models.DateTimeField(null=True)

@@ -1,30 +1,35 @@
 """One pass takes each due instance as far as it can go. Every step may be cut off, and run again."""
 
 from datetime import timedelta
+from functools import partial
 from typing import Any
 
 from django.db import transaction
 from django.db.models import Max
 from django.dispatch import receiver
+from django.utils import timezone
 
 from dimse_gateway.dialing import CallFailed
+from forum.access.models import Door
 from forum.archive import signals
-from forum.archive.models import Instance
+from forum.archive.models import Instance, Recall
 from forum.archive.signals import Arrival, Outcome
-from forum.jobs import standing
+from forum.jobs import pause, standing
 from forum.jobs.models import Job
-from vna import archiving, committing, copies, deleting
+from vna import archiving, committing, copies, deleting, evidence
 from vna.models import Copy, State, VnaSettings
 
 
 def run(settings: VnaSettings) -> list[str]:
     """Gives what went wrong with calls. A step that fails does not stop the others."""
+    began = timezone.now()
     _enrol(settings)
     problems = []
-    for step in (archiving.check, archiving.send, committing.ask, deleting.compare, deleting.delete):
-        settings = VnaSettings.load()
+    delete = partial(deleting.delete, pass_began=began)
+    for step in (archiving.check, archiving.send, committing.ask, deleting.compare, delete):
+        settings = evidence.current_settings()
         try:
-            if settings.enabled and settings.communicates:
+            if settings.enabled and settings.communicates and not pause.is_on():
                 step(settings)
         except CallFailed as error:
             problems.append(str(error))
@@ -49,16 +54,19 @@ def _enrol(settings: VnaSettings) -> None:
             VnaSettings.objects.filter(last_key=settings.last_key).update(last_key=new[-1].pk)
 
 
-def apply(settings: VnaSettings) -> None:
-    """Saves changed settings."""
+def apply(settings: VnaSettings, declares_independent: bool = False) -> None:
+    """Save changed settings. A declaration of independence survives a change of peer only if it is made with it."""
     with transaction.atomic():
-        before = VnaSettings.load()
-        settings.last_key = before.last_key
+        before = VnaSettings.objects.select_for_update().first() or VnaSettings()
+        settings.last_key, settings.peer, settings.doubted_at = before.last_key, before.peer, before.doubted_at
         if settings.includes_earlier and not before.includes_earlier:
             settings.last_key = 0
         elif not settings.includes_earlier and settings.enabled and not before.enabled:
             settings.last_key = Instance.objects.aggregate(key=Max("pk"))["key"] or 0
         settings.save()
+        evidence.current_settings()
+        if declares_independent:
+            VnaSettings.objects.update(is_independent=True)
         if (settings.whitelist, settings.blacklist) != (before.whitelist, before.blacklist):
             Copy.objects.filter(state=State.EXCLUDED).update(state=State.WAITING, committed_at=None)
         PASSES.hurry()
@@ -90,9 +98,14 @@ def follow_file(arrival: Arrival, **_: Any) -> None:
         return
     row, instance = Copy.objects.filter(pk=arrival.instance_key), Instance.objects.get(pk=arrival.instance_key)
     if arrival.outcome == Outcome.RESTORED:
-        # The archive has checked it against the hash that the commitment was for.
-        fields = {"content_hash": instance.content_hash, "size": instance.size}
-        row.filter(state=State.OFFLOADED).update(**copies.entering(State.RETRIEVED), **fields)
+        row.update(size=instance.size)
+        senders = Recall.objects.filter(pk=instance.pk).values_list("senders", flat=True).first() or ""
+        if arrival.actor.door == Door.DIMSE and arrival.actor.name in senders.split("\\"):
+            row.update(**evidence.of_comparison(instance))
+            row.filter(state=State.OFFLOADED).update(**copies.entering(State.RETRIEVED))
+        else:
+            # Somebody had to bring it from elsewhere, so the VNA may well have lost it.
+            row.update(**copies.starting_over(), attempts=0)
         return
     forgotten = {"content_hash": "", "committed_at": None, "transaction_uid": "", "attempts": 0, "size": instance.size}
     # Where the VNA has the former one, finding the UID would keep the new one from being sent.

@@ -15,6 +15,7 @@ from django.utils import timezone
 from dimse_gateway.link.models import File, State, Station
 from forum.imaging import pictures
 from forum.imaging.errors import Undecodable
+from forum.jobs import pause
 
 ENDINGS = (".jpg", ".jpeg", ".png", ".bmp", ".gif", ".tif", ".tiff", ".pdf")
 MAX_FILES = 500
@@ -67,6 +68,8 @@ def _list(folder: str, result: Future[Listing]) -> None:
 
 def listing(station: Station) -> Listing:
     """In a thread, because a share that is away can block for minutes."""
+    if pause.is_on():
+        raise Away("This archive is paused after a restore, so it leaves the stations' folders alone.")
     if not (result := _listings.get(station.folder)) or result.done():
         result = _listings[station.folder] = Future()
         threading.Thread(target=_list, args=[station.folder, result], daemon=True).start()

@@ -12,13 +12,13 @@ from dimse_gateway.channel import Message
 from dimse_gateway.commands import Operation
 from dimse_gateway.statuses import Failure
 from forum import writer
-from forum.archive import files
+from forum.archive import files, nearline
 from forum.archive.errors import FileLost, StoreAway, Unavailable
 from forum.archive.models import Instance
 from forum.imaging import tags, uids
 from forum.imaging.composing import Values
 from forum.imaging.dataset import ascii_text, items
-from forum.jobs import queue
+from forum.jobs import pause, queue
 from forum.jobs.models import Job
 from forum.nodes.models import NetworkSettings, Node
 
@@ -32,6 +32,8 @@ EAGER_ATTEMPTS = 3
 
 # With `node` and `report`, in a transaction. A receiver answers whether it was waiting for that report.
 reported = Signal()
+
+pause.answering_kinds.add(REPORT)
 
 _TRANSACTION_UID = tags.named("TransactionUID")
 
@@ -121,7 +123,9 @@ def _failure_reason(sop_class: str, instance: Instance | None) -> int | None:
     if instance.sop_class_uid != sop_class:
         return statuses.CLASS_INSTANCE_CONFLICT
     if not instance.path:
-        return None  # The VNA has committed to it.
+        # The VNA has committed to it. The requester may delete its own copy on our word.
+        is_missing = nearline.unfetchable().filter(pk=instance.pk).exists()
+        return statuses.NO_SUCH_OBJECT_INSTANCE if is_missing else None
     try:
         with files.open_intact(instance, from_disk=True):
             return None

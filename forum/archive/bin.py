@@ -9,7 +9,18 @@ from django.db import models, transaction
 from forum.access.audit import Actor
 from forum.archive import corrections, files, moving
 from forum.archive.errors import Unavailable, WrongState
-from forum.archive.models import Binned, FormerFile, Header, Instance, Patient, Purged, Reference, StoredFile, Thumbnail
+from forum.archive.models import (
+    Binned,
+    FormerFile,
+    Header,
+    Installation,
+    Instance,
+    Patient,
+    Purged,
+    Reference,
+    StoredFile,
+    Thumbnail,
+)
 from forum.archive.signals import Change
 
 _OF_FILE = [field.name for field in StoredFile._meta.fields]
@@ -37,6 +48,8 @@ def delete(patient: Patient, instance_keys: Sequence[int], actor: Actor) -> None
                 **{field: getattr(instance, field) for field in _OF_FILE},
             )
         Instance.objects.filter(pk__in=instance_keys).delete()
+        newest = max((instance.pk for instance in instances), default=0)
+        Installation.objects.filter(deleted_key__lt=newest).update(deleted_key=newest)
         moving.drop_empty({instance.series_id for instance in instances})
         corrections.announce(actor, [patient.pk], f"Deleted into the bin: {', '.join(one.uid for one in instances)}")
 

@@ -60,6 +60,10 @@ class StoreAway(Unavailable):
     """This says nothing about the file."""
 
 
+class NotLive(Refused):
+    """The database is behind the store, has been moved away from, or belongs to another store."""
+
+
 class BadField(Refused):
     """A value that a person or an EMR gave cannot be used. Each door has its own name for the field."""
 

@@ -5,6 +5,7 @@ acknowledge the object. When it raises, nothing of the object is in the index.
 """
 
 import secrets
+import time
 from contextlib import ExitStack
 from dataclasses import dataclass
 
@@ -12,11 +13,14 @@ from forum import prepared
 from forum.access import audit
 from forum.access.audit import Actor
 from forum.access.models import Action
-from forum.archive import files, identity, indexing, placement, signals
+from forum.archive import files, identity, indexing, live_index, placement, positions, signals
 from forum.archive.errors import (
     Duplicate,
     InvalidValue,
     MissingUid,
+    NotLive,
+    OutOfSpace,
+    StoreAway,
     UnsupportedClass,
     WrongState,
     WrongStudy,
@@ -24,11 +28,15 @@ from forum.archive.errors import (
 from forum.archive.files import Incoming
 from forum.archive.indexing import Description
 from forum.archive.models import HeldKind, Instance, StorageSettings
+from forum.archive.positions import Position
 from forum.archive.resending import Resend
 from forum.archive.signals import Arrival, Outcome
-from forum.imaging import hashes, part10, uids
+from forum.imaging import hashes, large_values, part10, uids
 from forum.imaging.part10 import DicomFile
 from forum.nodes.models import DuplicatePolicy
+
+# An association may stay open while the database is replaced.
+SECONDS_BETWEEN_CHECKS = 1
 
 _KNOWN = """SELECT 1 FROM archive_instance WHERE uid = %s
 UNION ALL SELECT 0 FROM archive_binned WHERE uid = %s AND changed_hands
@@ -59,6 +67,7 @@ class Intake:
         # An import that is run again, with more files, must find the studies that it made.
         self._batch = "import" if invent_instance_uids else secrets.token_hex(16)
         self._placer = placement.Placer(self._settings.uid_root)
+        self._lineage, self._check_due_at = "", 0.0
 
     def receive(self) -> Incoming:
         """A file for the door to write a DICOM file into, and to close afterwards."""
@@ -68,6 +77,7 @@ class Intake:
         self, incoming: Incoming, only_study: str = "", owner_key: int | None = None, is_retrieved: bool = False
     ) -> Receipt:
         """With an `owner_key`, a person has chosen the patient, and the header does not decide."""
+        self._require_live_index()
         with files.full_disk_refused(), ExitStack() as stack:
             source = incoming.finish()
 
@@ -90,11 +100,22 @@ class Intake:
             else:
                 place = result.place
                 self._series_seen.add(place.series_key)
+                if self._lineage:
+                    positions.advance_soon(Position(self._lineage, instance_key=result.instance_key))
         incoming.kept = outcome != Outcome.ALREADY_THERE
         came = description.instance
         return Receipt(
             outcome, came["uid"], came["sop_class_uid"], place.study_uid, place.series_uid, place.patient_key
         )
+
+    def _require_live_index(self) -> None:
+        if time.monotonic() < self._check_due_at:
+            return
+        try:
+            self._lineage = live_index.require_for_storing()
+        except (NotLive, StoreAway) as error:
+            raise OutOfSpace(str(error)) from None
+        self._check_due_at = time.monotonic() + SECONDS_BETWEEN_CHECKS
 
     def _describe(self, file: DicomFile, incoming: Incoming) -> Description:
         description = indexing.describe(file.dataset)
@@ -117,6 +138,7 @@ class Intake:
             "size": incoming.size,
             "checksum": incoming.checksum,
             "content_hash": hashes.content_hash(file.dataset),
+            "bulk_hashes": large_values.digests(file.dataset, large_values.listed(description.header["bulk"])),
             "syntax": file.meta.syntax,
             "sender": self.actor.name,
         }

@@ -189,6 +189,9 @@ class Instance(StoredFile):
     sop_class_uid = Text("SOP class")
     # `indexing.filing_hash` of what the file says, so that it can leave unread while the rows agree.
     filing_hash = Text()
+    # A hash for each large value that the content hash leaves out, such as a private block: `00731010:9f…`.
+    # Null for an instance from the first data format, until it is compared with a copy.
+    bulk_hashes = Text(null=True)
     # Moved to another study, so that the rows also decide the study's date, accession number and so on.
     is_refiled = models.BooleanField(db_default=False)
     # Moved to another patient, so that all that its file says of a person is about someone else.
@@ -291,9 +294,28 @@ class Recall(models.Model):
     held_until = models.DateTimeField()
     is_same = models.BooleanField(null=True)
     error = Text()
+    # The scrub only wants to know that the copy is whole.
+    only_compares = models.BooleanField(db_default=False)
+    # Why the last fetch failed, if the other archive answered. It stays until a fetch succeeds.
+    missing_reason = Text(null=True)
+
+    class Meta:
+        indexes = [_where_set("missing_reason", "recall_missing")]
 
     def __str__(self) -> str:
         return f"Recall {self.pk}"
+
+
+class Departure(models.Model):
+    """We are about to give up this instance's file, so queries already answer NEARLINE."""
+
+    instance = models.OneToOneField(Instance, models.CASCADE, primary_key=True)
+    # Names the pass that may delete the file, since two may run at once.
+    token = Text()
+    announced_at = models.DateTimeField(default=timezone.now)
+
+    def __str__(self) -> str:
+        return f"Departure {self.pk}"
 
 
 class Reference(models.Model):
@@ -379,6 +401,14 @@ class Installation(Singleton):
     secret = Text()
     # Changes when the index is rebuilt, since patients may then get other keys.
     lineage = Text()
+    # For each lineage that this one was made from, the highest patient and instance keys that it took over.
+    ancestors = models.JSONField(default=dict)
+    # Changes when `forum move` gives the archive another database or store.
+    home = Text(default="")
+    # The highest key of an instance that has been deleted. Deleting the newest does not put the index behind.
+    deleted_key = models.BigIntegerField(default=0)
+    # The last restore or rebuild. What the index knew of other archives before that may be out of date.
+    recovered_at = models.DateTimeField(null=True)
     # What the store says of itself. Empty until the two have met.
     store_mark = Text()
     # This database is new, although the store has files.

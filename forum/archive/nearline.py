@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 
+from django.db.models import QuerySet
+
 from forum import pool
 from forum.archive import files
 from forum.archive.errors import FileLost
@@ -14,6 +16,7 @@ _OF_FILE = (
     "size",
     "checksum",
     "content_hash",
+    "bulk_hashes",
     "syntax",
     "filing_hash",
     "is_refiled",
@@ -23,6 +26,13 @@ _OF_FILE = (
 
 # Each returns once the file is back, or raises `Unavailable`.
 fetchers: list[Callable[[Instance], None]] = []
+# Each has a copy sent and compared without keeping it, or raises `Unavailable`.
+checkers: list[Callable[[Instance], None]] = []
+
+
+def unfetchable() -> QuerySet[Instance]:
+    """Return the instances without a file here that the other archive failed to give back when last asked."""
+    return Instance.objects.filter(path="", recall__missing_reason__isnull=False).select_related("recall")
 
 
 @contextmanager

@@ -25,7 +25,7 @@ from forum.archive import files, indexing, matching, outgoing
 from forum.archive.attributes import ATTRIBUTES, Attribute, Level, Match
 from forum.archive.errors import Unavailable
 from forum.archive.matching import MODELS, path
-from forum.archive.models import Header, Instance, Series
+from forum.archive.models import Departure, Header, Instance, Series
 from forum.imaging import part10, tags
 from forum.imaging.dataset import DataSet, in_memory
 
@@ -127,14 +127,25 @@ def _column(attribute: Attribute, level: Level) -> Combinable:
         count = Func(template="COUNT(*)", output_field=IntegerField())
         return Subquery(_below(Level[attribute.field], attribute.level, level).values(count=count))
     if attribute.match == Match.AVAILABILITY:
-        if not Instance.objects.filter(path="").exists():
-            return Value("ONLINE")
-        is_away = Q(path="") if level == Level.IMAGE else Exists(_below(Level.IMAGE, level, level).filter(path=""))
-        return Case(When(is_away, then=Value("NEARLINE")), default=Value("ONLINE"))
+        return _availability(level)
     if attribute.match == Match.MODALITIES:
         series: QuerySet[Series] = _below(Level.SERIES, Level.STUDY, level)
         return Subquery(series.values(modalities=_Distinct("modality")))
     return F(matching.column(attribute, path(level, attribute.level)))
+
+
+def _availability(level: Level) -> Combinable:
+    """A departure can begin while the query runs, so a single image is always looked up."""
+    is_leaving = Q(pk__in=Departure.objects.values("instance"))
+    if level == Level.IMAGE:
+        return Case(When(Q(path="") | is_leaving, then=Value("NEARLINE")), default=Value("ONLINE"))
+    # In this order, because a departure ends by emptying the path.
+    conditions = [is_leaving] if Departure.objects.exists() else []
+    if conditions or Instance.objects.filter(path="").exists():
+        conditions.append(Q(path=""))
+    below = _below(Level.IMAGE, level, level)
+    cases = [When(Exists(below.filter(condition)), then=Value("NEARLINE")) for condition in conditions]
+    return Case(*cases, default=Value("ONLINE"))
 
 
 def _first_instance(level: Level) -> Combinable:

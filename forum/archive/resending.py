@@ -10,7 +10,7 @@ from django.utils import timezone
 from forum.access import audit
 from forum.access.audit import Actor
 from forum.access.models import Action
-from forum.archive import files, identity, indexing, placement, signals
+from forum.archive import comparing, files, identity, indexing, placement, signals
 from forum.archive.errors import Duplicate, FileLost, OutOfSpace, StoreAway, Unavailable
 from forum.archive.files import Incoming
 from forum.archive.indexing import Description, Fields
@@ -27,7 +27,7 @@ from forum.archive.models import (
     Thumbnail,
 )
 from forum.archive.signals import Arrival, Outcome, Place
-from forum.imaging import decompression, hashes, laterality, part10, syntaxes, tags
+from forum.imaging import decompression, hashes, laterality, part10, syntaxes
 from forum.imaging.dataset import DataSet, Source
 from forum.imaging.encoder import Encoder
 from forum.imaging.errors import Undecodable
@@ -49,7 +49,7 @@ class Resend:
     def settle(self, policy: str) -> tuple[Outcome, Place]:
         place, recall = Place.of(self.stored.series), getattr(self.stored, "recall", None)
         if recall and self.actor.name in recall.senders.split("\\"):
-            return self._settle_recalled(), place
+            return self._settle_recalled(recall.only_compares), place
         try:
             with files.open_intact(self.stored) as source:
                 if policy != DuplicatePolicy.REFUSE and self._is_copy(source):
@@ -59,7 +59,7 @@ class Resend:
         except Unavailable as error:
             self._is_lost = isinstance(error, FileLost)
             is_that_file = self.stored.checksum == self.came.instance["checksum"]
-            if self._has_same_content() and (is_that_file or not self._is_a_strangers()):
+            if self._has_same_content() and (is_that_file or self._can_stand_in()):
                 return Outcome.RESTORED, self.incoming.commit(self._restore)
         if policy == DuplicatePolicy.REPLACE:
             return Outcome.REPLACED, self.incoming.commit(self._replace)
@@ -67,47 +67,41 @@ class Resend:
             raise Duplicate("A different object has this SOP Instance UID.")
         raise Duplicate("This SOP Instance UID is already in the archive.")
 
-    def _settle_recalled(self) -> Outcome:
+    def _settle_recalled(self, only_compares: bool) -> Outcome:
         """Another archive may change the header, so only the large values of its copy are used."""
-        ours = indexing.read_header(self.stored.header.data)
-        large = {int(entry[:8], 16) for entry in self.stored.header.bulk.split()}
-        # A rebuilt index has only the patient and the UIDs of an instance whose file was away.
-        is_stub = tags.SOP_CLASS_UID not in ours and not large
+        is_needed = not self._check_our_file() and not only_compares
         with tempfile.TemporaryFile(dir=files.scratch_folder()) as scratch:
-            unpacked = self._unpacked(scratch)
-            # It left with whichever eye it had then, which changes the hash of an object without pixels.
-            theirs = unpacked if is_stub else laterality.with_eye_of(unpacked, ours)
-            if is_stub:
-                forms = [theirs, laterality.with_eye(theirs, "R"), laterality.with_eye(theirs, "L")]
-            elif theirs is unpacked:
-                forms = [{tag: element for tag, element in theirs.items() if tag in ours or tag in large}]
-            else:
-                forms = [ours | {tag: theirs[tag] for tag in large & theirs.keys()}]
-            is_same = self._has_same_content() or (
-                any(hashes.content_hash(form) == self.stored.content_hash for form in forms)
-                and self.stored.sop_class_uid == self.came.instance["sop_class_uid"]
-            )
-            is_needed = not self._is_intact()
-            # With our own file still here, a copy that lacks a private block is not good enough.
-            is_same &= is_needed or large <= theirs.keys()
-            self.incoming.commit(lambda: Recall.objects.filter(pk=self.stored.pk).update(is_same=is_same))
-            if not is_same:
-                raise Duplicate("Its content is not that of the instance that we asked for.")
+            comparison = comparing.compare(self.stored, self._unpacked(scratch))
+            difference = comparison.difference
+            if self.stored.sop_class_uid != self.came.instance["sop_class_uid"]:
+                difference = "It has another SOP class."
+            recall = Recall.objects.filter(pk=self.stored.pk)
+            if difference:
+                self.incoming.commit(lambda: recall.update(is_same=False, error=difference))
+                raise Duplicate(difference)
             if not is_needed:
+                self.incoming.commit(lambda: recall.update(is_same=True))
                 return Outcome.ALREADY_THERE
-            if is_stub or (self.came.header["data"], self.file.meta.syntax) == (
-                bytes(self.stored.header.data),
-                self.stored.syntax,
-            ):
+            if comparison.restored is None or self._has_our_header():
                 self.incoming.commit(self._restore)
                 return Outcome.RESTORED
-            self._restore_as(ours | {tag: theirs[tag] for tag in large & theirs.keys()})
+            self._restore_as(comparison.restored)
         # What came is not kept as it is.
         return Outcome.ALREADY_THERE
 
-    def _is_intact(self) -> bool:
+    def _has_our_header(self) -> bool:
+        ours = (bytes(self.stored.header.data), self.stored.header.bulk, self.stored.syntax)
+        return (self.came.header["data"], self.came.header["bulk"], self.file.meta.syntax) == ours
+
+    def _check_our_file(self) -> bool:
+        """Return whether it is intact, and take from it the hashes that an old instance lacks."""
+        stored = self.stored
         try:
-            with files.open_intact(self.stored):
+            with files.open_intact(stored) as source:
+                if stored.bulk_hashes is None:
+                    stored.bulk_hashes = comparing.hash_large_values(stored, source)
+                    row = Instance.objects.filter(pk=stored.pk, checksum=stored.checksum)
+                    self.incoming.commit(lambda: row.update(bulk_hashes=stored.bulk_hashes))
                 return True
         except StoreAway as error:
             raise OutOfSpace(str(error)) from None
@@ -147,6 +141,9 @@ class Resend:
             return True
         with part10.read(source, files.scratch_folder()) as former:
             return hashes.fingerprint(former.dataset) == hashes.fingerprint(self.file.dataset)
+
+    def _can_stand_in(self) -> bool:
+        return not comparing.missing_large_value(self.stored, self.file.dataset) and not self._is_a_strangers()
 
     def _is_a_strangers(self) -> bool:
         """Blank pixels hash alike, so a resend must also share its patient ID or its study with what was stored."""
@@ -205,6 +202,7 @@ class Resend:
         audit.record(
             self.actor, Action.STORED, [place.patient_key], f"{outcome.value.capitalize()} instance {stored.uid}"
         )
+        Recall.objects.filter(pk=stored.pk).update(is_same=True, missing_reason=None)
         kind = Instance.objects.values_list("sop_class_uid", "syntax").get(pk=stored.pk)
         HeldKind.note(*kind)
         arrival = Arrival(stored.pk, place, self.actor, outcome, *kind, outcome == Outcome.REPLACED, is_retrieved=False)

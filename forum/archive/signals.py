@@ -7,7 +7,7 @@ from enum import Enum
 from django.dispatch import Signal
 
 from forum.access.audit import Actor
-from forum.archive.models import Series
+from forum.archive.models import Instance, Series
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +44,12 @@ class Arrival:
     is_first: bool
     # We asked another archive for it, so it is no news.
     is_retrieved: bool
+
+    @classmethod
+    def without_sender(cls, instance: Instance, actor: Actor, outcome: Outcome) -> "Arrival":
+        """Describe a file that a repair or a rebuild has put in place."""
+        kind = (instance.sop_class_uid, instance.syntax)
+        return cls(instance.pk, Place.of(instance.series), actor, outcome, *kind, is_first=False, is_retrieved=True)
 
 
 @dataclass(frozen=True, slots=True)

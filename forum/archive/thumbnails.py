@@ -72,7 +72,7 @@ def _is_slow(sop_class_uid: str, syntax: str) -> bool:
     return sop_class_uid == kinds.PDF_CLASS or not syntaxes.is_native(syntax)
 
 
-AHEAD = standing.Standing("thumbnails", "Making thumbnails", _make_ahead)
+AHEAD = standing.Standing("thumbnails", "Making thumbnails", _make_ahead, is_local=True)
 
 
 @receiver(signals.stored)

@@ -24,6 +24,7 @@ logger = logging.getLogger(__name__)
 
 MODELS = (Instance, Binned, FormerFile)
 SET_ASIDE = "lost+found/"
+FROM_VNA = "the VNA"
 
 
 def with_files(model: type[Instance | Binned | FormerFile]) -> QuerySet[Instance | Binned | FormerFile]:
@@ -43,6 +44,16 @@ def is_named(path: str, key: int | None = None) -> bool:
     return bool(key and Instance.objects.filter(pk=key, path=path).exists()) or any(
         model.objects.filter(path=path).exists() for model in MODELS
     )
+
+
+def named_among(paths: dict[int, str]) -> set[str]:
+    """Return those of these files that a row still names. Each is given with its instance's key."""
+    rows = (
+        Instance.objects.filter(pk__in=paths),
+        Binned.objects.filter(instance_key__in=paths),
+        FormerFile.objects.filter(instance__in=paths),
+    )
+    return {path for found in rows for path in found.values_list("path", flat=True)} & set(paths.values())
 
 
 def problem_of(file: StoredFile, quick: bool = False) -> str:
@@ -104,7 +115,7 @@ def repair(file: StoredFile, backup: Store | None) -> str:
             # The archive keeps the damaged one as a former file, which would count as damage for ever.
             if FormerFile.objects.filter(instance=file.pk, path=file.path).delete()[0]:
                 set_aside(key)
-            return "the VNA"
+            return FROM_VNA
     return ""
 
 

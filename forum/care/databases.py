@@ -98,6 +98,10 @@ def _insert(target: Database, model: type[models.Model], rows: list[tuple[Any, .
         cursor.executemany(f"INSERT INTO {into} VALUES ({', '.join(['%s'] * len(fields))})", ready)
 
 
+def highest_key(model: type[models.Model]) -> int:
+    return _last_key(connections[DEFAULT_DB_ALIAS], model)
+
+
 def _last_key(database: Database, model: type[models.Model]) -> int:
     """The highest that was ever given out. The bin, the audit trail and undo all name rows that are gone."""
     with database.cursor() as cursor:

@@ -16,9 +16,10 @@ from typing import Any
 from django.db import transaction
 from django.db.models import Max
 
-from forum.archive import stores
-from forum.archive.errors import Refused, StoreAway, Unavailable
+from forum.archive import live_index, positions, stores
+from forum.archive.errors import NotLive, Refused, StoreAway, Unavailable
 from forum.archive.models import Installation, StorageSettings
+from forum.archive.positions import Position
 from forum.archive.stores import Store
 from forum.care.models import JournalEntry
 from forum.imaging.dataset import BytesSource
@@ -27,7 +28,7 @@ from forum.jobs.models import Job
 from forum.jobs.standing import Standing
 
 FOLDER = "journal/"
-# Format 2 adds the limits of former identities, corrected eyes, and whose each order is.
+# Format 2 adds the limits of former identities, corrected eyes, whose each order is, offloading, and ancestors.
 FORMAT = 2
 
 Entry = dict[str, Any]
@@ -52,10 +53,12 @@ def is_paused() -> bool:
 
 def add(entry: Entry) -> None:
     """Call this under the identity lock, so that numbers are in the order of commits."""
+    installation = Installation.load()
     frame = {
         "format": FORMAT,
         "follows": (last := last_number()),
-        "lineage": Installation.load().lineage,
+        "lineage": installation.lineage,
+        "ancestors": installation.ancestors,
         "uid_root": StorageSettings.load().uid_root,
     }
     JournalEntry.objects.create(number=max(time.time_ns(), last + 1), content=entry | frame)
@@ -68,16 +71,21 @@ def last_number() -> int:
 
 
 def _write_now() -> None:
-    with suppress(Unavailable, OSError):
+    with suppress(NotLive, Unavailable, OSError):
         write_pending()
 
 
 def write_pending() -> None:
-    for key in list(JournalEntry.objects.filter(content__isnull=False).order_by("number").values_list("pk", flat=True)):
+    pending = list(JournalEntry.objects.filter(content__isnull=False).order_by("number").values_list("pk", flat=True))
+    if pending:
+        live_index.require()
+    for key in pending:
         if entry := JournalEntry.objects.filter(pk=key, content__isnull=False).first():
             month = time.strftime("%Y/%m", time.gmtime(entry.number // 10**9))
             data = gzip.compress(json.dumps(entry.content).encode(), 1)
             stores.current().put(f"{FOLDER}{month}/{entry.number:020}.json.gz", BytesSource(data))
+            if lineage := Installation.load().lineage:
+                positions.advance(Position(lineage, journal_number=entry.number))
             with transaction.atomic():
                 JournalEntry.objects.filter(pk=key).update(content=None)
                 JournalEntry.objects.filter(number__lt=entry.number, content__isnull=True).delete()
@@ -86,11 +94,11 @@ def write_pending() -> None:
 def _work(job: Job) -> None:
     try:
         write_pending()
-    except (Unavailable, OSError) as error:
+    except (NotLive, Unavailable, OSError) as error:
         raise queue.TryAgain(f"The journal cannot be written. {error}") from None
 
 
-WRITING = Standing("journal", "Writing the journal of corrections", _work)
+WRITING = Standing("journal", "Writing the journal of corrections", _work, is_local=True)
 
 
 def numbered(store: Store) -> Iterator[tuple[int, str]]:

@@ -1,5 +1,11 @@
-from django.db import models
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from django.core.management import CommandError
+from django.db import Error, models
 from django.utils import timezone
+
+from forum.archive.errors import Refused
 
 
 class JournalEntry(models.Model):
@@ -24,20 +30,46 @@ class Damage(models.Model):
 
 
 class Run(models.Model):
-    """The last backup, verification or round of the scrub."""
+    """The last backup, verification, round of the scrub, or sample of offloaded instances."""
 
-    BACKUP, VERIFY, SCRUB = "backup", "verify", "scrub"
+    BACKUP, VERIFY, SCRUB, SAMPLE = "backup", "verify", "scrub", "sample"
 
     kind = models.CharField(max_length=10, unique=True)
     finished_at = models.DateTimeField()
     summary = models.TextField()
     is_clean = models.BooleanField()
+    # Of the last run that was clean.
+    succeeded_at = models.DateTimeField(null=True)
 
     def __str__(self) -> str:
         return self.kind
 
     @classmethod
     def note(cls, kind: str, summary: str, is_clean: bool) -> None:
-        cls.objects.update_or_create(
-            kind=kind, defaults={"finished_at": timezone.now(), "summary": summary, "is_clean": is_clean}
-        )
+        values = {"finished_at": timezone.now(), "summary": summary, "is_clean": is_clean}
+        if is_clean:
+            values["succeeded_at"] = values["finished_at"]
+        cls.objects.update_or_create(kind=kind, defaults=values)
+
+    @classmethod
+    @contextmanager
+    def recorded(cls, kind: str) -> Iterator[None]:
+        """Note the block's failure, if it fails."""
+        try:
+            yield
+        except BaseException as error:
+            is_explained = isinstance(error, CommandError | Refused)
+            with suppress(Error):
+                cls.note(kind, str(error) if is_explained else f"It ended with {type(error).__name__}.", False)
+            raise
+
+
+class BackupTarget(models.Model):
+    """A folder that has held a backup. If that is gone, its disk is probably not mounted."""
+
+    path = models.TextField(unique=True)
+    # Set while a run is under way, and so also after one that was killed.
+    running_since = models.DateTimeField(null=True)
+
+    def __str__(self) -> str:
+        return self.path

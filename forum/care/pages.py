@@ -4,21 +4,24 @@ from collections.abc import Iterator
 from datetime import timedelta
 
 from django.conf import settings
+from django.contrib import messages
 from django.contrib.auth.decorators import login_not_required
 from django.db.models import Count, Min, Q, QuerySet
 from django.http import HttpRequest, HttpResponse
-from django.shortcuts import render
+from django.shortcuts import redirect, render
 from django.utils import timezone
-from django.views.decorators.http import require_safe
+from django.views.decorators.http import require_POST, require_safe
 from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from forum.access.roles import Ability, abilities_of, page
+from forum.archive import nearline
 from forum.archive.models import Patient, Study
 from forum.care import scrub
-from forum.care.models import Damage, Run
+from forum.care.models import BackupTarget, Damage, Run
 from forum.care.status import Space
+from forum.jobs import pause
 from forum.jobs.models import Job, State
 from forum.nodes.models import Node
 
@@ -35,18 +38,21 @@ def _failing() -> QuerySet[Job]:
 
 def _lag() -> float:
     """How long the job that is most overdue has waited for a worker."""
-    oldest = Job.objects.aggregate(at=Min("next_attempt_at"))["at"]
+    oldest = Job.objects.filter(pause.allowed_jobs()).aggregate(at=Min("next_attempt_at"))["at"]
     return max(0.0, (timezone.now() - oldest).total_seconds()) if oldest else 0
 
 
 @page(Ability.ADMINISTER)
 def status(request: HttpRequest) -> HttpResponse:
     runs, job = {run.kind: run for run in Run.objects.all()}, scrub.SCRUB.job()
+    last_good = runs[Run.BACKUP].succeeded_at if Run.BACKUP in runs else None
     context = {
         "space": Space.now(),
         "has_bucket": bool(settings.STORAGE_URL),
         "runs": runs,
-        "is_backup_due": Run.BACKUP not in runs or runs[Run.BACKUP].finished_at < timezone.now() - BACKUP_DUE,
+        "is_backup_due": not last_good or last_good < timezone.now() - BACKUP_DUE,
+        "unfinished_backup": BackupTarget.objects.exclude(running_since=None).first(),
+        "unfetchable": nearline.unfetchable().count(),
         "scrubbed": (job.payload.get("place") or [0] * 3)[2] if job else 0,
         "damaged": Damage.objects.count(),
         "conflicts": _conflicts(),
@@ -55,6 +61,14 @@ def status(request: HttpRequest) -> HttpResponse:
         "nodes": Node.objects.all(),
     }
     return render(request, "care/status.html", context)
+
+
+@page(Ability.ADMINISTER)
+@require_POST
+def resume(request: HttpRequest) -> HttpResponse:
+    if pause.end():
+        messages.success(request, "The archive has resumed.")
+    return redirect("status")
 
 
 class _Figures(Collector):
@@ -70,15 +84,20 @@ class _Figures(Collector):
             "free_bytes": ("Free space in this host's data folder.", space.free),
             "conflicted_patients": ("Patients that await a decision.", _conflicts()),
             "damaged_files": ("Files that are damaged or missing.", Damage.objects.count()),
+            "unfetchable_instances": ("Instances that the VNA did not give back.", nearline.unfetchable().count()),
+            "paused": ("1 while a restored archive waits to be resumed.", pause.is_on()),
             "failing_jobs": ("Jobs that were given up, or whose last attempt failed.", _failing().count()),
             "job_lag_seconds": ("How long the most overdue job has waited.", _lag()),
         }
-        yield from (GaugeMetricFamily(f"forum_{name}", text, value) for name, (text, value) in plain.items())
+        yield from (GaugeMetricFamily(f"forum_{name}", text, float(value)) for name, (text, value) in plain.items())
         runs, nodes = list(Run.objects.all()), Node.objects.values_list("ae_title", "last_contact_at")
         labelled: dict[tuple[str, str, str], list[tuple[str, float]]] = {
             ("jobs", "state", "Jobs."): list(Job.objects.values_list("state").annotate(Count("pk"))),
             ("last_run_timestamp_seconds", "kind", "The last backup, verify or scrub."): [
                 (run.kind, run.finished_at.timestamp()) for run in runs
+            ],
+            ("last_clean_run_timestamp_seconds", "kind", "The last one that found nothing wrong."): [
+                (run.kind, run.succeeded_at.timestamp()) for run in runs if run.succeeded_at
             ],
             ("last_run_clean", "kind", "1 if it found nothing wrong."): [(run.kind, run.is_clean) for run in runs],
             ("node_last_contact_timestamp_seconds", "node", "Its last association."): [

@@ -1,19 +1,22 @@
-"""Brings the index up to the journal and the files: from nothing, or from a backup's."""
+"""Brings the index up to the journal and the files: from nothing, or from an older index."""
 
 import secrets
 from collections import Counter
 from collections.abc import Iterator
 
+from django.db import transaction
+from django.utils import timezone
+
 from forum.access import audit
 from forum.access.models import Action
-from forum.archive import corrections, files, signals, stores
+from forum.archive import corrections, files, live_index, signals, store_marks, stores
 from forum.archive.errors import Refused, StoreAway
 from forum.archive.files import Incoming
 from forum.archive.ingest import Intake
-from forum.archive.models import Installation, Instance, Patient
+from forum.archive.models import Departure, Installation, Instance, Patient
 from forum.archive.signals import Change
 from forum.archive.stores import OBJECTS
-from forum.care import checking, journal, replaying
+from forum.care import checking, databases, journal, replaying
 from forum.command import with_progress
 from forum.imaging.dataset import Source
 from forum.imaging.errors import Unreadable
@@ -38,22 +41,20 @@ class _InPlace(Incoming):
         return self._key.removeprefix(OBJECTS)
 
 
-def rebuild(despite_gaps: bool) -> Iterator[str]:
-    """Gives lines for the administrator. It can be run again after an interruption."""
+def rebuild(despite_gaps: bool, new_home: str = "") -> Iterator[str]:
+    """Yield lines for the administrator. It can be run again after an interruption."""
     survey = journal.Survey.of(after=journal.last_number())
-    if not survey.is_whole and not despite_gaps:
+    if not despite_gaps and not (survey.is_whole and _reaches_position(survey)):
+        command = "forum catchup" if Installation.load().is_restored else "forum rebuild"
         raise Refused(
             "Entries of the journal are damaged or missing, so some images might return to their former patients. "
-            "Copy `journal/` from a backup and run `forum rebuild`, or else run `forum rebuild --despite-gaps`."
+            f"Copy `journal/` from a backup and run `{command}`, or else run `{command} --despite-gaps`."
         )
     state = replaying.State.of(survey.entries())
-    if Installation.load().is_restored and state.lineages - {Installation.load().lineage}:
-        raise Refused(
-            "The index has been rebuilt since this backup. Start with an empty database and a later backup, or none."
-        )
+    _check_lineage(state)
     counts: Counter[str] = Counter()
     patient_keys = set(state.patients)
-    with journal.paused():
+    with journal.paused(), live_index.recovering():
         replaying.apply(state)
         intake = Intake(replaying.ACTOR, DuplicatePolicy.REPLACE, invent_instance_uids=True)
         keys = [key for key in checking.unnamed() if key.removeprefix(OBJECTS) not in state.deleted_paths]
@@ -67,12 +68,57 @@ def rebuild(despite_gaps: bool) -> Iterator[str]:
                 counts["left out"] += 1
                 yield f"{key} was left out. {error}"
         _catch_up(patient_keys, state)
-    Installation.objects.update(needs_rebuild=False, lineage=secrets.token_hex(8))
+    go_live(new_home)
     away = Instance.objects.filter(path="").count()
     yield (
         f"The journal placed {len(state.instances()):,} instances. {counts['indexed']:,} more files were indexed, and "
         f"{counts['left out']:,} left out." + f" {away:,} have no file here: they are on a VNA, or lost." * bool(away)
     )
+
+
+def _reaches_position(survey: journal.Survey) -> bool:
+    """Entries name only the ones before them, so it takes the store's position to miss the newest."""
+    marks = store_marks.read()
+    newest = max((number for number, _ in survey.keys), default=journal.last_number())
+    return not marks.mark or not marks.position or newest >= marks.position.journal_number
+
+
+def _own_keys() -> list[int]:
+    """Return the highest patient and instance keys of this index, as they were before it began to recover."""
+    ours = Installation.load()
+    if ours.lineage not in ours.ancestors:
+        ours.ancestors[ours.lineage] = [databases.highest_key(Patient), databases.highest_key(Instance)]
+        Installation.objects.update(ancestors=ours.ancestors)
+    return list(ours.ancestors[ours.lineage])
+
+
+def _check_lineage(state: replaying.State) -> None:
+    """The journal names rows by key. A later lineage's keys are ours only if it took over all of our rows."""
+    ours, own_keys = Installation.load(), _own_keys()
+    for lineage in state.lineages - {ours.lineage} if ours.is_restored else ():
+        taken_over = state.ancestors[lineage].get(ours.lineage)
+        if not taken_over or any(own > taken for own, taken in zip(own_keys, taken_over, strict=True)):
+            raise Refused(
+                "The index has been rebuilt since this backup. Start with an empty database, and restore a later "
+                "backup with --keep-files, or run `forum rebuild`."
+            )
+
+
+def go_live(new_home: str = "") -> None:
+    """Start a new lineage, and have the store name it, so that no other copy of the index can be used."""
+    store = stores.current()
+    live = store_marks.read_live_index(store)
+    if new_home or (live and live.home == live_index.MOVED_AWAY):
+        home = new_home or secrets.token_hex(8)
+    else:
+        home = live.home if live else Installation.load().home
+    _own_keys()
+    with transaction.atomic():
+        changes = {"lineage": secrets.token_hex(8), "home": home, "recovered_at": timezone.now()}
+        Installation.objects.update(needs_rebuild=False, **changes)
+        Installation.objects.filter(store_mark="").update(store_mark=store_marks.read_mark(store))
+        Departure.objects.all().delete()
+        live_index.claim(store)
 
 
 def _catch_up(patient_keys: set[int], state: replaying.State) -> None:

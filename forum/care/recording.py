@@ -11,7 +11,7 @@ from django.db.models import Q, QuerySet
 from django.dispatch import receiver
 
 from forum.access.models import Action, AuditEvent
-from forum.archive import corrections, moving, outgoing, signals
+from forum.archive import corrections, moving, signals
 from forum.archive.models import Binned, ExpectedStudy, FormerFile, FormerIdentity, Instance, Patient, Purged, Series
 from forum.archive.signals import Arrival, Outcome
 from forum.care import journal
@@ -28,20 +28,24 @@ def _after_correction(patient_keys: list[int], **_: Any) -> None:
 
 @receiver(signals.stored)
 def _after_arrival(arrival: Arrival, **_: Any) -> None:
-    """Record a file whose header alone would mislead a rebuild."""
-    if journal.is_paused() or (arrival.outcome == Outcome.STORED and not arrival.place.needs_journal):
-        return
-    row = Instance.objects.filter(pk=arrival.instance_key)
-    # One that has come back from elsewhere, or has replaced another, may name someone else.
-    if arrival.place.needs_journal or not outgoing.is_filed_as_it_says(outgoing.with_owners(row).get()):
-        journal.add(_entry(_with_namesakes([arrival.place.patient_key]), row, Binned.objects.none()))
+    """Record a file whose header alone would mislead a rebuild, or that an older index knows under another path."""
+    if arrival.outcome != Outcome.STORED or arrival.place.needs_journal:
+        note_instances([arrival.instance_key])
+
+
+def note_instances(keys: list[int]) -> None:
+    """Record where these instances are filed, and which files they have. Call this under the identity lock."""
+    if keys and not journal.is_paused():
+        rows = Instance.objects.filter(pk__in=keys)
+        owners = set(rows.values_list("series__study__patient", flat=True))
+        journal.add(_entry(_with_namesakes(owners), rows, Binned.objects.none()))
 
 
 def renew() -> None:
     """Writes all corrections again from the database, so that no earlier entry is needed."""
     with corrections.locked():
         since = journal.last_number()
-        misleading = Instance.objects.filter(Q(is_refiled=True) | Q(corrected_eye__isnull=False))
+        misleading = Instance.objects.filter(Q(is_refiled=True) | Q(corrected_eye__isnull=False) | Q(path=""))
         corrected = sorted(
             {
                 *AuditEvent.objects.filter(action=Action.CHANGED).values_list("patient_key", flat=True).distinct(),

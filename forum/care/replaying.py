@@ -40,7 +40,7 @@ from forum.archive.models import (
     Study,
     Thumbnail,
 )
-from forum.archive.signals import Arrival, Change, Outcome, Place
+from forum.archive.signals import Arrival, Change, Outcome
 from forum.archive.stores import OBJECTS
 from forum.care import databases
 from forum.care.journal import Entry
@@ -56,6 +56,8 @@ class State:
     last_number: int = 0
     uid_root: str = ""
     lineages: set[str] = field(default_factory=set)
+    # For each of those lineages, its `Installation.ancestors`.
+    ancestors: dict[str, dict[str, list[int]]] = field(default_factory=dict)
     # By key. None for one that has been merged into another.
     patients: dict[int, Fields | None] = field(default_factory=dict)
     formers: dict[int, list[Fields]] = field(default_factory=dict)
@@ -78,6 +80,7 @@ class State:
             state.orders |= entry.get("orders", {})
             state.last_number, state.uid_root = number, entry["uid_root"]
             state.lineages.add(entry["lineage"])
+            state.ancestors[entry["lineage"]] = entry.get("ancestors", {})
             state.whole.update(entry["whole"])
             state.purged |= entry.get("purged", {})
             listed = {one["instance"]["uid"] for one in entry["filed"]}
@@ -137,6 +140,7 @@ def apply(state: State) -> None:
             _to_bin(set(Instance.objects.filter(series__study__patient=key).values_list("pk", flat=True)) - listed)
         for one in state.instances():
             _place(one)
+        _purge_those_without_files(state)
         for uid, changed_hands in state.purged.items():
             Purged.objects.get_or_create(uid=uid, changed_hands=changed_hands)
         _merged_away(state)
@@ -145,6 +149,24 @@ def apply(state: State) -> None:
 def _to_bin(keys: Iterable[int]) -> None:
     for key in keys:
         bin.delete(Patient.objects.get(studies__series__instances=key), [key], ACTOR)
+
+
+def _purge_those_without_files(state: State) -> None:
+    """An older index still has instances that were purged since. Only a backup brings their files back."""
+    still_binned = {one["instance"]["uid"] for of_owner in state.binned.values() for one in of_owner}
+    for uid in state.purged.keys() - still_binned:
+        found = Binned.objects.filter(uid=uid).values_list("pk", "path")
+        if keys := [key for key, path in found if not _exists(path)]:
+            bin.purge(keys, ACTOR)
+
+
+def _exists(path: str) -> bool:
+    try:
+        return bool(path) and stores.current().size_of(OBJECTS + path) is not None
+    except StoreAway:
+        raise
+    except Unavailable:
+        return True
 
 
 def _from_bin(keys: Iterable[int]) -> None:
@@ -185,16 +207,18 @@ def _place(one: Fields) -> None:
     _from_bin([values["id"]])
     series, known = _series(one), Instance.objects.filter(uid=values["uid"]).first()
     earlier = list(one["earlier"])
-    if known and known.checksum == values["checksum"]:
+    if known and _is_same_object(known, one):
         flags = {name: values.get(name) for name in ("is_refiled", "changed_hands", *Instance.EYE_FIELDS)}
         Instance.objects.filter(pk=known.pk).update(series=series, **flags)
         instance = known
+        if known.path != values["path"]:
+            earlier += _follow_file(known, values)
     else:
         instance = Instance(**values | {"id": known and known.pk, "series_id": series.pk})
         earlier += [moving.snapshot(known)] if known else []
         _index(instance, Outcome.REPLACED if known else Outcome.RESTORED)
     for file in earlier:
-        if file["path"] not in ("", instance.path) and stores.current().size_of(OBJECTS + file["path"]) is not None:
+        if file["path"] != instance.path and _exists(file["path"]):
             of_file = {column.name: file[column.name] for column in StoredFile._meta.fields if column.name in file}
             FormerFile.objects.get_or_create(instance=instance, path=file["path"], defaults=of_file)
     if known:
@@ -205,6 +229,34 @@ def _place(one: Fields) -> None:
     if one["is_binned"]:
         _to_bin([instance.pk])
         _from_bin(in_the_way)
+
+
+def _is_same_object(known: Instance, one: Fields) -> bool:
+    """A file that was fetched back may be encoded anew. If it has left again, the index's header still fits it."""
+    values = one["instance"]
+    if known.checksum == values["checksum"]:
+        return True
+    was_replaced = known.path and known.path in (file["path"] for file in one["earlier"])
+    compared = ["content_hash", "filing_hash", "syntax"]
+    if values.get("corrected_eye") is None and known.corrected_eye is None:
+        compared += Instance.EYE_FIELDS
+    is_alike = all(getattr(known, name) == values.get(name) for name in compared)
+    return is_alike and not values["path"] and not was_replaced
+
+
+def _follow_file(known: Instance, values: Fields) -> list[Fields]:
+    """Follow a file that has been offloaded or restored since this index. Return the file that it replaces."""
+    row, former = Instance.objects.filter(pk=known.pk), moving.snapshot(known)
+    if known.bulk_hashes is None:
+        row.update(bulk_hashes=values.get("bulk_hashes"))
+    if _exists(values["path"]):
+        known.path = values["path"]
+        row.update(path=known.path)
+        _announce(row.get(), Outcome.RESTORED)
+        return [former]
+    if not values["path"] and not _exists(known.path):
+        row.update(path="")
+    return []
 
 
 def _series(one: Fields) -> Series:
@@ -243,11 +295,13 @@ def _index(instance: Instance, outcome: Outcome) -> None:
     else:
         stub = composing.dataset({**outgoing.filing_of_series(instance.series), "SpecificCharacterSet": "ISO_IR 192"})
         Header.objects.create(instance=instance, data=indexing.packed_header(stub), bulk="")
-    kind = (instance.sop_class_uid, instance.syntax)
-    HeldKind.note(*kind)
+    HeldKind.note(instance.sop_class_uid, instance.syntax)
     if description:
-        arrival = Arrival(instance.pk, Place.of(instance.series), ACTOR, outcome, *kind, False, is_retrieved=True)
-        signals.stored.send(Instance, arrival=arrival)
+        _announce(instance, outcome)
+
+
+def _announce(instance: Instance, outcome: Outcome) -> None:
+    signals.stored.send(Instance, arrival=Arrival.without_sender(instance, ACTOR, outcome))
 
 
 def _without_key(values: Fields) -> Fields:

@@ -6,9 +6,10 @@ from datetime import timedelta
 
 from django.utils import timezone
 
-from forum.archive.errors import StoreAway
+from forum.archive import live_index
+from forum.archive.errors import NotLive, StoreAway
 from forum.archive.models import StorageSettings
-from forum.care import checking, journal
+from forum.care import checking, journal, sampling
 from forum.care.models import Damage, Run
 from forum.jobs import queue, standing
 from forum.jobs.models import Job
@@ -23,6 +24,12 @@ BETWEEN_ROUNDS = timedelta(days=30)
 def _work(job: Job) -> timedelta:
     budget, last = StorageSettings.load().scrub_mb << 20, Run.objects.filter(kind=Run.SCRUB).first()
     table, key, count = job.payload.get("place") or (0, 0, 0)
+    try:
+        live_index.require()
+    except (NotLive, StoreAway) as error:
+        raise queue.TryAgain(str(error)) from None
+    if budget:
+        sampling.run_if_due()
     if not budget or (last and not count and timezone.now() < last.finished_at + BETWEEN_ROUNDS):
         return timedelta(hours=1)
     started = time.monotonic()
@@ -55,4 +62,4 @@ def _work(job: Job) -> timedelta:
     return timedelta(hours=1)
 
 
-SCRUB = standing.Standing("scrub", "Reading the files back", _work)
+SCRUB = standing.Standing("scrub", "Reading the files back", _work, is_local=True)

@@ -40,15 +40,24 @@ _FILING = {
 _PATIENT_AND_VISIT = (0x0010, 0x0038)
 
 
+def content_tag(dataset: DataSet) -> int | None:
+    """Return the tag of the pixels or the document, if the data set has either."""
+    for tag in tags.CONTENT:
+        value = dataset[tag][1] if tag in dataset else None
+        if isinstance(value, Bulk) and value.length:
+            return tag
+    return None
+
+
 def content_hash(dataset: DataSet) -> str:
     """Of the pixels or the document. An object with neither is hashed without its patient and filing."""
-    for tag in tags.CONTENT:
-        vr, value = dataset.get(tag, ("", b""))
-        if isinstance(value, Bulk) and value.length:
-            digest = blake3()
-            for chunk in _bulk_chunks(vr, value):
-                digest.update(chunk)
-            return digest.hexdigest()
+    if content := content_tag(dataset):
+        vr, value = dataset[content]
+        assert isinstance(value, Bulk)
+        digest = blake3()
+        for chunk in _bulk_chunks(vr, value):
+            digest.update(chunk)
+        return digest.hexdigest()
     return fingerprint(dataset, _FILING | {tag for tag in dataset if tag >> 16 in _PATIENT_AND_VISIT})
 
 

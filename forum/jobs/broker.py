@@ -12,6 +12,7 @@ from django.utils import timezone
 from django_q.brokers import Broker
 from django_q.signing import SignedPackage
 
+from forum.jobs import pause
 from forum.jobs.models import Job, State
 from forum.jobs.runner import LEASE
 
@@ -54,7 +55,7 @@ class JobBroker(Broker):  # type: ignore[misc]
 
 def _next_offer() -> tuple[int, int] | None:
     now = timezone.now()
-    due = Job.objects.filter(next_attempt_at__lte=now)
+    due = Job.objects.filter(pause.allowed_jobs(), next_attempt_at__lte=now)
     offers = list(due.order_by("last_error", "next_attempt_at").values_list("pk", "attempts", "last_error")[:5])
     for job_id, attempts, last_error in offers:
         if last_error and _retries_running(now) >= MAX_RETRIES_AT_ONCE:

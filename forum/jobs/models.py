@@ -10,6 +10,15 @@ class State(models.TextChoices):
     CANCELLED = "cancelled"
 
 
+class Pause(models.Model):
+    """Has a row from a restore until a person says that this archive is the live one."""
+
+    since = models.DateTimeField()
+
+    def __str__(self) -> str:
+        return "Paused"
+
+
 class Job(models.Model):
     kind = models.CharField(max_length=40)
     # What it is about, where one waiting job is enough for many causes.

@@ -15,6 +15,8 @@ PATIENCE = timedelta(days=14)
 # A standing job's handler gives the time until its next run, or None to rest until it is woken.
 Handler = Callable[[Job], timedelta | None]
 handlers: dict[str, Handler] = {}
+# Each returns whether this process may run any job now.
+preconditions: list[Callable[[], bool]] = []
 
 
 class TryAgain(Exception):

@@ -10,7 +10,7 @@ from django.db import Error, connection
 from django.db.models import Case, DateTimeField, QuerySet, Value, When
 from django.utils import timezone
 
-from forum.jobs import queue
+from forum.jobs import pause, queue
 from forum.jobs.models import Job, State
 
 logger = logging.getLogger(__name__)
@@ -29,6 +29,9 @@ def back_off(attempts: int) -> timedelta:
 def run(job_id: int, attempts: int) -> None:
     """`attempts` is the count when the job was offered, so that of two offers only one is taken."""
     open_job = Job.objects.filter(pk=job_id, attempts=attempts, state__in=[State.WAITING, State.RUNNING])
+    if not all(is_met() for is_met in queue.preconditions):
+        return
+    open_job = open_job.filter(pause.allowed_jobs())
     lease = timezone.now() + LEASE
     if not open_job.update(state=State.RUNNING, attempts=attempts + 1, next_attempt_at=lease, is_woken=False):
         return

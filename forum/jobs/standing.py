@@ -6,7 +6,7 @@ from django.db import connection
 from django.utils import timezone
 
 from forum import prepared
-from forum.jobs import queue
+from forum.jobs import pause, queue
 from forum.jobs.models import Job
 
 AT_ONCE = timedelta()
@@ -22,10 +22,13 @@ class Standing:
 
     kinds: list["Standing"] = []
 
-    def __init__(self, kind: str, summary: str, handler: queue.Handler) -> None:
+    def __init__(self, kind: str, summary: str, handler: queue.Handler, is_local: bool = False) -> None:
+        """A job that `is_local` touches nothing outside the archive, and so also runs while that is paused."""
         self.kind, self.summary = kind, summary
         queue.handles(kind)(handler)
         Standing.kinds.append(self)
+        if is_local:
+            pause.local_kinds.add(kind)
 
     def wake(self, subject: object = "", name: object = "", delay: timedelta = AT_ONCE) -> None:
         """Call this in the transaction that brings the work."""

@@ -75,4 +75,4 @@ def _work(job: Job) -> timedelta | None:
     return AT_ONCE if keys else None
 
 
-READING = Standing("measurements", "Reading measurements", _work)
+READING = Standing("measurements", "Reading measurements", _work, is_local=True)

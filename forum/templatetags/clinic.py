@@ -1,6 +1,7 @@
 """How pages show names, dates and icons."""
 
 from django import template
+from django.db import Error
 from django.templatetags.static import static
 from django.urls import reverse
 from django.utils import timezone
@@ -8,6 +9,7 @@ from django.utils.html import format_html
 
 from forum.archive.models import Patient
 from forum.imaging import names, values
+from forum.jobs import pause
 
 register = template.Library()
 register.filter("day", values.display_date)
@@ -77,6 +79,15 @@ def live(context: template.RequestContext, seconds: int) -> str:
 @register.simple_tag
 def conflict_count() -> int:
     return Patient.objects.filter(conflicted=True, kept_apart=False).count()
+
+
+@register.simple_tag
+def is_paused() -> bool:
+    """An error page must also show while the database is away."""
+    try:
+        return pause.is_on()
+    except Error:
+        return False
 
 
 @register.filter

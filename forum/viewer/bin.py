@@ -9,7 +9,9 @@ from forum.access import audit
 from forum.access.audit import Actor
 from forum.access.roles import Ability, page
 from forum.archive import bin
+from forum.archive.errors import WrongState
 from forum.archive.models import Binned
+from forum.jobs import pause
 from forum.viewer.record import keys_in, patient_for
 from forum.viewer.repair import told
 
@@ -49,5 +51,7 @@ def restore(request: HttpRequest) -> HttpResponse:
 def purge(request: HttpRequest) -> HttpResponse:
     keys = keys_in(request.POST, "b")
     with told(request, f"Purged: {len(keys)}."):
+        if pause.is_on():
+            raise WrongState("Nothing is purged while the archive is paused after a restore.")
         bin.purge(keys, Actor.of(request))
     return _back(request)

@@ -5,11 +5,20 @@ from django.core.exceptions import ValidationError
 from django.core.management import CommandError, CommandParser
 
 from forum.command import ForumCommand
+from forum.jobs import pause
 from forum.nodes.management.nodes import node_named
 from vna import overview, passes
 from vna.models import SERVICES, VnaSettings
 
-_OPTIONS = ("delay_days", "delete_days", "delete_retrieved_days", "min_free_percent", "includes_earlier")
+_OPTIONS = (
+    "delay_days",
+    "delete_days",
+    "delete_retrieved_days",
+    "min_free_percent",
+    "includes_earlier",
+    "compares_all",
+    "is_independent",
+)
 
 
 class Command(ForumCommand):
@@ -29,6 +38,18 @@ class Command(ForumCommand):
         configure.add_argument(
             "--earlier", dest="includes_earlier", action=BooleanOptionalAction, help="also what is already stored"
         )
+        configure.add_argument(
+            "--compare-all",
+            dest="compares_all",
+            action=BooleanOptionalAction,
+            help="fetch and compare every copy before deleting",
+        )
+        configure.add_argument(
+            "--independent",
+            dest="is_independent",
+            action=BooleanOptionalAction,
+            help="the VNA keeps its own copy of what it calls NEARLINE or OFFLINE",
+        )
 
     def handle(self, *args: Any, action: str, **options: Any) -> None:
         settings, problems = VnaSettings.load(), []
@@ -36,6 +57,8 @@ class Command(ForumCommand):
             self._configure(settings, options)
             return
         if action == "run":
+            if pause.is_on():
+                raise CommandError(pause.REFUSAL)
             if not settings.enabled or not settings.communicates:
                 raise CommandError("Offloading, or talking to the VNA, is switched off.")
             problems = passes.run(settings)
@@ -57,7 +80,7 @@ class Command(ForumCommand):
         except ValidationError as error:
             name, messages = next(iter(error.message_dict.items()))
             raise CommandError(f"{name.replace('_', ' ')}: {messages[0]}") from None
-        passes.apply(settings)
+        passes.apply(settings, declares_independent=bool(options["is_independent"]))
         self.stdout.write(
             f"Instances go to {settings.nodes('store')[0]} after {settings.delay_days:,} days, "
             f"and are deleted here {settings.delete_days:,} days after its commitment."

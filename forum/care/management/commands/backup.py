@@ -7,6 +7,7 @@ from forum.archive.errors import Refused
 from forum.care import backups
 from forum.care.models import Run
 from forum.command import ForumCommand
+from forum.jobs import pause
 
 
 class Command(ForumCommand):
@@ -17,16 +18,20 @@ class Command(ForumCommand):
     def add_arguments(self, parser: CommandParser) -> None:
         parser.add_argument("folder", metavar="DIR", type=Path)
         parser.add_argument("--recheck", action="store_true", help="also read what the backup has, and mend it")
+        parser.add_argument("--start-anew", action="store_true", help="the folder's earlier backup is gone on purpose")
 
-    def handle(self, *args: Any, folder: Path, recheck: bool, **options: Any) -> None:
-        try:
-            copied = backups.make(folder.absolute(), recheck)
-        except (Refused, OSError, ValueError) as error:
-            raise CommandError(f"The backup failed. {error}") from None
-        summary = f"{folder.absolute()} holds {copied}." + f" {len(copied.failed):,} could not be read." * bool(
-            copied.failed
-        )
+    def handle(self, *args: Any, folder: Path, recheck: bool, start_anew: bool = False, **options: Any) -> None:
+        if pause.is_on():
+            raise CommandError(pause.REFUSAL)
+        with Run.recorded(Run.BACKUP):
+            try:
+                copied = backups.make(folder.absolute(), recheck, start_anew)
+            except (Refused, OSError, ValueError) as error:
+                raise CommandError(f"The backup failed. {error}") from None
+        summary = f"{folder.absolute()} holds {copied}."
+        if copied.failed:
+            summary += f" {len(copied.failed):,} could not be read."
         Run.note(Run.BACKUP, summary, not copied.failed)
         self.stdout.write("\n".join([*copied.problems, summary]))
         if copied.failed:
-            raise CommandError("The backup lacks files that are damaged or missing here. Run `forum verify`.")
+            raise CommandError("The backup lacks files that cannot be read here. Run `forum verify`.")

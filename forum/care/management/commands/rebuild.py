@@ -19,7 +19,10 @@ class Command(ForumCommand):
     def handle(self, *args: Any, despite_gaps: bool, **options: Any) -> None:
         hold_data_folder(fcntl.LOCK_EX)
         if databases.has_data() and not Installation.load().needs_rebuild:
-            raise CommandError("This database has data. Move it away, or name an empty one, and run this again.")
+            raise CommandError(
+                "This database has data. If it is only out of date, run `forum catchup`. "
+                "Otherwise move it away, or name an empty one, and run this again."
+            )
         try:
             Installation.objects.update(needs_rebuild=True)
             for line in rebuilding.rebuild(despite_gaps):

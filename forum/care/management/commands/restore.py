@@ -1,18 +1,31 @@
 import fcntl
+from datetime import date
 from pathlib import Path
 from typing import Any
 
 from django.conf import settings
 from django.core.management import CommandError, CommandParser
 
-from forum import installation
-from forum.archive import stores
+from forum.archive import positions, store_marks, stores
 from forum.archive.errors import Refused
-from forum.care import backups, databases, rebuilding
+from forum.archive.models import Installation
+from forum.care import backups, databases, journal, rebuilding
 from forum.command import ForumCommand, hold_data_folder
 
 # What any command leaves in a new data folder.
-_FRESH = ("secret", installation.MARK, "index.sqlite3", "migrate.lock", "running.lock", "incoming", "lost+found")
+_FRESH = (
+    "secret",
+    store_marks.MARK,
+    store_marks.LIVE_INDEX,
+    positions.KEY,
+    "index.sqlite3",
+    "migrate.lock",
+    "running.lock",
+    "incoming",
+    "lost+found",
+    # A volume of its own may be mounted there. That it holds no file is checked by itself.
+    "objects",
+)
 
 
 class Command(ForumCommand):
@@ -26,22 +39,30 @@ class Command(ForumCommand):
             action="store_true",
             help="only the database is lost: also index what has come since the backup",
         )
+        parser.add_argument(
+            "--generation", metavar="YYYY-MM-DD", type=date.fromisoformat, help="start from that day's database"
+        )
 
-    def handle(self, *args: Any, folder: Path, keep_files: bool, **options: Any) -> None:
+    def handle(
+        self, *args: Any, folder: Path, keep_files: bool, generation: date | None = None, **options: Any
+    ) -> None:
         hold_data_folder(fcntl.LOCK_EX)
         if databases.has_data():
             raise CommandError("This archive has data. Restore into an empty data folder and an empty database.")
-        has_files = any(stores.current().keys(stores.OBJECTS))
+        has_files = any(stores.current().keys(stores.OBJECTS)) or any(stores.current().keys(journal.FOLDER))
         if not keep_files and (
             has_files or not all(path.name.startswith(_FRESH) for path in settings.DATA_DIR.iterdir())
         ):
             raise CommandError("The data folder is not empty. If its files are this archive's, add --keep-files.")
         try:
-            copied = backups.restore(folder, needs_rebuild=has_files)
+            copied = backups.restore(folder, needs_rebuild=has_files, day=generation)
             self.stdout.write("\n".join([*copied.problems, f"Restored {copied}."]))
-            for line in rebuilding.rebuild(despite_gaps=False) if has_files else ():
+            for line in rebuilding.rebuild(despite_gaps=False) if Installation.load().needs_rebuild else ():
                 self.stdout.write(line)
         except (Refused, OSError, ValueError) as error:
             raise CommandError(f"The restore failed. {error}") from None
+        self.stdout.write(
+            "Stations, outgoing jobs, deletion and backups are paused. If this is the live archive, run `forum resume`."
+        )
         if copied.failed:
             raise CommandError(f"{len(copied.failed):,} files of the backup are damaged or missing.")

@@ -6,17 +6,28 @@ from django.core.management import CommandError, CommandParser
 
 from forum.access.audit import Actor
 from forum.access.models import Door
-from forum.archive import files, former_identities, stores
+from forum.archive import corrections, files, former_identities, live_index, nearline, signals, stores
 from forum.archive.errors import Refused
 from forum.archive.models import Binned, Instance, Study
-from forum.care import backups, checking, journal, recording
+from forum.archive.signals import Arrival, Outcome
+from forum.batches import in_batches
+from forum.care import backups, checking, journal, recording, sampling
 from forum.care.models import Run
 from forum.command import ForumCommand, with_progress
 from forum.viewer import links
 
+ACTOR = Actor("verify", Door.COMMAND)
+
+
+def _announce_repair(key: int) -> None:
+    with corrections.locked():
+        if instance := Instance.objects.filter(pk=key).first():
+            signals.stored.send(Instance, arrival=Arrival.without_sender(instance, ACTOR, Outcome.RESTORED))
+
 
 class Command(ForumCommand):
     help = "Find missing, altered and orphaned files, a damaged database, and studies whose patient is in doubt."
+    works_without_files = True
 
     def add_arguments(self, parser: CommandParser) -> None:
         parser.add_argument("--quick", action="store_true", help="compare sizes, and read no file")
@@ -37,13 +48,20 @@ class Command(ForumCommand):
         if options.get("checked"):
             self._confirm(options["checked"])
             return
-        total, left = checking.count_files(), 0
-        checks = (self._database(repair), self._files(total, quick, repair, backup), self._orphans(repair))
-        for check in checks:
-            for line, is_mended in check:
-                self.stdout.write(line.encode(errors="replace").decode())
-                left += not is_mended
-        checking.forget_mended()
+        with Run.recorded(Run.VERIFY):
+            live_index.require(self.claims_store({"repair": repair, "backup": backup}))
+            total, left = checking.count_files(), 0
+            checks = (
+                self._database(repair),
+                self._files(total, quick, repair, backup),
+                self._offloaded(repair),
+                self._orphans(repair),
+            )
+            for check in checks:
+                for line, is_mended in check:
+                    self.stdout.write(line.encode(errors="replace").decode())
+                    left += not is_mended
+            checking.forget_mended()
         summary = f"{total:,} files checked, {left:,} problem{'s' * (left != 1)}.{self._list_doubtful_studies()}"
         Run.note(Run.VERIFY, summary, not left)
         if left:
@@ -53,7 +71,7 @@ class Command(ForumCommand):
     def _confirm(self, study_uids: list[str]) -> None:
         try:
             for uid in study_uids:
-                former_identities.confirm(uid.encode(errors="replace").decode(), Actor("verify", Door.COMMAND))
+                former_identities.confirm(uid.encode(errors="replace").decode(), ACTOR)
                 self.stdout.write(f"Study {uid} stays where it is.")
         except Refused as error:
             raise CommandError(str(error)) from None
@@ -90,8 +108,19 @@ class Command(ForumCommand):
             if problem := checking.problem_of(file, quick):
                 what = f"instance {file.uid}" if isinstance(file, Instance | Binned) else "a replaced instance"
                 source = checking.repair(file, stores.Folder(backup) if backup else None) if repair else ""
+                if source and source != checking.FROM_VNA and isinstance(file, Instance):
+                    _announce_repair(file.pk)
                 outcome = f" Repaired from {source}." if source else " No good copy was found." * repair
                 yield f"{stores.OBJECTS}{file.path}, {what}: {problem}{outcome}", bool(source)
+
+    def _offloaded(self, repair: bool) -> Iterator[tuple[str, bool]]:
+        for instance in in_batches(nearline.unfetchable(), 1000):
+            problem = f"Instance {instance.uid} is only on the VNA, which did not give it back."
+            problem += f" {instance.recall.missing_reason}"
+            if repair and sampling.problem_of(instance) == "":
+                yield f"{problem} Now it does.", True
+            else:
+                yield f"{problem} Import it from a backup or a disc, or have it sent again.", False
 
     def _orphans(self, repair: bool) -> Iterator[tuple[str, bool]]:
         if not (keys := {key for key in checking.unnamed() if not files.may_be_arriving(key)}):

@@ -1,0 +1,86 @@
+"""Finds, hashes and puts back the large values that a stored header leaves out.
+
+A value is named by a path such as `00731010` or `54000100/0/54001010`, as `dataset.without_bulk` writes it.
+"""
+
+from collections.abc import Iterable
+
+from forum.imaging import hashes, tags
+from forum.imaging.dataset import Bulk, BytesSource, DataSet, Element, items
+from forum.imaging.parser import as_sequence
+
+_DIGEST_LENGTH = 32
+
+
+def listed(text: str) -> dict[str, str]:
+    """Read a list such as `7FE00010:OB 00731010:UN` into what it says of each path."""
+    return dict(entry.split(":") for entry in text.split())
+
+
+def tag_of(path: str) -> int:
+    return int(path[-8:], 16)
+
+
+def has_more_than_content(paths: Iterable[str]) -> bool:
+    """Return whether a large value is neither the pixels nor the document."""
+    return any("/" in path or tag_of(path) not in tags.CONTENT for path in paths)
+
+
+def find(dataset: DataSet, paths: Iterable[str]) -> dict[str, Element]:
+    """Return the elements that exist, also inside private sequences that have lost their VR."""
+    sequences: dict[str, list[DataSet]] = {}
+
+    def element_at(path: str) -> Element | None:
+        if "/" not in path:
+            return dataset.get(tag_of(path))
+        parent, number, _ = path.rsplit("/", 2)
+        if parent not in sequences:
+            element = element_at(parent)
+            sequences[parent] = (element and as_sequence(element[1])) or []
+        if int(number) >= len(sequences[parent]):
+            return None
+        return sequences[parent][int(number)].get(tag_of(path))
+
+    found = {path: element_at(path) for path in paths}
+    return {path: element for path, element in found.items() if element}
+
+
+def digests(dataset: DataSet, paths: Iterable[str]) -> str:
+    """List a hash for each value, except for the pixels or the document, which the content hash covers."""
+    covered = f"{hashes.content_tag(dataset) or 0:08X}"
+    found = find(dataset, (path for path in paths if path != covered))
+    return " ".join(f"{path}:{_digest(path, element)}" for path, element in found.items())
+
+
+def difference(dataset: DataSet, paths: Iterable[str], known_digests: str) -> str:
+    """Say which large value is missing or has another hash. Return an empty string if none."""
+    expected = listed(known_digests)
+    wanted = list(dict.fromkeys([*paths, *expected]))
+    found = find(dataset, wanted)
+    for path in wanted:
+        if path not in found:
+            return f"It lacks {tags.describe(tag_of(path))}."
+        if path in expected and _digest(path, found[path]) != expected[path]:
+            return f"Its {tags.describe(tag_of(path))} is cut short or altered."
+    return ""
+
+
+def put_back(header: DataSet, vrs_by_path: dict[str, str], source: DataSet) -> None:
+    """Add to a stored header the large values that `source` has."""
+    for path, (their_vr, value) in find(source, vrs_by_path).items():
+        *steps, _ = path.split("/")
+        item = header
+        for tag, number in zip(steps[::2], steps[1::2], strict=True):
+            item = items(item, int(tag, 16))[int(number)]
+        needs_their_vr = isinstance(value, list) or (isinstance(value, Bulk) and value.big_endian)
+        item[tag_of(path)] = (their_vr if needs_their_vr else vrs_by_path[path], value)
+
+
+def _digest(path: str, element: Element) -> str:
+    """Hash a value alike whether or not another archive has kept its VR."""
+    vr, value = element
+    if isinstance(value, bytes):
+        value = Bulk(BytesSource(value), 0, len(value))
+    if isinstance(value, Bulk) and not value.big_endian and not value.encapsulated:
+        vr = "UN"
+    return hashes.fingerprint({tag_of(path): (vr, value)})[:_DIGEST_LENGTH]
