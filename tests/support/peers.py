@@ -7,7 +7,7 @@ from pydicom.uid import AllTransferSyntaxes, ExplicitVRLittleEndian, ImplicitVRL
 from pynetdicom import AE, _config, build_context, build_role, evt, sop_class
 
 from tests.support.objects import PHOTOGRAPH, TOMOGRAPHY, dataset
-from tests.support.processes import LOOPBACK
+from tests.support.processes import LOOPBACK, free_port
 
 COMMITMENT, COMMITMENT_INSTANCE = "1.2.840.10008.1.20.1", "1.2.840.10008.1.20.1.1"
 UNCOMPRESSED = [ExplicitVRLittleEndian, ImplicitVRLittleEndian]
@@ -120,7 +120,8 @@ class Receiver:
             (evt.EVT_N_EVENT_REPORT, self._report),
             (evt.EVT_ACCEPTED, lambda event: self.associations.append(event.assoc)),
         ]
-        self._server = entity.start_server((LOOPBACK, port), block=False, evt_handlers=handlers)
+        # Not port 0: tests stop a receiver to get a dead node, and another worker could then be given its port.
+        self._server = entity.start_server((LOOPBACK, port or free_port()), block=False, evt_handlers=handlers)
         self.port = self._server.server_address[1]
 
     def _report(self, event):

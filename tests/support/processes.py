@@ -2,6 +2,7 @@
 
 import os
 import re
+import secrets
 import shutil
 import socket
 import subprocess
@@ -17,6 +18,9 @@ CHECKOUT = Path(__file__).resolve().parents[2]
 LOOPBACK = "127.0.0.1"
 # Whatever proxy the environment names, these requests stay on this machine.
 http = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+# Below the ports that the system picks by itself, for outgoing calls and for servers on port 0.
+_PORTS = range(20_000, 32_768)
+_port_claims = []
 
 
 def wait_until(condition, what="the condition", seconds=30):
@@ -29,8 +33,21 @@ def wait_until(condition, what="the condition", seconds=30):
 
 
 def free_port():
-    with socket.create_server((LOOPBACK, 0)) as probe:
-        return probe.getsockname()[1]
+    """Return a TCP port that nothing listens on, and that no other test gets while this process lives."""
+    for _ in range(100):
+        port = secrets.choice(_PORTS)
+        # Holding the UDP port of the same number tells the other workers that this one is taken.
+        claim = socket.socket(type=socket.SOCK_DGRAM)
+        try:
+            claim.bind((LOOPBACK, port))
+            with socket.socket() as probe:
+                probe.bind((LOOPBACK, port))
+        except OSError:
+            claim.close()
+        else:
+            _port_claims.append(claim)
+            return port
+    raise OSError("No free port was found.")
 
 
 @contextmanager
