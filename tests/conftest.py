@@ -21,7 +21,7 @@ from forum.access.models import User
 from forum.access.roles import Role
 from forum.archive.models import StorageSettings
 from forum.nodes.models import Node
-from tests.support import servers
+from tests.support import objects, servers
 from tests.support.emr import Emr
 from tests.support.orthanc import running
 from tests.support.peers import Device, Receiver
@@ -42,6 +42,11 @@ def pytest_runtest_makereport(item, call):
     if report.skipped and os.environ.get("FORUM_TEST_NO_SKIPS"):
         report.outcome, report.longrepr = "failed", f"Nothing may be skipped here: {report.longrepr}"
     return report
+
+
+@pytest.fixture(autouse=True)
+def _repeatable_pixels(request):
+    objects.noise.seed(request.node.name)
 
 
 @pytest.fixture(scope="session")

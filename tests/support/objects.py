@@ -1,7 +1,7 @@
 """Synthetic DICOM objects, made with pydicom so that they owe nothing to our own encoder."""
 
 import io
-import os
+import random
 
 from PIL import Image
 from pydicom import Dataset, config, dcmwrite
@@ -11,6 +11,9 @@ from pydicom.uid import UID, ExplicitVRLittleEndian, generate_uid
 PHOTOGRAPH = "1.2.840.10008.5.1.4.1.1.77.1.5.1"
 TOMOGRAPHY = "1.2.840.10008.5.1.4.1.1.77.1.5.4"
 RAW_DATA = "1.2.840.10008.5.1.4.1.1.66"
+
+# The source of made-up pixels. It is seeded before each test, so that a failure can be repeated.
+noise = random.Random()
 
 # Tests write the invalid values that instruments do.
 config.settings.reading_validation_mode = config.settings.writing_validation_mode = config.IGNORE
@@ -57,7 +60,7 @@ def image(rows=8, columns=8, frames=1, syntax=ExplicitVRLittleEndian, **values):
         "PixelRepresentation": 0,
     }
     if "PixelData" not in values:
-        defaults["PixelData"] = os.urandom(rows * columns * frames)
+        defaults["PixelData"] = noise.randbytes(rows * columns * frames)
     result = dataset(**{keyword: value for keyword, value in (defaults | values).items() if value is not None})
     if "PixelData" in result:
         result["PixelData"].VR = "OB"
