@@ -180,8 +180,9 @@ def pages(live_server, archive, tool, monkeypatch):
         session = Pages(page, live_server.url)
         session.log_in(User.objects.create_user("doctor", password="iris-lens-42", role=Role.ADMIN), "iris-lens-42")
         yield session
+        # Under an event loop Django opens a second connection, which only code under that loop can close.
+        connection.close()
         assert session.errors == []
-    connection.close()
 
 
 @pytest.fixture(scope="session")
