@@ -12,6 +12,7 @@ from django.contrib.contenttypes.models import ContentType
 from django.core.cache import cache
 from django.db import connection
 from django.db.models.signals import post_migrate
+from django.test import TransactionTestCase
 from hypothesis import HealthCheck, settings
 
 from dimse_gateway.server import Server
@@ -22,6 +23,7 @@ from forum.access.roles import Role
 from forum.archive.models import StorageSettings
 from forum.nodes.models import Node
 from tests.support import objects, servers
+from tests.support.emptying import empty_postgresql
 from tests.support.emr import Emr
 from tests.support.orthanc import running
 from tests.support.peers import Device, Receiver
@@ -51,9 +53,14 @@ def _repeatable_pixels(request):
 
 @pytest.fixture(scope="session")
 def _quick_emptying(django_db_setup):
-    """Django makes its permissions anew after each test, which takes longer than most tests. Our roles use none."""
+    """Shorten Django's emptying of the database after each test, which takes longer than most tests."""
+    # It would make the permissions anew. Our roles use none.
     post_migrate.disconnect(dispatch_uid="django.contrib.auth.management.create_permissions")
     post_migrate.disconnect(create_contenttypes)
+    with pytest.MonkeyPatch.context() as patch:
+        if connection.vendor == "postgresql":
+            patch.setattr(TransactionTestCase, "_fixture_teardown", lambda _: empty_postgresql())
+        yield
 
 
 @pytest.fixture
