@@ -22,12 +22,12 @@ from forum.access.models import User
 from forum.access.roles import Role
 from forum.archive.models import StorageSettings
 from forum.nodes.models import Node
-from tests.support import objects, servers
+from tests.support import migrated, objects, servers
 from tests.support.emptying import empty_postgresql
 from tests.support.emr import Emr
 from tests.support.orthanc import running
 from tests.support.peers import Device, Receiver
-from tests.support.processes import LOOPBACK, Archive, system_tool, tool_environment, wait_until
+from tests.support.processes import LOOPBACK, Archive, free_port, system_tool, tool_environment, wait_until
 from tests.support.web import Api, Pages, chromium
 from worklist.hl7 import server as hl7_server
 from worklist.models import Procedure
@@ -63,8 +63,28 @@ def _quick_emptying(django_db_setup):
         yield
 
 
+@pytest.fixture(scope="session")
+def _sqlite_template(tmp_path_factory, worker_id):
+    own = tmp_path_factory.getbasetemp()
+    shared = own if worker_id == "master" else own.parent
+    return migrated.SqliteTemplate(shared / "sqlite-template")
+
+
+@pytest.fixture(scope="session")
+def _postgresql_template(tmp_path_factory):
+    with migrated.postgresql_template(tmp_path_factory.mktemp("postgresql-template")) as url:
+        yield url
+
+
+@pytest.fixture(scope="session")
+def _quick_backups(_sqlite_template):
+    with pytest.MonkeyPatch.context() as patch:
+        migrated.start_backups_from(_sqlite_template, patch)
+        yield
+
+
 @pytest.fixture
-def archive(_quick_emptying, transactional_db):
+def archive(_quick_emptying, _quick_backups, transactional_db):
     """An empty archive in this process."""
     StorageSettings(min_free_mb=1).save()
     Procedure.objects.all().delete()
@@ -227,14 +247,24 @@ def new_database():
 
 
 @pytest.fixture
-def installations(tmp_path, new_database):
-    """Makes the real `forum` command, on a new data folder and a new database unless one is given."""
+def installations(tmp_path, new_database, _sqlite_template, _postgresql_template):
+    """Makes the real `forum` command, on a new data folder and a new database unless one is given.
+
+    A new database already has its tables. With `first_start` it has none, and the system picks the ports.
+    """
     made = []
 
-    def make(database_url=None, storage_url=""):
+    def make(database_url=None, storage_url="", first_start=False):
         folder = tmp_path / f"host-{len(made)}" if made else tmp_path
-        made.append(Archive(folder, new_database() if database_url is None else database_url, storage_url=storage_url))
-        return made[-1]
+        if database_url is None:
+            database_url = new_database(copy_of="" if first_start else _postgresql_template)
+        template = None if first_start else _sqlite_template
+        archive = Archive(folder, database_url, storage_url=storage_url, sqlite_template=template)
+        if not first_start:
+            # A restart uses the same ports, and meanwhile the system could give away those that it had picked.
+            archive.http_port, archive.dicom_port, archive.hl7_port = free_port(), free_port(), free_port()
+        made.append(archive)
+        return archive
 
     yield make
     for one in made:

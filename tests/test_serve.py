@@ -23,8 +23,8 @@ from tests.support.stow import related
 from tests.support.wire import RawPeer
 
 
-def test_first_run_restarts_and_a_clean_stop(installation):
-    installation.start()
+def test_first_run_restarts_and_a_clean_stop(installations):
+    installation = installations(first_start=True).start()
     link = re.search(r"http\S+/setup/\S+", installation.output)[0]
     cookies = urllib.request.HTTPCookieProcessor()
     browser = urllib.request.build_opener(urllib.request.ProxyHandler({}), cookies)

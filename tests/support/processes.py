@@ -7,6 +7,7 @@ import shutil
 import socket
 import subprocess
 import sys
+import threading
 import time
 import urllib.request
 from contextlib import contextmanager, suppress
@@ -91,9 +92,12 @@ def listening_tool(arguments, port, **options):
 
 
 class Archive:
-    """`forum serve` on a data folder of its own."""
+    """`forum serve` on a data folder of its own.
 
-    def __init__(self, folder, database_url="", python=sys.executable, storage_url=""):
+    With a `sqlite_template`, the first command finds a migrated database, unless a test has put one there.
+    """
+
+    def __init__(self, folder, database_url="", python=sys.executable, storage_url="", sqlite_template=None):
         folder = folder.absolute()
         self.python = python
         self.data = folder / "data"
@@ -107,11 +111,23 @@ class Archive:
         # child process, even if its environment was made for another one.
         self.environment["PYTHONSAFEPATH"] = "1"
         self.environment["PYTHONPATH"] = str(CHECKOUT) if python == sys.executable else ""
+        self._sqlite_template = sqlite_template
+        self._copying = threading.Lock()
         self.process = None
         self.http_port = self.dicom_port = self.hl7_port = 0
         folder.mkdir(parents=True, exist_ok=True)
 
+    def _copy_template(self):
+        """Copy it only now, since tests fill the data folder beforehand, and only once, since they delete databases."""
+        with self._copying:
+            template, self._sqlite_template = self._sqlite_template, None
+            database = self.data / "index.sqlite3"
+            if template and not self.environment["FORUM_DATABASE_URL"] and not database.exists():
+                self.data.mkdir(exist_ok=True)
+                template.copy_to(database)
+
     def forum(self, *arguments, check=True):
+        self._copy_template()
         command = [self.python, "-m", "forum", *map(str, arguments)]
         result = subprocess.run(command, env=self.environment, capture_output=True, text=True, timeout=600)
         assert not check or result.returncode == 0, result.stdout + result.stderr
@@ -122,6 +138,7 @@ class Archive:
         return self.forum("shell", "--verbosity", 0, "--command", code).stdout.strip()
 
     def start(self, checks=True):
+        self._copy_template()
         ports = [
             "--http-port",
             str(self.http_port),
