@@ -12,10 +12,11 @@ from typing import Any
 from urllib.parse import SplitResult, urlsplit
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-import dj_database_url
 import platformdirs
 import tzlocal
 from django.core.exceptions import ImproperlyConfigured
+
+from forum import connection_urls
 
 _SQLITE = "django.db.backends.sqlite3"
 _POSTGRESQL = "django.db.backends.postgresql"
@@ -59,7 +60,7 @@ def database(folder: Path, url: str) -> dict[str, Any]:
     config: dict[str, Any] = {"ENGINE": _SQLITE, "NAME": str(folder / "index.sqlite3")}
     if url:
         try:
-            config = dict(dj_database_url.parse(url))
+            config = connection_urls.parse_database(url)
         except (ValueError, KeyError):
             config = {}
     options: dict[str, Any]
@@ -105,8 +106,12 @@ def public_url() -> SplitResult | None:
 def storage_url(url: str) -> str:
     if not url:
         return ""
-    if not url.startswith("s3://") or not url[5:].partition("/")[0]:
-        raise ImproperlyConfigured("FORUM_STORAGE_URL must look like s3://bucket/prefix.")
+    try:
+        connection_urls.parse_bucket(url)
+    except ValueError:
+        raise ImproperlyConfigured(
+            "FORUM_STORAGE_URL must look like s3://bucket/prefix, or s3://key:secret@bucket?endpoint_url=https://host."
+        ) from None
     if not find_spec("boto3"):
         raise ImproperlyConfigured("FORUM_STORAGE_URL needs boto3: pip install 'forum-archive[s3]'")
     return url

@@ -1,18 +1,21 @@
 """An S3-compatible bucket as the store."""
 
+import base64
+import hashlib
 import io
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
-from typing import TypeVar
-from urllib.parse import parse_qsl, unquote, urlsplit
+from typing import Any, TypeVar
 
 import boto3
+import botocore.session
 from boto3.s3.transfer import TransferConfig
 from botocore.config import Config
 from botocore.exceptions import FlexibleChecksumError, IncompleteReadError
 from django.conf import settings
 
+from forum import connection_urls
 from forum.archive import bucket_faults
 from forum.archive.errors import FileLost, StoreAway
 from forum.imaging.dataset import CHUNK_SIZE, BytesSource, FileSource, Source
@@ -29,7 +32,44 @@ _PROBE_KEY = "store"
 _CONFIG = Config(
     connect_timeout=5, read_timeout=30, retries={"mode": "standard", "total_max_attempts": 2}, max_pool_connections=64
 )
-_PARTS = TransferConfig(multipart_threshold=PART_SIZE, multipart_chunksize=PART_SIZE, use_threads=False)
+# The other transfer client would bypass `_add_content_md5`.
+_PARTS = TransferConfig(
+    multipart_threshold=PART_SIZE, multipart_chunksize=PART_SIZE, use_threads=False, preferred_transfer_client="classic"
+)
+# By default boto3 sends CRC32 headers and trailers, which many S3-compatible stores refuse. These replace only its
+# defaults, so the operator's environment and AWS config file still win. Each is the name in that file, the
+# environment variable, the default, and a conversion.
+_CHECKSUM_DEFAULTS = {
+    name: (name, f"AWS_{name.upper()}", "when_required", None)
+    for name in ("request_checksum_calculation", "response_checksum_validation")
+}
+
+
+def _new_client(location: connection_urls.BucketLocation) -> Any:
+    session = boto3.session.Session(botocore_session=botocore.session.Session(session_vars=_CHECKSUM_DEFAULTS))
+    client = session.client(
+        "s3",
+        endpoint_url=location.endpoint,
+        region_name=location.region,
+        aws_access_key_id=location.access_key,
+        aws_secret_access_key=location.secret,
+        config=_CONFIG,
+    )
+    # An upload has one checksum, since some stores refuse two.
+    if client.meta.config.request_checksum_calculation == "when_required":
+        for operation in ("PutObject", "UploadPart"):
+            client.meta.events.register(f"before-parameter-build.s3.{operation}", _add_content_md5)
+    return client
+
+
+def _add_content_md5(params: dict[str, Any], **_: object) -> None:
+    """Protect an upload in transit with the one checksum that every store knows. Object Lock demands one."""
+    body = params["Body"]
+    start, digest = body.tell(), hashlib.md5(usedforsecurity=False)
+    while chunk := body.read(CHUNK_SIZE):
+        digest.update(chunk)
+    body.seek(start)
+    params["ContentMD5"] = base64.b64encode(digest.digest()).decode()
 
 
 class _Reader(io.RawIOBase):
@@ -73,17 +113,9 @@ class Bucket:
     """`s3://[key:secret@]bucket[/prefix][?endpoint_url=…&region=…]`. The rest comes from boto3's settings."""
 
     def __init__(self, url: str) -> None:
-        parts = urlsplit(url)
-        options = dict(parse_qsl(parts.query))
-        self._name, self._prefix = parts.netloc.rpartition("@")[2], f"{unquote(parts.path).strip('/')}/".lstrip("/")
-        self._client = boto3.session.Session().client(
-            "s3",
-            endpoint_url=options.get("endpoint_url") or options.get("endpoint"),
-            region_name=options.get("region"),
-            aws_access_key_id=parts.username and unquote(parts.username),
-            aws_secret_access_key=parts.password and unquote(parts.password),
-            config=_CONFIG,
-        )
+        location = connection_urls.parse_bucket(url)
+        self._name, self._prefix = location.name, location.prefix
+        self._client = _new_client(location)
 
     def _named(self, key: str) -> dict[str, str]:
         return {"Bucket": self._name, "Key": self._prefix + key}
@@ -92,7 +124,7 @@ class Bucket:
         # A refused write is never blamed on the object: a full or read-only bucket still answers reads.
         with bucket_faults.as_store_away():
             if source.size <= IN_MEMORY:
-                self._client.put_object(Body=source.read(0, source.size), **self._named(key))
+                self._client.put_object(Body=io.BytesIO(source.read(0, source.size)), **self._named(key))
             else:
                 self._client.upload_fileobj(_Reader(source), Config=_PARTS, **self._named(key))
 
