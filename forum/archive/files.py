@@ -1,6 +1,6 @@
 """The files of the archive. Each is written once, under a name that we choose, and never changed.
 
-A file grows in memory or `incoming/`, and goes to `objects/YYYY/MM/DD/` only when it is whole. Its checksum is
+A file grows in memory or a staging folder, and goes to `objects/YYYY/MM/DD/` only when it is whole. Its checksum is
 XXH128, which is quick enough to check before every read; it finds damage, and the content hash proves sameness.
 """
 
@@ -10,15 +10,11 @@ import fcntl
 import os
 import re
 import secrets
-import shutil
 import sys
-import threading
 import time
-import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime, timedelta
-from functools import lru_cache
 from pathlib import Path
 from typing import Self, TypeVar
 
@@ -27,7 +23,7 @@ from django.db import OperationalError
 from xxhash import xxh3_128
 
 from forum import alongside, writer
-from forum.archive import stores
+from forum.archive import folders, stores
 from forum.archive.errors import FileLost, InvalidValue, OutOfSpace, Refused, Unavailable
 from forum.archive.models import StorageSettings, StoredFile
 from forum.archive.stores import OBJECTS
@@ -40,48 +36,15 @@ T = TypeVar("T")
 _STRIDE = 4 << 20
 # Smaller files pass through memory whole, which saves reading them twice.
 _SMALL_IN, _SMALL_OUT = 128 << 10, 4 << 20
-_INCOMING = "incoming"
+# The reserve is for the volume of the objects. Another volume with the scratch files is full below this many MB.
+_SCRATCH_RESERVE_MB = 16
 _LONGEST_ARRIVAL = timedelta(days=1)
 _SYNC_FILE_RANGE_WRITE = 2
 _libc = ctypes.CDLL(None) if sys.platform == "linux" else None
 
 
 def scratch_folder() -> Path:
-    return _folder(_INCOMING).path
-
-
-class _Folder:
-    """A folder that will still be there after a power cut."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        stores.make_folder(path)
-        # Another process may have made it, and not synced yet.
-        for parent in path.parents:
-            if parent.is_relative_to(settings.DATA_DIR):
-                stores.sync_path(parent)
-        self.descriptor = os.open(path, os.O_RDONLY)
-        weakref.finalize(self, os.close, self.descriptor)
-        self._syncing = threading.Lock()
-        self._started = self._finished = 0
-
-    def sync(self) -> None:
-        """Threads that wait together share one sync, which must have started after they came."""
-        earlier = self._started
-        with self._syncing:
-            if self._finished <= earlier:
-                self._started += 1
-                stores.sync(self.descriptor)
-                self._finished = self._started
-
-
-@lru_cache(maxsize=8)
-def _folder(below_data: str) -> _Folder:
-    return _Folder(settings.DATA_DIR / below_data)
-
-
-def _today() -> str:
-    return time.strftime(f"{OBJECTS}%Y/%m/%d", time.gmtime())
+    return folders.at(folders.INCOMING).path
 
 
 @contextmanager
@@ -95,12 +58,15 @@ def full_disk_refused() -> Iterator[None]:
 
 
 def free_space() -> int:
-    disk = os.statvfs(_folder(_INCOMING).descriptor)
-    return disk.f_bavail * disk.f_frsize
+    """Return the bytes that are free on the volume that takes new objects."""
+    volume = folders.objects_volume()
+    return volume.f_bavail * volume.f_frsize
 
 
 def capacity() -> int:
-    return shutil.disk_usage(scratch_folder()).total
+    """Return the size of the volume that takes new objects."""
+    volume = folders.objects_volume()
+    return volume.f_blocks * volume.f_frsize
 
 
 def hold(descriptor: int) -> None:
@@ -111,7 +77,8 @@ def hold(descriptor: int) -> None:
 class Incoming:
     """An object on its way in, hashed as it is written. Its file is deleted on closing, unless `kept` is set."""
 
-    _place = _INCOMING
+    # Whether the file is in its day's folder, and no longer in memory or a staging folder.
+    _is_in_place = False
 
     def __init__(self, limits: StorageSettings) -> None:
         self.limits = limits
@@ -120,6 +87,7 @@ class Incoming:
         self.kept = False
         # Names sort by time, which is the order in which a rebuild takes them.
         self._name = f"{time.time_ns():016x}{secrets.token_hex(8)}.dcm"
+        self._day = folders.today()
         self._descriptor = -1
         self._held = b""
         self._in_bucket = ""
@@ -157,14 +125,14 @@ class Incoming:
             self._start_flush()
             return FileSource(self._descriptor)
         if not settings.STORAGE_URL:
-            # It is already whole, so it need not pass through `incoming/`.
-            self._place = _today()
+            # It is already whole, so it need not pass through a staging folder.
+            self._is_in_place = True
             self._create()
         return BytesSource(self._held)
 
     def checked_and_durable(self, check: Callable[[], T]) -> tuple[T, str]:
         """A small file is synced while it is checked, which takes as long. Any other moves only once it has passed."""
-        if self._place == _INCOMING:
+        if not self._is_in_place:
             return check(), self.make_durable()
         return alongside.run(check, self.make_durable)
 
@@ -173,18 +141,19 @@ class Incoming:
         if settings.STORAGE_URL:
             source = FileSource(self._descriptor) if self._descriptor >= 0 else BytesSource(self._held)
             try:
-                stores.current().put(key := f"{_today()}/{self._name}", source)
+                stores.current().put(key := f"{self._day}/{self._name}", source)
             except Unavailable as error:
                 raise OutOfSpace(str(error)) from None
             self._in_bucket = key.removeprefix(OBJECTS)
             return self._in_bucket
         with full_disk_refused():
-            if self._place == _INCOMING:
-                self._path().rename(_folder(place := _today()).path / self._name)
-                self._place = place
+            day = folders.at(self._day)
+            if not self._is_in_place:
+                self._path().rename(day.path / self._name)
+                self._is_in_place, self._folder = True, day
             stores.sync(self._descriptor)
-            _folder(self._place).sync()
-        return f"{self._place}/{self._name}".removeprefix(OBJECTS)
+            day.sync()
+        return f"{self._day}/{self._name}".removeprefix(OBJECTS)
 
     def close(self) -> None:
         in_bucket, self._in_bucket = self._in_bucket, ""
@@ -192,7 +161,7 @@ class Incoming:
             with suppress(Unavailable):
                 remove(in_bucket)
         if self._descriptor >= 0:
-            if not self.kept or self._place == _INCOMING:
+            if not self.kept or not self._is_in_place:
                 self._path().unlink(missing_ok=True)
             os.close(self._descriptor)
             self._descriptor = -1
@@ -219,12 +188,19 @@ class Incoming:
         return result
 
     def _path(self) -> Path:
-        return _folder(self._place).path / self._name
+        return self._folder.path / self._name
+
+    def _first_folder(self) -> folders.DurableFolder:
+        if settings.STORAGE_URL:
+            return folders.at(folders.INCOMING)
+        day = folders.at(self._day)
+        return day if self._is_in_place else day.staging
 
     def _create(self) -> None:
         with full_disk_refused():
-            folder = _folder(self._place)
-            self._descriptor = os.open(self._name, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=folder.descriptor)
+            self._folder = self._first_folder()
+            flags = os.O_RDWR | os.O_CREAT | os.O_EXCL
+            self._descriptor = os.open(self._name, flags, 0o600, dir_fd=self._folder.descriptor)
         hold(self._descriptor)
         self._write(self._held)
 
@@ -243,6 +219,9 @@ class Incoming:
     def _check_space(self) -> None:
         if free_space() < self.limits.min_free_mb << 20:
             raise OutOfSpace(f"The archive has less than {self.limits.min_free_mb:,} MB free.")
+        scratch = folders.scratch_volume()
+        if scratch.f_bavail * scratch.f_frsize < min(self.limits.min_free_mb, _SCRATCH_RESERVE_MB) << 20:
+            raise OutOfSpace("The disk for the archive's scratch files is full.")
 
 
 def remove(path: str) -> None:
@@ -269,11 +248,12 @@ def may_be_arriving(key: str) -> bool:
 
 
 def sweep() -> None:
-    """Deletes what a crash left in `incoming/`. None of it was acknowledged."""
-    for path in scratch_folder().iterdir():
-        with suppress(OSError), path.open("rb") as file:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            path.unlink()
+    """Delete what a crash left in the staging folders. None of it was acknowledged."""
+    for folder in folders.all_staging():
+        for path in folder.glob("*"):
+            with suppress(OSError), path.open("rb") as file:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                path.unlink()
 
 
 def checksum_of(source: Source) -> str:

@@ -20,6 +20,7 @@ from forum.imaging.dataset import FileSource, Source, read_chunks
 logger = logging.getLogger(__name__)
 
 OBJECTS = "objects/"
+_FOLDERS_OF_A_VOLUME = ("lost+found", "#recycle", "#snapshot", "@eaDir")
 # These errors are about this process or the whole volume, and say nothing about a file.
 _NOT_THE_FILES_FAULT = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOTCONN, errno.EHOSTDOWN, errno.ETIMEDOUT)
 
@@ -76,6 +77,14 @@ def _fault_of(error: OSError) -> Unavailable:
     if error.errno in _NOT_THE_FILES_FAULT:
         return StoreAway(f"The files cannot be read now: {error.strerror}.")
     return Unavailable(f"Its file cannot be read: {error.strerror}.")
+
+
+def _holds_our_files(folder: Path) -> bool:
+    """Return whether to list a subfolder. Those that a volume has of its own, such as `.snapshot`, are not ours."""
+    if folder.name.startswith(".") or folder.name in _FOLDERS_OF_A_VOLUME:
+        return False
+    # A year or a month may be a link to another volume. Any other link would list files under a second name.
+    return folder.name.isdecimal() or not os.path.islink(folder)  # noqa: PTH114 (It never raises.)
 
 
 class _StoredSource(FileSource):
@@ -139,8 +148,8 @@ class Folder:
                 raise StoreAway(f"{error.filename} cannot be listed: {error.strerror}.")
             logger.error("%s cannot be listed, so its files are left out: %s.", error.filename, error.strerror)
 
-        for parent, subfolders, names in os.walk(top, onerror=report):
-            subfolders.sort()
+        for parent, subfolders, names in os.walk(top, onerror=report, followlinks=True):
+            subfolders[:] = sorted(name for name in subfolders if _holds_our_files(Path(parent, name)))
             below = Path(parent).relative_to(self.root)
             yield from (f"{below}/{name}" for name in sorted(names) if not name.startswith("."))
 
