@@ -67,6 +67,9 @@ def database(folder: Path, url: str) -> dict[str, Any]:
     if config.get("ENGINE") == _POSTGRESQL:
         # Keep-alives notice a server that has vanished.
         options = {"connect_timeout": 10, "keepalives_idle": 30, "keepalives_interval": 10, "keepalives_count": 3}
+        # Nothing may outlive a transaction, since a pooler gives the next one another connection. Django already
+        # prepares no statements, and PgBouncer carries its time zone over.
+        config["DISABLE_SERVER_SIDE_CURSORS"] = True
     elif config.get("ENGINE") == _SQLITE and config["NAME"] != ":memory:":
         options = {
             "init_command": "PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; PRAGMA fullfsync=ON",

@@ -1,6 +1,7 @@
 """Ready-made SQL for the statements that every stored object needs.
 
 The ORM takes about 0.4 ms to build each query, which is more than SQLite takes to run all of an object's.
+Nothing is prepared on the server, so the statements also work through a connection pooler.
 """
 
 from collections.abc import Mapping
