@@ -158,9 +158,10 @@ Q_CLUSTER = {
     "broker_class": "forum.jobs.broker.JobBroker",
     "workers": 8,
     "queue_limit": 1,
-    # Job rows have their own lease and record; these two only stop a worker that hangs.
-    "timeout": 3600,
-    "retry": 7200,
+    # `forum.jobs.watchdog` ends a worker that hangs. This limit ends one that spins, when its job is given up anyway.
+    "timeout": 14 * 86_400,
+    # Job rows have their own lease, but django-q2 warns unless this is the longer.
+    "retry": 15 * 86_400,
     "save_limit": -1,
     "scheduler": False,
     "catch_up": False,

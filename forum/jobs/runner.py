@@ -3,7 +3,7 @@
 import logging
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from datetime import timedelta
 
 from django.db import Error, connection
@@ -12,6 +12,7 @@ from django.utils import timezone
 
 from forum.jobs import pause, queue
 from forum.jobs.models import Job, State
+from forum.jobs.watchdog import Watchdog
 
 logger = logging.getLogger(__name__)
 
@@ -71,16 +72,19 @@ def _attempt(job: Job) -> tuple[str, timedelta | None]:
 
 @contextmanager
 def _lease_renewed(job: QuerySet[Job]) -> Iterator[None]:
+    """Renew the job's lease until the block ends, and end this process if the block hangs."""
     finished = threading.Event()
 
     def renew() -> None:
-        while not finished.wait(LEASE.total_seconds() / 3):
-            try:
-                job.update(next_attempt_at=timezone.now() + LEASE)
-            except Error:
-                logger.warning("A job's lease could not be renewed.")
-            finally:
-                connection.close()
+        with closing(Watchdog()) as watchdog:
+            while not finished.wait(LEASE.total_seconds() / 3):
+                watchdog.check()
+                try:
+                    job.update(next_attempt_at=timezone.now() + LEASE)
+                except Error:
+                    logger.warning("A job's lease could not be renewed.")
+                finally:
+                    connection.close()
 
     thread = threading.Thread(target=renew, daemon=True)
     thread.start()
