@@ -91,7 +91,8 @@ def archive(_quick_emptying, _quick_backups, transactional_db):
     for folder in ("objects", "journal", "lost+found"):
         for path in (django_settings.DATA_DIR / folder).rglob("*.*"):
             path.unlink()
-    (django_settings.DATA_DIR / "store").unlink(missing_ok=True)
+    for mark in ("store", "live-index", "position"):
+        (django_settings.DATA_DIR / mark).unlink(missing_ok=True)
     audit._recent.clear()
     cache.clear()
     ContentType.objects.clear_cache()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import Any
 
 from django.db import transaction
 from django.db.models import F
@@ -86,7 +87,7 @@ def check(settings: VnaSettings) -> None:
     finally:
         with transaction.atomic():
             for copy, state, place in outcomes:
-                found = {**place, "was_there": True} if place else {}
+                found: dict[str, Any] = {**place, "was_there": True} if place else {}
                 copies.advance(copy, state, peer=settings.addresses(), content_hash="", **found)
 
 
@@ -124,7 +125,7 @@ def _note(copy: Copy, result: Command | Unavailable, syntax: str, settings: VnaS
         place = {"study_uid": instance.series.study.uid, "series_uid": instance.series.uid}
         # Another peer may already have something under this UID.
         is_ours = is_ours and copy.peer == settings.addresses()
-        evidence = {"peer": settings.addresses(), "checksum": instance.checksum, "compared_at": None}
+        evidence: dict[str, Any] = {"peer": settings.addresses(), "checksum": instance.checksum, "compared_at": None}
         copies.advance(copy, State.STORED, content_hash=instance.content_hash if is_ours else "", **place | evidence)
         return
     error = f"The VNA answered with {result.verdict}" if isinstance(result, Command) else str(result)

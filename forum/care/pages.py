@@ -16,7 +16,7 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from forum.access.roles import Ability, abilities_of, page
-from forum.archive import nearline
+from forum.archive import nearline, volumes
 from forum.archive.models import Patient, Study
 from forum.care import scrub
 from forum.care.models import BackupTarget, Damage, Run
@@ -54,6 +54,7 @@ def status(request: HttpRequest) -> HttpResponse:
         "unfinished_backup": BackupTarget.objects.exclude(running_since=None).first(),
         "unfetchable": nearline.unfetchable().count(),
         "scrubbed": (job.payload.get("place") or [0] * 3)[2] if job else 0,
+        "database_warning": volumes.database_warning(),
         "damaged": Damage.objects.count(),
         "conflicts": _conflicts(),
         "failing": _failing().defer("payload").order_by("-pk")[:30],

@@ -30,7 +30,7 @@ def find(dataset: DataSet, paths: Iterable[str]) -> dict[str, Element]:
     """Return the elements that exist, also inside private sequences that have lost their VR."""
     sequences: dict[str, list[DataSet]] = {}
 
-    def element_at(path: str) -> Element | None:
+    def element_at(path: str) -> "Element | None":
         if "/" not in path:
             return dataset.get(tag_of(path))
         parent, number, _ = path.rsplit("/", 2)
@@ -48,7 +48,8 @@ def find(dataset: DataSet, paths: Iterable[str]) -> dict[str, Element]:
 def digests(dataset: DataSet, paths: Iterable[str]) -> str:
     """List a hash for each value, except for the pixels or the document, which the content hash covers."""
     covered = f"{hashes.content_tag(dataset) or 0:08X}"
-    found = find(dataset, (path for path in paths if path != covered))
+    others = [path for path in paths if path != covered]
+    found = find(dataset, others) if others else {}
     return " ".join(f"{path}:{_digest(path, element)}" for path, element in found.items())
 
 

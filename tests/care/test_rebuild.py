@@ -5,35 +5,18 @@ from contextlib import suppress
 
 import pytest
 from django.core.management import CommandError, call_command
-from django.db import connection
 
-from forum import installation, writer
+from forum import installation
 from forum.archive import bin, corrections, eyes, merging, moving
 from forum.archive.errors import Refused
-from forum.archive.models import Binned, Correction, FormerFile, HeldKind, Instance, Patient, StorageSettings
+from forum.archive.models import Binned, Correction, Instance, Patient
+from tests.support.indexes import lose_database, places
 from tests.support.objects import image, save, sibling
 from tests.support.stored import TESTER, file_of, location, patient_of, put, register, row_of
 from worklist import orders
 from worklist.models import Order
 
 OTTO = {"PatientID": "P2", "PatientName": "Other^Otto"}
-
-
-def places():
-    patient = [f"series__study__patient__{field}" for field in ("patient_id", "name", "conflicted")]
-    filed = Instance.objects.values_list(
-        "uid", "checksum", "changed_hands", *Instance.EYE_FIELDS, "series__uid", "series__study__uid", *patient
-    )
-    binned = Binned.objects.values_list("uid", "patient__patient_id", "path")
-    return sorted(filed), sorted(binned), set(FormerFile.objects.values_list("path")), HeldKind.objects.count()
-
-
-def lose_database():
-    writer.finish()
-    if connection.vendor == "sqlite":
-        connection.cursor().execute("DROP TRIGGER audit_no_delete")
-    call_command("flush", interactive=False)
-    StorageSettings(min_free_mb=1).save()
 
 
 def corrected_clinic():

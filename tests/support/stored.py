@@ -40,6 +40,11 @@ def file_of(instance):
     return location(row_of(instance).path)
 
 
+def is_local(instance):
+    path = row_of(instance).path
+    return bool(path) and location(path).exists()
+
+
 def damage(instance):
     path = file_of(instance)
     data = bytearray(path.read_bytes())

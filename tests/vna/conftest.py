@@ -7,6 +7,7 @@ from forum.nodes.models import Node
 from tests.support.objects import PHOTOGRAPH, dataset
 from tests.support.peers import COMMITMENT, COMMITMENT_INSTANCE, Device, model
 from tests.support.processes import LOOPBACK
+from tests.support.stored import put
 from vna import committing, passes
 from vna.models import VnaSettings
 
@@ -16,7 +17,8 @@ class Vna:
 
     def __init__(self, gateway_port):
         self.held, self.requests, self.queries, self.moves = {}, [], [], 0
-        self.status, self.action_status, self.finds, self.on_store = 0, 0, True, lambda: None
+        self.status, self.action_status, self.finds, self.sends = 0, 0, True, True
+        self.availability, self.on_find = "", lambda: None
         self._gateway_port = gateway_port
         entity = AE("VNA")
         for uid in (PHOTOGRAPH, COMMITMENT, model("StudyRoot", "Find"), model("StudyRoot", "Move")):
@@ -32,13 +34,10 @@ class Vna:
 
     def _find(self, event):
         self.queries.append((event.identifier, event.assoc.requestor.sop_class_extended))
+        self.on_find()
         if self.finds and (found := self.held.get(event.identifier.SOPInstanceUID)):
-            yield (
-                0xFF00,
-                dataset(
-                    **{name: found.get(name) for name in ("SOPInstanceUID", "StudyInstanceUID", "SeriesInstanceUID")}
-                ),
-            )
+            names = ("SOPInstanceUID", "StudyInstanceUID", "SeriesInstanceUID")
+            yield 0xFF00, dataset(InstanceAvailability=self.availability, **{name: found.get(name) for name in names})
 
     def _action(self, event):
         self.requests.append(event.action_information)
@@ -48,7 +47,7 @@ class Vna:
     def _move(self, event):
         self.moves += 1
         found = self.held.get(event.identifier.SOPInstanceUID)
-        if found:
+        if found and self.sends:
             Device(self._gateway_port, "VNA").store(found)
         yield LOOPBACK, self._gateway_port
         yield 0
@@ -78,6 +77,14 @@ def vna(gateway, monkeypatch):
         passes.apply(settings)
         return passes.run(settings)
 
-    made.run = run
+    def offload(*instances, **changes):
+        """Store the instances, and take them as far as a commitment and the next pass do."""
+        if instances:
+            put(*instances)
+        run(**changes)
+        made.report()
+        run()
+
+    made.run, made.offload = run, offload
     yield made
     made.server.shutdown()

@@ -14,7 +14,7 @@ from forum.nodes.models import Node
 from tests.support.objects import PHOTOGRAPH, image, sibling
 from tests.support.peers import COMMITMENT, COMMITMENT_INSTANCE
 from tests.support.processes import wait_until
-from tests.support.stored import TESTER, all_files, location, patient_of, put, register, row_of, run_jobs
+from tests.support.stored import TESTER, all_files, is_local, location, patient_of, put, register, row_of, run_jobs
 from vna import committing, copies
 from vna.models import NODE_FIELDS, Copy, VnaSettings
 
@@ -23,15 +23,8 @@ def states():
     return list(Copy.objects.order_by("pk").values_list("state", flat=True))
 
 
-def is_local(instance):
-    return bool(path := row_of(instance).path) and location(path).exists()
-
-
 def offloaded(vna, *instances):
-    put(*instances)
-    vna.run()
-    vna.report()
-    vna.run()
+    vna.offload(*instances)
     assert not any(map(is_local, instances))
     return instances[0]
 
@@ -108,6 +101,7 @@ def test_a_copy_that_we_did_not_send_is_compared_first(vna, how, is_same):
     put(ours, duplicates="replace")
     vna.run(delete_days=0)
     vna.report()
+    vna.finds = True
     vna.run()
     assert vna.moves == 1 and is_local(ours) != is_same and row_of(ours).number == "1"
     assert states() == ["offloaded" if is_same else "failed"]
@@ -151,7 +145,7 @@ def test_the_last_look_and_hierarchical_queries(vna):
     vna.run(is_relational=False, negotiates=True)
     vna.report()
     vna.held.clear()
-    vna.run(ensure_days=0)
+    vna.run()
     assert is_local(one) and states() == ["waiting"]
     assert vna.queries[0][0].SeriesInstanceUID == one.SeriesInstanceUID and list(vna.queries[0][1].values()) == [b"\1"]
 

@@ -2,8 +2,9 @@
 
 import django.db.models.deletion
 import django.utils.timezone
-import forum.fields
 from django.db import migrations, models
+
+import forum.fields
 
 
 class Migration(migrations.Migration):

@@ -9,6 +9,7 @@ from django.db import connection
 
 from forum import __version__, listening
 from forum.access import setup
+from forum.archive import volumes
 from forum.command import ForumCommand
 from forum.nodes.models import NetworkSettings
 from forum.supervisor import Child, Supervisor
@@ -73,6 +74,8 @@ class Command(ForumCommand):
             f"  Data   {settings.DATA_DIR}",
             *closing,
         ]
+        if warning := volumes.database_warning():
+            lines += ["", f"Warning: {warning}"]
         if key := setup.new_key():
             lines += [
                 "",

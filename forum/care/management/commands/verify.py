@@ -6,7 +6,7 @@ from django.core.management import CommandError, CommandParser
 
 from forum.access.audit import Actor
 from forum.access.models import Door
-from forum.archive import corrections, files, former_identities, live_index, nearline, signals, stores
+from forum.archive import corrections, files, former_identities, live_index, nearline, signals, stores, volumes
 from forum.archive.errors import Refused
 from forum.archive.models import Binned, Instance, Study
 from forum.archive.signals import Arrival, Outcome
@@ -48,6 +48,8 @@ class Command(ForumCommand):
         if options.get("checked"):
             self._confirm(options["checked"])
             return
+        if warning := volumes.database_warning():
+            self.stdout.write(f"Warning: {warning}")
         with Run.recorded(Run.VERIFY):
             live_index.require(self.claims_store({"repair": repair, "backup": backup}))
             total, left = checking.count_files(), 0

@@ -1,0 +1,45 @@
+"""Loses, copies and puts back the index of the archive in this process."""
+
+import io
+
+from django.core.management import call_command
+from django.db import DEFAULT_DB_ALIAS, connection, connections
+
+from forum import writer
+from forum.archive.models import Binned, FormerFile, HeldKind, Instance, StorageSettings
+from forum.care import databases
+
+
+def forum(*arguments):
+    """Run a command in this process, and return what it prints."""
+    output = io.StringIO()
+    call_command(*map(str, arguments), stdout=output)
+    return output.getvalue()
+
+
+def places():
+    patient = [f"series__study__patient__{field}" for field in ("patient_id", "name", "conflicted")]
+    filed = Instance.objects.values_list(
+        "uid", "checksum", "changed_hands", *Instance.EYE_FIELDS, "series__uid", "series__study__uid", *patient
+    )
+    binned = Binned.objects.values_list("uid", "patient__patient_id", "path")
+    return sorted(filed), sorted(binned), set(FormerFile.objects.values_list("path")), HeldKind.objects.count()
+
+
+def lose_database():
+    writer.finish()
+    if connection.vendor == "sqlite":
+        connection.cursor().execute("DROP TRIGGER audit_no_delete")
+    call_command("flush", interactive=False)
+    StorageSettings(min_free_mb=1).save()
+
+
+def dump(path):
+    databases.snapshot(path)
+    return path
+
+
+def put_back(path):
+    lose_database()
+    with databases.opened(path) as older:
+        databases.copy(older, connections[DEFAULT_DB_ALIAS])
