@@ -91,7 +91,7 @@ class Acceptor:
                     if is_station := called not in settings.local_titles and Station.is_titled(called):
                         # A station only answers echoes, which anybody may send.
                         found = Node(ae_title=calling, **dict.fromkeys(sop_classes.PERMISSIONS, False))
-                    intake = Intake(Actor(calling, Door.DIMSE), found.duplicates) if found else None
+                    intake = Intake(Actor(calling, Door.DIMSE, self.address), found.duplicates) if found else None
                     self._held = frozenset(prepared.rows("SELECT sop_class_uid, syntax FROM archive_heldkind"))
             except Error:
                 raise Rejected(admission.CONGESTION, "The database did not answer.") from None

@@ -1,4 +1,8 @@
+import re
+from collections.abc import Iterable
+
 from django.contrib import admin, messages
+from django.contrib.admin.views.main import ChangeList
 from django.core.exceptions import ValidationError
 from django.db.models import Exists, OuterRef, QuerySet
 from django.http import HttpRequest, HttpResponse
@@ -11,8 +15,14 @@ from django.views.decorators.http import require_POST
 from dimse_gateway import calls
 from dimse_gateway.dialing import CallFailed
 from dimse_gateway.models import AssociationRecord, RefusedCaller
+from forum.access.audit import Actor
+from forum.access.models import Action, Door
 from forum.admin_bases import ReadOnlyAdmin, change_url, row_button
 from forum.nodes.models import Node
+from forum.viewer import auditing
+
+# The note on a query that matched nothing quotes its keys.
+_PATIENT_KEY = re.compile(r"\b(PatientName|PatientID)\b[^=,]*=([^,]*)")
 
 
 @require_POST
@@ -73,6 +83,13 @@ class RefusedCallerAdmin(ReadOnlyAdmin):
         callers.delete()
 
 
+def _audit_notes(request: HttpRequest, action: str, notes: Iterable[str]) -> None:
+    """Record the reading of the patients whom these notes name."""
+    quoted = (dict(_PATIENT_KEY.findall(note)) for note in notes)
+    people = (auditing.person_in(keys) for keys in quoted if keys)
+    auditing.seen(Actor.of(request, Door.ADMIN), action, people, "Recent associations")
+
+
 @admin.register(AssociationRecord)
 class AssociationRecordAdmin(ReadOnlyAdmin):
     list_display = ["started_at", "ae_title", "address", "requests", "last_note"]
@@ -92,6 +109,19 @@ class AssociationRecordAdmin(ReadOnlyAdmin):
     def get_urls(self) -> list[URLPattern]:
         guarded = self.admin_site.admin_view
         return [path("echo/<int:node_key>/", guarded(echo), name="dimse_gateway_echo"), *super().get_urls()]
+
+    def get_changelist_instance(self, request: HttpRequest) -> ChangeList:
+        shown = super().get_changelist_instance(request)
+        _audit_notes(request, Action.LISTED, (record.notes[-1] for record in shown.result_list if record.notes))
+        return shown
+
+    def get_object(
+        self, request: HttpRequest, object_id: str, from_field: str | None = None
+    ) -> AssociationRecord | None:
+        record: AssociationRecord | None = super().get_object(request, object_id, from_field)
+        if record:
+            _audit_notes(request, Action.READ, record.notes)
+        return record
 
     @admin.display(description="Notes")
     def last_note(self, record: AssociationRecord) -> str:

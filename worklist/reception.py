@@ -35,7 +35,6 @@ def _typed_so_far(text: str) -> dict[str, str]:
 
 
 def _announce(request: HttpRequest, placed: list[Order]) -> None:
-    """Messages travel in a cookie, so they name no patient."""
     if placed:
         messages.success(request, f"Ordered: {', '.join(order.title for order in placed)}.")
 

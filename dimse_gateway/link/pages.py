@@ -1,10 +1,12 @@
 """The operator's pages."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 from django.contrib import messages
+from django.db import transaction
 from django.db.models import Count, F, Q
 from django.http import Http404, HttpRequest, HttpResponse, QueryDict
 from django.shortcuts import get_object_or_404, redirect, render
@@ -15,7 +17,11 @@ from dimse_gateway.link import entries, folders, providers, sending, subjects
 from dimse_gateway.link.forms import NewPatientForm, SendForm, token_of
 from dimse_gateway.link.models import File, State, Station
 from dimse_gateway.link.subjects import STEP, Results, Subject
+from forum.access import audit
+from forum.access.audit import Actor
+from forum.access.models import NO_RECORD, Action
 from forum.access.roles import Ability, page
+from forum.viewer import auditing
 from forum.viewer.record import keys_in
 
 _CHANGES = {"discard": State.DISCARDING, "retry": State.SENDING, "back": State.RETURNING}
@@ -74,7 +80,12 @@ def _found(station: Station, tab: str, search: str | None) -> Results | None:
     return entries.todays_list(station)
 
 
-def _chooser(station: Station, query: QueryDict, chosen: Subject | None = None) -> dict[str, Any]:
+def _audit_listed(request: HttpRequest, station: Station, shown: Iterable[Subject]) -> None:
+    """Record who saw these patients. A provider knows only the station's AE title."""
+    auditing.seen(Actor.of(request), Action.LISTED, map(auditing.person_in, shown), f"Station {station}")
+
+
+def _chooser(request: HttpRequest, station: Station, query: QueryDict, chosen: Subject | None = None) -> dict[str, Any]:
     tab, search = query.get("tab", "today"), query.get("q", "").replace("\0", "").strip()[:64]
     context: dict[str, Any] = {"station": station, "tab": tab, "q": search}
     if tab == "new":
@@ -88,13 +99,14 @@ def _chooser(station: Station, query: QueryDict, chosen: Subject | None = None) 
     choices = [Choice(subject, subject == chosen) for subject in found.subjects] if found else []
     if chosen and not any(choice.is_chosen for choice in choices):
         choices.insert(0, Choice(chosen, is_chosen=True))
+    _audit_listed(request, station, (choice.subject for choice in choices))
     return context | {"found": found, "choices": choices}
 
 
 @page(Ability.STORE)
 def chooser(request: HttpRequest, key: int) -> HttpResponse:
     station = get_object_or_404(Station, pk=key)
-    return render(request, "link/_chooser.html", _chooser(station, request.GET))
+    return render(request, "link/_chooser.html", _chooser(request, station, request.GET))
 
 
 @page(Ability.STORE)
@@ -109,11 +121,17 @@ def station_page(request: HttpRequest, key: int) -> HttpResponse:
         subject = _new_patient(station, new) if new else form.cleaned_data.get("subject")
         if is_valid and subject:
             with form.refusals_shown():
-                who = request.user.get_username()
-                sending.send_each(station, form.eyes(), subject, form.cleaned_data["acquired_at"], who)
+                _send(Actor.of(request), form, subject)
                 return redirect("station", key)
-        context |= _chooser(station, request.POST, subject) | {"new": new, "ticked": form.ticked}
-    return render(request, "link/station.html", context | _files(station, request.POST))
+        context |= _chooser(request, station, request.POST, subject) | {"new": new, "ticked": form.ticked}
+    return render(request, "link/station.html", context | _files(request, station, request.POST))
+
+
+@transaction.atomic
+def _send(actor: Actor, form: SendForm, subject: Subject) -> None:
+    sending.send_each(form.station, form.eyes(), subject, form.cleaned_data["acquired_at"], actor.name)
+    where = f"Station {form.station}, files {', '.join(map(str, form.ticked))}"
+    auditing.seen(actor, Action.SENT, [auditing.person_in(subject)], where)
 
 
 def _new_patient(station: Station, form: NewPatientForm) -> Subject | None:
@@ -125,15 +143,20 @@ def _new_patient(station: Station, form: NewPatientForm) -> Subject | None:
     return subject
 
 
-def _files(station: Station, posted: QueryDict | None = None) -> dict[str, Any]:
+def _files(request: HttpRequest, station: Station, posted: QueryDict | None = None) -> dict[str, Any]:
     folders.scan(station)
     files = station.files.defer("preview")
     waiting = files.filter(state__in=[State.ARRIVING, State.READY]).order_by("pk")
     recent = files.filter(send__in=station.sends.order_by("-pk")[:8]) | files.filter(state=State.FAILED)
+    recent = recent.select_related("send").order_by("-send", "pk")[:60]
+    _audit_listed(request, station, (file.send.subject for file in recent if file.send))
+    # A waiting file belongs to no record yet, but its name is often a patient's.
+    unassigned = {f"Station {station}: {file.name}": [NO_RECORD] for file in waiting}
+    audit.seen_each(Actor.of(request), Action.LISTED, unassigned)
     return {
         "station": station,
         "files": [(file, posted.get(f"eye-{file.pk}") if posted else None) for file in waiting],
-        "recent": recent.select_related("send").order_by("-send", "pk")[:60],
+        "recent": recent,
         "progress": entries.progress_by_key(),
         "job": sending.WORK.job(station.pk),
     }
@@ -141,7 +164,7 @@ def _files(station: Station, posted: QueryDict | None = None) -> dict[str, Any]:
 
 @page(Ability.STORE)
 def files(request: HttpRequest, key: int) -> HttpResponse:
-    return render(request, "link/_files.html", _files(get_object_or_404(Station, pk=key)))
+    return render(request, "link/_files.html", _files(request, get_object_or_404(Station, pk=key)))
 
 
 @page(Ability.STORE)
@@ -163,9 +186,15 @@ def change(request: HttpRequest, key: int) -> HttpResponse:
 
 @page(Ability.STORE, Ability.VIEW)
 def preview(request: HttpRequest, key: int, file_key: int) -> HttpResponse:
-    if not (data := File.objects.filter(pk=file_key, station=key).values_list("preview", flat=True).first()):
+    file = get_object_or_404(File.objects.select_related("station", "send"), pk=file_key, station=key)
+    if not file.preview:
         raise Http404
-    return HttpResponse(bytes(data), content_type="image/jpeg")
+    actor, where = Actor.of(request), f"Station {file.station}: {file.name}"
+    if file.send:
+        auditing.seen(actor, Action.READ, [auditing.person_in(file.send.subject)], where)
+    else:
+        audit.seen(actor, Action.READ, [NO_RECORD], where)
+    return HttpResponse(bytes(file.preview), content_type="image/jpeg")
 
 
 @page(Ability.STORE)

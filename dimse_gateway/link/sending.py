@@ -15,6 +15,8 @@ from dimse_gateway.dialing import CallFailed
 from dimse_gateway.link import folders, objects, providers
 from dimse_gateway.link.models import File, Send, State, Station
 from dimse_gateway.link.subjects import Subject
+from forum.access.audit import Actor
+from forum.access.models import Action, Door
 from forum.archive import files
 from forum.archive.errors import WrongState
 from forum.archive.models import StorageSettings
@@ -23,9 +25,12 @@ from forum.imaging.errors import Undecodable
 from forum.jobs import queue
 from forum.jobs.models import Job
 from forum.jobs.standing import Standing
+from forum.viewer import auditing
 
 # Files wait here, because an instrument may write the next patient's under the same name.
 IN_HAND = "sending"
+# Stands in for the operator when a file is sent by its name.
+BY_NAME = "its file name"
 # A duplicate can only be our own, from before a crash.
 _ACCEPTED = (statuses.SUCCESS, statuses.DUPLICATE_SOP_INSTANCE, 0xB000, 0xB006, 0xB007)
 
@@ -148,6 +153,7 @@ def _send_file(file: File, outage: str) -> str:
                 return outage
             for values, syntax in objects.of(file, data):
                 _store(file.station, values, syntax)
+            _audit_operator(file)
     except FileNotFoundError:
         error = "It is no longer in the folder."
     except Undecodable as problem:
@@ -160,6 +166,13 @@ def _send_file(file: File, outage: str) -> str:
     if file.place.startswith(state) or _move(file, folders.dated(state)):
         _end(file, state, error if state == State.FAILED else "")
     return outage
+
+
+def _audit_operator(file: File) -> None:
+    """Name who sent the file, since the provider sees only the station. A new patient has a record only now."""
+    if file.send and file.send.sent_by != BY_NAME:
+        where = f"Station {file.station}, study {file.send.study_uid}"
+        auditing.seen(Actor(file.send.sent_by, Door.DIMSE), Action.SENT, [auditing.person_in(file.send.subject)], where)
 
 
 class _Refusal(Exception):

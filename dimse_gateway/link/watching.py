@@ -42,7 +42,7 @@ def _send_by_name(station: Station) -> None:
             else:
                 # An operator may have been quicker.
                 with suppress(WrongState):
-                    sending.send(station, [file.pk], entry, eye if station.eyes else "", None, "its file name")
+                    sending.send(station, [file.pk], entry, eye if station.eyes else "", None, sending.BY_NAME)
             station.files.filter(pk=file.pk).update(is_name_checked=True, wait_reason=reason)
     except CallFailed as error:
         unchecked.update(wait_reason=f"Its name cannot be checked. {error}")

@@ -18,9 +18,13 @@ from dimse_gateway.remote import querying, retrieving, schedule
 from dimse_gateway.remote.forms import SaveForm, SearchForm
 from dimse_gateway.remote.models import Retrieval, SavedSearch, State
 from dimse_gateway.remote.querying import Target
+from forum.access import audit
+from forum.access.audit import Actor
+from forum.access.models import Action
 from forum.access.roles import Ability, page
 from forum.imaging import uids
 from forum.nodes.models import Node
+from forum.viewer import auditing
 
 MAX_SHOWN = 300
 
@@ -56,6 +60,12 @@ def _target(query: QueryDict) -> Target:
     return Target(study, series, instance)
 
 
+def _audit_study(request: HttpRequest, target: Target, label: str, where: str) -> None:
+    """Record a look at another archive's study. The label comes from the browser, so its owner here is recorded too."""
+    audit.seen(Actor.of(request), Action.READ, target.held().values_list("series__study__patient", flat=True), where)
+    auditing.seen(Actor.of(request), Action.READ, [schedule.person_in(label[:300])], where)
+
+
 @page(Ability.EXCHANGE)
 def search(request: HttpRequest) -> HttpResponse:
     form = SearchForm(request.GET or None)
@@ -69,8 +79,12 @@ def search(request: HttpRequest) -> HttpResponse:
         else:
             rows.sort(key=lambda row: row["StudyDate"] + row["StudyTime"], reverse=True)
             marked = [_marked(row, Target(row["StudyInstanceUID"]), schedule.label_of(row)) for row in rows]
+            auditing.seen(Actor.of(request), Action.LISTED, map(auditing.person_in, rows), f"Search at {node}")
             context |= {"node": node, "rows": marked, "is_cut": is_cut}
-    return render(request, "remote/search.html", context | {"saved": SavedSearch.objects.select_related("node")})
+    saved = SavedSearch.objects.select_related("node")
+    sought = (auditing.person_in(one.keys) for one in saved if one.keys.get("PatientName") or one.keys.get("PatientID"))
+    auditing.seen(Actor.of(request), Action.LISTED, sought, "Saved searches")
+    return render(request, "remote/search.html", context | {"saved": saved})
 
 
 @page(Ability.EXCHANGE)
@@ -82,6 +96,7 @@ def below(request: HttpRequest, key: int) -> HttpResponse:
     except CallFailed as error:
         return render(request, "remote/_below.html", {"error": error})
     label = request.GET.get("label", "")
+    _audit_study(request, target, label, f"Study {target.study} at {node}")
     marked = [
         _marked(
             row, Target(target.study, target.series or row["SeriesInstanceUID"], row.get("SOPInstanceUID", "")), label
@@ -101,7 +116,9 @@ def retrieve(request: HttpRequest, key: int) -> HttpResponse:
         {"NumberOfStudyRelatedInstances": request.GET.get("count", "")},
     )
     node = get_object_or_404(Node, pk=key)
-    retrieving.add(node, _target(request.GET), label, querying.count_in(count), request.user.get_username())
+    target = _target(request.GET)
+    _audit_study(request, target, label, f"Retrieval of study {target.study} from {node}")
+    retrieving.add(node, target, label, querying.count_in(count), request.user.get_username())
     return HttpResponse('<span class="badge warning">Asked for</span>', headers={"HX-Trigger": "retrieving"})
 
 
@@ -109,6 +126,7 @@ def retrieve(request: HttpRequest, key: int) -> HttpResponse:
 def retrievals(request: HttpRequest) -> HttpResponse:
     open_first = Case(When(state__in=[State.WAITING, State.FAILED], then=0), default=1)
     found = Retrieval.objects.select_related("node").order_by(open_first, "-pk")[:30]
+    auditing.seen(Actor.of(request), Action.LISTED, (schedule.person_in(one.label) for one in found), "Retrievals")
     return render(request, "remote/_retrievals.html", {"retrievals": found})
 
 

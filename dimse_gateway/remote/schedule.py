@@ -23,6 +23,12 @@ def label_of(row: Row) -> str:
     return f"{names.display(row['PatientName'])} · {row['PatientID']} · {values.display_date(row['StudyDate'])}"[:300]
 
 
+def person_in(label: str) -> dict[str, str]:
+    """Return the patient's name and ID from what `label_of` made."""
+    name, _, rest = label.partition(" · ")
+    return {"name": name.replace(", ", "^"), "patient_id": rest.partition(" · ")[0]}
+
+
 def _run(search: SavedSearch) -> str:
     keys = dict(search.keys)
     if search.last_days is not None:

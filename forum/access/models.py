@@ -93,11 +93,17 @@ class Action(models.TextChoices):
     EXPORTED = "exported"
 
 
+# The `patient_key` of an event about someone who has no record here. Its detail says who it was.
+NO_RECORD = 0
+
+
 class AuditEvent(models.Model):
     """The database itself refuses to change or delete these rows."""
 
     at = models.DateTimeField("time")
     actor = models.TextField("who")
+    # Null for commands and jobs, which have no client.
+    address = models.GenericIPAddressField(null=True, blank=True)
     door = models.CharField(max_length=10, choices=Door)
     action = models.CharField(max_length=10, choices=Action)
     # Not a foreign key, so that the trail outlives a merged or purged record.

@@ -80,12 +80,16 @@ def record(request: HttpRequest, key: int) -> HttpResponse:
     if "HX-Request" in request.headers:
         return render(request, "viewer/_visits.html", context)
     modalities = sorted(series.exclude(modality="").values_list("modality", flat=True).distinct())
-    corrections = Correction.objects.filter(Q(source_key=key) | Q(target_key=key), undone_at=None)
+    standing = Correction.objects.filter(Q(source_key=key) | Q(target_key=key), undone_at=None)
+    corrections = list(standing.defer("before").order_by("-pk")[:20])
+    # A correction names the other patient too.
+    others = {other for one in corrections for other in (one.source_key, one.target_key)} - {key}
+    audit.listed(Actor.of(request), others, "Corrections")
     context |= {
         "kind": kind,
         "kinds": [(code, kinds.MODALITIES.get(code, code)) for code in modalities],
         "is_one_study": bool(study),
-        "corrections": corrections.defer("before").order_by("-pk")[:20],
+        "corrections": corrections,
         "has_measurements": not kind and not study and Measurement.of(patient).exists(),
         "binned": patient.binned.count(),
     }

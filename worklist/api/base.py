@@ -23,8 +23,11 @@ class AuditedViewSet(mixins.ListModelMixin, mixins.RetrieveModelMixin, viewsets.
 
     def get_object(self) -> Any:
         row = super().get_object()
-        audit.seen(actor(self.request), Action.READ, [self.patient_key(row)], f"{self.basename} {row.pk}".capitalize())
+        self.audit_reading(row)
         return row
+
+    def audit_reading(self, row: Any) -> None:
+        audit.seen(actor(self.request), Action.READ, [self.patient_key(row)], f"{self.basename} {row.pk}".capitalize())
 
     def filter_queryset(self, queryset: Any) -> Any:
         return super().filter_queryset(queryset) if self.action == "list" else queryset

@@ -126,6 +126,7 @@ class Orders(AuditedViewSet):
                 return Response(OrderSerializer(order).data, status=201)
             if order.patient != patient or orders.differences(order, {f: v for f, v in given.items() if v}):
                 raise Taken("order_number", f"Order {order.pk} has this number, and other values.")
+        self.audit_reading(order)
         return Response(OrderSerializer(order).data)
 
     def update(self, request: Request, pk: str) -> Response:

@@ -94,6 +94,7 @@ class Patients(AuditedViewSet):
             if known := identity.look_up(given["patient_id"], given.get("issuer", ""), given):
                 if any(value and value != getattr(known, field) for field, value in given.items()):
                     raise Taken("patient_id", f"Patient {known.pk} has this ID, and other values.")
+                self.audit_reading(known)
                 return Response(PatientSerializer(known).data)
             if survivor := identity.survivor(dict.fromkeys(corrections.IDENTIFYING, "") | given):
                 raise Taken("patient_id", f"This ID is retired. The patient is now patient {survivor.pk}.")

@@ -1,17 +1,21 @@
+from contextlib import suppress
+
 from django.contrib import admin, messages
+from django.contrib.admin.views.main import ChangeList
 from django.db import transaction
 from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.urls import reverse
 from django.utils.html import format_html
 
-from forum.access import audit
 from forum.access.audit import Actor
 from forum.access.models import Action, Door
 from forum.admin_bases import ReadOnlyAdmin, SingletonAdmin
-from forum.archive import identity
-from worklist.hl7 import inbox
+from forum.archive.indexing import Fields
+from forum.viewer import auditing
+from worklist.hl7 import inbox, patients
 from worklist.hl7.errors import Refusal
+from worklist.hl7.message import parse
 from worklist.hl7.models import AppointmentRule, Hl7Settings, LoggedMessage, Outcome, Sender
 
 MAX_SHOWN = 100_000
@@ -60,6 +64,14 @@ class AppointmentRuleAdmin(admin.ModelAdmin[AppointmentRule]):
         return ", ".join(map(str, rule.procedures.all())) or "None: ignored"
 
 
+def _audit(request: HttpRequest, logged: LoggedMessage, where: str) -> None:
+    """Record that a message was read, for the holders of its patient ID and for everyone whom it names."""
+    people: list[Fields] = [{"patient_id": logged.patient_id}]
+    with suppress(Refusal):
+        people += patients.everyone_in(parse(*inbox.text_of(bytes(logged.data))))
+    auditing.seen(Actor.of(request, Door.ADMIN), Action.READ, people, where)
+
+
 @admin.register(LoggedMessage)
 class LoggedMessageAdmin(ReadOnlyAdmin):
     list_display = ["at", "kind", "control_id", "peer", "patient_id", "outcome", "explanation"]
@@ -73,11 +85,16 @@ class LoggedMessageAdmin(ReadOnlyAdmin):
     def get_queryset(self, request: HttpRequest) -> QuerySet[LoggedMessage]:
         return super().get_queryset(request).defer("data")
 
+    def get_changelist_instance(self, request: HttpRequest) -> ChangeList:
+        shown = super().get_changelist_instance(request)
+        people = ({"patient_id": logged.patient_id} for logged in shown.result_list if logged.patient_id)
+        auditing.seen(Actor.of(request, Door.ADMIN), Action.LISTED, people, "HL7 messages")
+        return shown
+
     def get_object(self, request: HttpRequest, object_id: str, from_field: str | None = None) -> LoggedMessage | None:
         logged: LoggedMessage | None = super().get_object(request, object_id, from_field)
         if logged:
-            keys = [patient.pk for patient in identity.sharing_id(logged.patient_id, "")]
-            audit.seen(Actor.of(request, Door.ADMIN), Action.READ, keys, f"HL7 message {logged.pk}")
+            _audit(request, logged, f"HL7 message {logged.pk}")
         return logged
 
     @admin.display(description="detail")
@@ -99,6 +116,7 @@ class LoggedMessageAdmin(ReadOnlyAdmin):
             if not logged.is_whole:
                 self.message_user(request, f"{logged} did not arrive whole, and cannot be replayed.", messages.ERROR)
                 continue
+            _audit(request, logged, f"Replay of HL7 message {logged.pk}")
             with transaction.atomic():
                 again = inbox.take(bytes(logged.data), f"replayed by {request.user.get_username()}", replay=True)[0]
             level = messages.ERROR if again.outcome in (Outcome.REFUSED, Outcome.HELD) else messages.SUCCESS

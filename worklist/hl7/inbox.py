@@ -10,7 +10,7 @@ from blake3 import blake3
 from django.db import InterfaceError, OperationalError
 from django.utils import timezone
 
-from forum import prepared, writer
+from forum import prepared, proxies, writer
 from forum.access.audit import Actor
 from forum.access.models import Door
 from forum.archive import corrections, identity
@@ -76,7 +76,7 @@ def take(
         # Taken out here, it outlasts the rollback of a message that is then held.
         identity.lock()
         with corrections.locked():
-            logged.outcome, logged.detail = _apply(message, logged.digest, replay)
+            logged.outcome, logged.detail = _apply(message, logged.digest, peer, replay)
     except (InterfaceError, OperationalError):
         raise
     except Refusal as refusal:
@@ -123,7 +123,7 @@ def _kind(header: Segment, event: str = "") -> str:
     return f"{header(9)}^{header(9, 2) or event}".upper().strip("^")
 
 
-def _apply(message: Group, digest: str, replay: bool) -> tuple[Outcome, str]:
+def _apply(message: Group, digest: str, peer: str, replay: bool) -> tuple[Outcome, str]:
     header = message.first("MSH")
     kind = _kind(header, message.first("EVN")(1) or ("O01" if header(9).upper() == "ORM" else ""))
     if not header(12).startswith("2") and header(12):
@@ -141,8 +141,11 @@ def _apply(message: Group, digest: str, replay: bool) -> tuple[Outcome, str]:
         return Outcome.REPEATED, "The same message was applied before."
     if earlier := holding.ahead_of(message):
         raise holding.behind(earlier, message)
+    # The peer of a message that is replayed from the log is a person, and no address.
+    address = peer if proxies.parse_address(peer) else ""
+    actor = Actor(header(3).replace("\0", "")[:60] or "EMR", Door.HL7, address)
     try:
-        return Outcome.APPLIED, _HANDLERS[kind](message, Actor(header(3).replace("\0", "")[:60] or "EMR", Door.HL7))
+        return Outcome.APPLIED, _HANDLERS[kind](message, actor)
     except appointments.Ignored:
         return Outcome.IGNORED, "By the rules, such an appointment needs no exam."
 

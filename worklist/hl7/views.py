@@ -11,9 +11,11 @@ from django.views.decorators.http import require_POST
 
 from forum.access import audit
 from forum.access.audit import Actor
+from forum.access.models import Action
 from forum.access.roles import Ability, page
 from forum.archive import identity
 from forum.archive.models import Instance, Patient
+from forum.viewer import auditing
 from forum.viewer.repair import compared, told
 from worklist.hl7 import decisions, holding
 from worklist.hl7.models import HeldMessage, LoggedMessage, Outcome
@@ -43,7 +45,9 @@ def held(request: HttpRequest) -> HttpResponse:
     shown = Paginator(list(keys), CASES_ON_A_PAGE).get_page(request.GET.get("page"))
     patients = dict.fromkeys(filter(None, map(identity.with_any_key, shown)))
     audit.listed(Actor.of(request), (patient.pk for patient in patients), "Held messages")
-    return render(request, "hl7/held.html", {"cases": list(filter(None, map(_case, patients))), "page": shown})
+    cases = list(filter(None, map(_case, patients)))
+    auditing.seen(Actor.of(request), Action.LISTED, (case["first"].stated for case in cases), "Held messages")
+    return render(request, "hl7/held.html", {"cases": cases, "page": shown})
 
 
 @page(Ability.PATIENTS)
