@@ -12,6 +12,7 @@ from django.http import HttpRequest, HttpResponse
 from django.http.response import HttpResponseBase
 from django.views.decorators.csrf import csrf_exempt
 
+from forum import body_limits
 from forum.access.audit import Actor
 from forum.access.models import Door
 from forum.access.roles import Ability, abilities_of
@@ -90,4 +91,6 @@ def endpoint(get: View, post: View | None = None) -> View:
             f"{message}\n".encode(errors="replace"), "text/plain; charset=utf-8", status, headers=headers
         )
 
+    if limit := getattr(post, "upload_limit", None):
+        body_limits.takes_uploads(limit)(view)
     return view

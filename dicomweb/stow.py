@@ -11,9 +11,11 @@ from dicomweb import accept, answers, dicom_json, endpoints, multipart
 from dicomweb.accept import DICOM
 from dicomweb.dicom_json import Members
 from dicomweb.endpoints import Problem
+from forum import body_limits
 from forum.archive import errors
 from forum.archive.files import Incoming
 from forum.archive.ingest import Intake, Receipt
+from forum.archive.models import StorageSettings
 from forum.imaging import part10, tags, vrs
 from forum.imaging.errors import Unreadable
 from forum.nodes.models import DuplicatePolicy
@@ -21,6 +23,7 @@ from forum.nodes.models import DuplicatePolicy
 logger = logging.getLogger(__name__)
 
 MAX_PARTS = 100_000
+MAX_MULTIPART_MB = 64 * 1024
 PROCESSING_FAILURE, CANNOT_UNDERSTAND = 0x0110, 0xC000
 _REASONS: dict[type[Exception], int] = {
     errors.OutOfSpace: 0xA700,
@@ -145,6 +148,16 @@ class _Batch:
         return result
 
 
+def _largest_body(request: HttpRequest) -> int:
+    """Return the limit in bytes. A multipart body may hold a whole study, and each object in it has its own limit."""
+    largest_mb = StorageSettings.load().max_object_mb
+    if request.content_type == accept.MULTIPART:
+        # One more, for the boundaries and headers around the largest object.
+        largest_mb = max(MAX_MULTIPART_MB, largest_mb + 1)
+    return largest_mb << 20
+
+
+@body_limits.takes_uploads(_largest_body)
 def store(request: HttpRequest, study: str = "", **_: object) -> HttpResponse:
     kind = answers.media_type(request)
     with ThreadPoolExecutor(1) as storing:

@@ -1,10 +1,13 @@
 """How `forum serve` runs gunicorn."""
 
+import logging
 import os
+import ssl
 
 from gunicorn.http import message
 
-from forum import lifetime, settings
+from forum import lifetime, settings, tls
+from forum.log_privacy import PrivacyFilter
 
 workers = int(os.environ.get("WEB_CONCURRENCY") or 2)
 worker_class = "forum.web_worker.Worker"
@@ -15,8 +18,18 @@ loglevel = "warning"
 control_socket_disable = True
 # A search by a list of UIDs passes gunicorn's own ceiling of 8 kB.
 limit_request_line = message.MAX_REQUEST_LINE = 65_536
+if settings.TRUSTED_PROXIES:
+    # Otherwise gunicorn would also believe what any caller on loopback says of the scheme.
+    secure_scheme_headers: dict[str, str] = {}
 if settings.SERVES_HTTPS:
     certfile, keyfile = settings.TLS_CERT, settings.TLS_KEY or None
+
+    def ssl_context(config: object, default_factory: object) -> ssl.SSLContext:
+        return tls.web_context()
+
+
+def on_starting(server: object) -> None:
+    logging.getLogger("gunicorn.error").addFilter(PrivacyFilter())
 
 
 def post_fork(server: object, worker: object) -> None:

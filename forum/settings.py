@@ -7,7 +7,7 @@ from pathlib import Path
 
 import django_stubs_ext
 
-from forum import environment
+from forum import environment, proxies
 
 django_stubs_ext.monkeypatch()
 
@@ -27,6 +27,7 @@ PUBLIC_URL = _url.geturl() if _url else ""
 LINK_BASE = PUBLIC_URL or os.environ.get("_FORUM_SERVED_URL", "http://127.0.0.1:8000")
 FORCE_SCRIPT_NAME = _url.path if _url and _url.path else None
 CSRF_TRUSTED_ORIGINS = [f"{_url.scheme}://{_url.netloc}"] if _url else []
+TRUSTED_PROXIES = proxies.trusted_networks()
 TLS_CERT, TLS_KEY, TLS_CA = environment.tls_files()
 SERVES_HTTPS = bool(TLS_CERT) and not os.environ.get("FORUM_PLAIN_HTTP")
 SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = SECURE_SSL_REDIRECT = SERVES_HTTPS or PUBLIC_URL.startswith("https:")
@@ -72,6 +73,7 @@ INSTALLED_APPS = [
 ]
 MIDDLEWARE = [
     "forum.security.middleware",
+    "forum.body_limits.middleware",
     "django.middleware.security.SecurityMiddleware",
     "whitenoise.middleware.WhiteNoiseMiddleware",
     "dicomweb.cors.middleware",
@@ -119,6 +121,8 @@ AUTH_PASSWORD_VALIDATORS = [
 ]
 AUTHENTICATION_BACKENDS = ["axes.backends.AxesStandaloneBackend", "django.contrib.auth.backends.ModelBackend"]
 SESSION_EXPIRE_AT_BROWSER_CLOSE = True
+# A message may name a patient, so it must not travel in a cookie.
+MESSAGE_STORAGE = "django.contrib.messages.storage.session.SessionStorage"
 # Name and address together, because a whole clinic may share one address.
 AXES_LOCKOUT_PARAMETERS = [["username", "ip_address"]]
 AXES_FAILURE_LIMIT = 5
@@ -127,13 +131,19 @@ AXES_RESET_ON_SUCCESS = True
 AXES_RESET_COOL_OFF_ON_FAILURE_DURING_LOCKOUT = False
 AXES_LOCKOUT_TEMPLATE = "access/locked.html"
 AXES_VERBOSE = False
+# Kept out of the log and of the stored attempts. The page to go on to may be a search for a name.
+AXES_SENSITIVE_PARAMETERS = ["username", "ip_address", "next"]
 
 DATA_UPLOAD_MAX_MEMORY_SIZE = 1 << 20
+# No form takes a file, so none is ever written to disk.
+FILE_UPLOAD_HANDLERS = ["django.core.files.uploadhandler.MemoryFileUploadHandler"]
 REST_FRAMEWORK = {
     "DEFAULT_AUTHENTICATION_CLASSES": ["forum.rest.access.TokenOrLogin"],
     "DEFAULT_PERMISSION_CLASSES": ["forum.rest.access.ByRole"],
     "DEFAULT_THROTTLE_CLASSES": ["rest_framework.throttling.UserRateThrottle"],
     "DEFAULT_THROTTLE_RATES": {"user": "500/second"},
+    # `forum.security` has already put the client's address in REMOTE_ADDR.
+    "NUM_PROXIES": 0,
     "DEFAULT_PARSER_CLASSES": [f"forum.rest.formats.{name}Parser" for name in ("Json", "Xml", "TextXml")],
     "DEFAULT_RENDERER_CLASSES": ["rest_framework.renderers.JSONRenderer", "forum.rest.formats.XmlRenderer"],
     "DEFAULT_FILTER_BACKENDS": ["forum.rest.listing.StrictFilters"],
@@ -147,6 +157,7 @@ SPECTACULAR_SETTINGS = {
     "SERVE_INCLUDE_SCHEMA": False,
     "SERVE_PERMISSIONS": ["rest_framework.permissions.IsAuthenticated"],
     "SCHEMA_PATH_PREFIX": "/api/v1",
+    "SERVERS": [{"url": FORCE_SCRIPT_NAME}] if FORCE_SCRIPT_NAME else [],
     "COMPONENT_SPLIT_REQUEST": True,
     "SWAGGER_UI_DIST": "SIDECAR",
     "SWAGGER_UI_FAVICON_HREF": "SIDECAR",
@@ -171,8 +182,9 @@ LOGGING = {
     "version": 1,
     "disable_existing_loggers": False,
     "formatters": {"plain": {"format": "%(asctime)s %(levelname)s %(name)s: %(message)s"}},
+    "filters": {"privacy": {"()": "forum.log_privacy.PrivacyFilter"}},
     "handlers": {
-        "stderr": {"class": "logging.StreamHandler", "formatter": "plain"},
+        "stderr": {"class": "logging.StreamHandler", "formatter": "plain", "filters": ["privacy"]},
         "nowhere": {"class": "logging.NullHandler"},
     },
     "root": {"handlers": ["stderr"], "level": "INFO"},

@@ -68,5 +68,7 @@ class ThreadServer:
                 self.serve(sock, address)
         except OSError as error:
             logger.warning("%s: the connection broke: %s.", address, error.strerror or error)
+        except Exception:
+            logger.exception("%s: the connection failed unexpectedly.", address)
         finally:
             del self.threads[sock]

@@ -1,4 +1,7 @@
-"""gunicorn's threaded worker, with timeouts. Its own has none, so a few stalled clients would take every thread."""
+"""gunicorn's threaded worker, with timeouts, and without its habit of inviting and reading bodies that nobody wants.
+
+Its own has no timeouts, so a few stalled clients would take every thread.
+"""
 
 import socket
 import time
@@ -9,9 +12,59 @@ from gunicorn.workers.gthread import ThreadWorker
 
 HEADER_SECONDS = 8
 STALL_SECONDS = 60
+# An unread body that is smaller is read off by gunicorn, which keeps the connection open.
+DRAINED_BYTES = 64 << 10
+# How much of a refused body is thrown away, so that a client which is still sending can read the answer.
+LINGER_SECONDS = 2
+LINGER_BYTES = 8 << 20
 
 # The connections whose request has not come yet, each with its deadline.
 _awaited: dict[Any, float] = {}
+
+
+class _BodyReader:
+    """Asks for the body only when it is read, and lets the connection stay open only once all of it has been."""
+
+    def __init__(self, req: Any, sock: socket.socket) -> None:
+        self._req, self._sock, self._reader = req, sock, req.body.reader
+        self._owes_continue, self._must_close = req._expected_100_continue, req.must_close
+        self.is_finished = False
+        req._expected_100_continue, req.must_close = False, True
+
+    def read(self, size: int) -> bytes:
+        if self._owes_continue:
+            self._owes_continue = False
+            self._sock.sendall(b"HTTP/1.1 100 Continue\r\n\r\n")
+        data: bytes = self._reader.read(size)
+        if len(data) < size or _bytes_left(self._reader) == 0:
+            self.is_finished, self._req.must_close = True, self._must_close
+        return data
+
+
+def _bytes_left(reader: Any) -> int | None:
+    """Return how much of the announced length is unread, or None for a chunked body."""
+    return getattr(reader, "length", None)
+
+
+def _linger(sock: socket.socket) -> None:
+    """End a connection that has unread input. Closing it at once would reset it before the answer is read."""
+    deadline, discarded = time.monotonic() + LINGER_SECONDS, 0
+    with suppress(OSError):
+        socket.socket.shutdown(sock, socket.SHUT_WR)
+        while discarded < LINGER_BYTES and time.monotonic() < deadline:
+            sock.settimeout(max(0, deadline - time.monotonic()))
+            data = socket.socket.recv(sock, 1 << 16)
+            if not data:
+                break
+            discarded += len(data)
+    # Or gunicorn would wait once more, in the thread that accepts connections.
+    _shut_down(sock)
+
+
+def _shut_down(sock: socket.socket) -> None:
+    with suppress(OSError):
+        # Below any TLS, whose state may belong to another thread.
+        socket.socket.shutdown(sock, socket.SHUT_RDWR)
 
 
 class Worker(ThreadWorker):  # type: ignore[misc]
@@ -25,15 +78,21 @@ class Worker(ThreadWorker):  # type: ignore[misc]
     def handle_request(self, req: Any, conn: Any) -> Any:
         _awaited.pop(conn, None)
         conn.sock.settimeout(STALL_SECONDS)
-        with suppress(TimeoutError):
-            return super().handle_request(req, conn)
-        return False
+        body = None
+        size = _bytes_left(req.body.reader)
+        if size is None or size >= DRAINED_BYTES or (size and req._expected_100_continue):
+            body = req.body.reader = _BodyReader(req, conn.sock)
+        try:
+            stays_open = super().handle_request(req, conn)
+        except TimeoutError:
+            return False
+        if body and not body.is_finished:
+            _linger(conn.sock)
+        return stays_open
 
     def notify(self) -> None:
         """Called about once a second."""
         super().notify()
         for conn, deadline in _awaited.copy().items():
             if time.monotonic() > deadline:
-                with suppress(OSError):
-                    # Below any TLS, whose state belongs to the other thread.
-                    socket.socket.shutdown(conn.sock, socket.SHUT_RDWR)
+                _shut_down(conn.sock)

@@ -1,5 +1,4 @@
 import gc
-import io
 import os
 from collections.abc import Iterable
 from typing import Any
@@ -7,21 +6,31 @@ from wsgiref.types import StartResponse
 
 from django.conf import settings
 from django.core.wsgi import get_wsgi_application
-from django.urls import resolve
+from django.urls import is_valid_path, resolve
 
 os.environ.setdefault("DJANGO_SETTINGS_MODULE", "forum.settings")
 _django = get_wsgi_application()
+
+from forum.body_limits import ChunkedBody  # noqa: E402 (It needs the models.)
+
 # Before gunicorn forks, so that no first request waits for imports, and no collection walks through them.
 resolve("/healthz")
 gc.freeze()
 
+# Django takes a body without a length for an empty one.
+_ENDLESS = str(1 << 60)
+
 
 def application(environ: dict[str, Any], start_response: StartResponse) -> Iterable[bytes]:
-    """Django takes a chunked body for an empty one. Past the limit, it refuses the length that we give it."""
+    environ["PATH_INFO"] = _without_prefix(environ.get("PATH_INFO", ""))
     if "chunked" in environ.get("HTTP_TRANSFER_ENCODING", "").lower():
-        if environ.get("PATH_INFO", "").startswith("/dicomweb/"):
-            # These are read as a stream, to their end.
-            return _django(environ | {"CONTENT_LENGTH": str(1 << 60)}, start_response)
-        body = environ["wsgi.input"].read(settings.DATA_UPLOAD_MAX_MEMORY_SIZE + 1)
-        environ |= {"wsgi.input": io.BytesIO(body), "CONTENT_LENGTH": str(len(body))}
+        environ |= {"wsgi.input": ChunkedBody(environ["wsgi.input"]), "CONTENT_LENGTH": _ENDLESS}
     return _django(environ, start_response)
+
+
+def _without_prefix(path: str) -> str:
+    """Take the path of FORUM_PUBLIC_URL off the front, unless the proxy has already done so."""
+    prefix = settings.FORCE_SCRIPT_NAME
+    if prefix and f"{path}/".startswith(f"{prefix}/") and not is_valid_path(path):
+        return path.removeprefix(prefix)
+    return path

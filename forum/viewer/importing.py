@@ -6,10 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
-from django.http import HttpRequest, HttpResponse, JsonResponse
+from django.http import HttpRequest, HttpResponse, JsonResponse, UnreadablePostError
 from django.shortcuts import render
 from django.urls import reverse
 
+from forum import body_limits
+from forum.access import audit
 from forum.access.audit import Actor
 from forum.access.roles import Ability, page
 from forum.archive import files, importing
@@ -28,9 +30,15 @@ MAX_REPORTED = 200
 THUMBNAIL_SIZE = 320
 # A file is uploaded once more for its thumbnail, which is not worth the wait for a larger one.
 MAX_THUMBNAIL_SOURCE = 64 << 20
+_CUT_OFF = "It did not arrive whole. Try again."
+
+
+def _largest_body(request: HttpRequest) -> int:
+    return MAX_THUMBNAIL_SOURCE if "thumbnail" in request.GET else StorageSettings.load().max_object_mb << 20
 
 
 @page(Ability.STORE)
+@body_limits.takes_uploads(_largest_body)
 def import_files(request: HttpRequest, key: int | None = None) -> HttpResponse:
     patient = patient_for(request, key, "Import") if key else None
     if request.method != "POST":
@@ -55,26 +63,34 @@ def import_files(request: HttpRequest, key: int | None = None) -> HttpResponse:
 
 def _thumbnail(request: HttpRequest) -> HttpResponse:
     """Draw the first page of a file that a browser cannot show, and store nothing. Without one, the answer is empty."""
-    data = request.read(MAX_THUMBNAIL_SOURCE + 1)
-    if len(data) <= MAX_THUMBNAIL_SOURCE and pictures.format_of(data[:1024]):
-        with suppress(Undecodable):
+    with suppress(UnreadablePostError, Undecodable):
+        data = request.read()
+        if pictures.format_of(data[:1024]):
             return HttpResponse(pictures.preview(data, THUMBNAIL_SIZE), content_type="image/jpeg")
     return HttpResponse(status=204)
 
 
 def _receive(request: HttpRequest, upload: IO[bytes]) -> None:
-    limits, promised = StorageSettings.load(), request.META.get("CONTENT_LENGTH", "")
-    size = int(promised) if promised.isdecimal() else 0
-    if size > limits.max_object_mb << 20:
-        raise Refused(f"It is larger than {limits.max_object_mb:,} MB.")
-    if files.free_space() - size < limits.min_free_mb << 20:
-        raise OutOfSpace("The archive has too little free space for it.")
+    reserve, announced = StorageSettings.load().min_free_mb << 20, request.META.get("CONTENT_LENGTH", "")
+    is_chunked = "Transfer-Encoding" in request.headers
+    size = int(announced) if announced.isdecimal() and not is_chunked else 0
+    _check_room(size, reserve)
     files.hold(upload.fileno())
-    while chunk := request.read(CHUNK_SIZE):
-        upload.write(chunk)
+    try:
+        while chunk := request.read(CHUNK_SIZE):
+            if is_chunked:
+                _check_room(len(chunk), reserve)
+            upload.write(chunk)
+    except UnreadablePostError:
+        raise Refused(_CUT_OFF) from None
     upload.flush()
-    if upload.tell() != size:
-        raise Refused("It did not arrive whole. Try again.")
+    if upload.tell() < size:
+        raise Refused(_CUT_OFF)
+
+
+def _check_room(size: int, reserve: int) -> None:
+    if files.free_space() - size < reserve:
+        raise OutOfSpace("The archive has too little free space for it.")
 
 
 def _store_all(path: Path, name: str, actor: Actor, details: Details | None) -> list[dict[str, Any]]:
@@ -92,6 +108,7 @@ def _store_all(path: Path, name: str, actor: Actor, details: Details | None) -> 
         except (importing.NotAnObject, Refused, Unreadable) as error:
             is_harmless = inside and isinstance(error, importing.NotAnObject)
             failures.append({"failed": not is_harmless, "text": f"{inside}: {error}" if inside else str(error)})
+    audit.listed(actor, (key for _, key in counts), "Import")
     results = []
     for (what, key), count in counts.items():
         is_other = not details or key != details.patient.pk

@@ -13,6 +13,7 @@ const SIGNATURES = [
 ];
 const SHOWN_BY_BROWSERS = ["JPEG", "PNG", "BMP", "GIF"];
 const TAKING_AN_EYE = [...SHOWN_BY_BROWSERS, "TIFF", "PDF"];
+const TOO_LARGE = [{ failed: true, text: "It is larger than the archive takes." }];
 const NO_ANSWER = [{ failed: true, text: "It did not reach the archive. Reload the page, and try again." }];
 
 // The files that the next click on Import sends, by their rows.
@@ -109,7 +110,7 @@ function send(file, details, progress) {
     request.responseType = "json";
     request.upload.onprogress = ({ loaded, total }) => (progress.value = loaded / (total || 1));
     request.upload.onload = () => progress.removeAttribute("value");
-    request.onloadend = () => resolve(request.response?.results ?? NO_ANSWER);
+    request.onloadend = () => resolve(request.status === 413 ? TOO_LARGE : (request.response?.results ?? NO_ANSWER));
     request.send(file);
   });
 }
