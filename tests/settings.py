@@ -7,7 +7,7 @@ import tempfile
 
 os.environ["FORUM_DATA_DIR"] = tempfile.mkdtemp(prefix="forum-tests-")
 os.environ["FORUM_TIME_ZONE"] = "Europe/Berlin"
-for name in ("PUBLIC_URL", "STORAGE_URL", "TLS_CERT", "TLS_KEY", "TLS_CA"):
+for name in ("PUBLIC_URL", "STORAGE_URL", "TLS_CERT", "TLS_KEY", "TLS_CA", "TRUSTED_PROXIES"):
     os.environ.pop(f"FORUM_{name}", None)
 # Its own variable, so that a shell that is set up for a real archive cannot send tests there.
 os.environ["FORUM_DATABASE_URL"] = os.environ.get("FORUM_TEST_DATABASE_URL", "")

@@ -1,17 +1,18 @@
 import re
-import ssl
 import urllib.request
 
 import pytest
-import trustme
 from django.test import Client
 from django.urls import URLResolver, get_resolver
 
 from dimse_gateway import calls
 from dimse_gateway.dialing import CallFailed
-from forum.access.models import User
+from forum.access import audit
+from forum.access.models import NO_RECORD, AuditEvent, User
 from forum.nodes.models import Node
 from tests.support import emr as hl7
+from tests.support.certificates import Authority
+from tests.support.named import fill_every_page
 from tests.support.objects import image, save
 from tests.support.processes import LOOPBACK, free_port, listening_tool
 from tests.support.web import Api
@@ -32,11 +33,16 @@ WHO = {
 }
 
 
-def paths(resolver=None, prefix="/"):
+def paths(resolver=None, prefix="/", placeholder="1"):
+    """Yield each route, with the placeholder in place of each parameter. `{}` in it stands for the parameter's name."""
+
+    def filled(match):
+        return placeholder.replace("{}", match[1] or match[2])
+
     for entry in (resolver or get_resolver()).url_patterns:
         pattern = re.sub(r"\(\?P<path>.*", "7FE00010", str(entry.pattern)).replace("(?:wado/?)?", "wado")
-        route = prefix + re.sub(r"\(\?P<\w+>[^)]*\)|<[^>]+>", "1", pattern).strip("^$").replace("/?", "/")
-        yield from paths(entry, route) if isinstance(entry, URLResolver) else [route]
+        route = prefix + re.sub(r"\(\?P<(\w+)>[^)]*\)|<(?:\w+:)?(\w+)>", filled, pattern).strip("^$").replace("/?", "/")
+        yield from paths(entry, route, placeholder) if isinstance(entry, URLResolver) else [route]
 
 
 def test_who_may_reach_each_url(archive):
@@ -63,6 +69,44 @@ def test_who_may_reach_each_url(archive):
     assert wrong == {} and len(set(paths())) > 150
 
 
+CLIENT = "192.0.2.7"
+# If one of these shows nobody, the walk has stopped proving anything about it.
+SHOWING_PATIENTS = """
+    / /launch /conflicts/ /bin/ /held/ /schedule/ /schedule/today/ /schedule/orders/{key}/ /schedule/register/ /import/
+    /patients/{key}/ /patients/{key}/view/ /patients/{key}/merge/ /patients/{key}/documents/{instance_key}/dicom
+    /stations/{key}/ /stations/{key}/patients/ /stations/{key}/files/ /exchange/transfers/ /exchange/discs/
+    /exchange/vna/ /exchange/archives/ /exchange/archives/{key}/below/ /exchange/archives/retrievals/
+    /api/v1/patients/ /api/v1/orders/ /api/v1/orders/{pk}/ /dicomweb/studies/ /dicomweb/studies/{study}/metadata/
+    /admin/archive/instance/ /admin/archive/study/{object_id}/change/ /admin/access/auditevent/
+    /admin/hl7/loggedmessage/ /admin/hl7/loggedmessage/{object_id}/change/ /admin/dimse_gateway/associationrecord/
+""".split()  # noqa: SIM905
+
+
+def test_every_response_that_shows_a_patient_is_audited(administrator, gateway, emr, tmp_path):
+    clinic = fill_every_page(gateway, emr, tmp_path)
+    showing, unaudited = set(), []
+    for route in sorted(set(paths(placeholder="{{}}")) - {"/admin/logout/"}):
+        for method, path, options in clinic.requests(route):
+            audit._recent.clear()
+            last = AuditEvent.objects.latest("pk").pk
+            response = getattr(administrator, method)(path, **options, REMOTE_ADDR=CLIENT)
+            body = response.getvalue().decode(errors="replace").lower()
+            events = list(AuditEvent.objects.filter(pk__gt=last, actor="admin", address=CLIENT))
+            for word, key in clinic.people.items():
+                if word in body:
+                    showing.add(route)
+                    if not any(is_about(event, word, key) for event in events):
+                        unaudited.append((method, path, word))
+    assert unaudited == []
+    assert set(SHOWING_PATIENTS) - showing == set()
+
+
+def is_about(event, word, key):
+    if event.patient_key == NO_RECORD:
+        return key is None and (word in event.detail.lower() or event.detail == "Audit trail")
+    return event.patient_key == key
+
+
 def test_pages_have_a_content_security_policy(administrator):
     for path in ("/", "/admin/", "/login/"):
         assert administrator.get(path)["Content-Security-Policy"].startswith("default-src 'self'")
@@ -70,22 +114,8 @@ def test_pages_have_a_content_security_policy(administrator):
 
 @pytest.fixture
 def authority(tmp_path, settings):
-    """`pem(name)` is a file with a certificate from it, and its key."""
-    made = trustme.CA()
-    made.cert_pem.write_to_path(path := str(tmp_path / "ca.pem"))
-
-    def pem(name):
-        made.issue_cert(name).private_key_and_cert_chain_pem.write_to_path(file := str(tmp_path / f"{name}.pem"))
-        return file
-
-    def context(name=None):
-        result = ssl.create_default_context(cafile=path)
-        if name:
-            result.load_cert_chain(pem(name))
-        return result
-
-    made.pem, made.path, made.context = pem, path, context
-    settings.TLS_CERT, settings.TLS_CA = pem(LOOPBACK), path
+    made = Authority(tmp_path)
+    settings.TLS_CERT, settings.TLS_CA = made.pem(LOOPBACK), made.path
     return made
 
 
