@@ -21,6 +21,8 @@ from dimse_gateway.transport import AbortReason, Ended, Pdu, PeerGone, Transport
 from forum import pool, prepared, tls
 from forum.access.audit import Actor
 from forum.access.models import Door
+from forum.archive import live_index
+from forum.archive.errors import NotLive
 from forum.archive.ingest import Intake
 from forum.nodes.models import NetworkSettings, Node
 from forum.thread_server import plain_address
@@ -87,6 +89,7 @@ class Acceptor:
                 raise Rejected(admission.PROTOCOL_NOT_SUPPORTED, "It speaks another version of the protocol.")
             try:
                 with pool.reading():
+                    live_index.check()
                     settings, found = NetworkSettings.load(), Node.objects.filter(ae_title=calling).first()
                     if is_station := called not in settings.local_titles and Station.is_titled(called):
                         # A station only answers echoes, which anybody may send.
@@ -95,6 +98,8 @@ class Acceptor:
                     self._held = frozenset(prepared.rows("SELECT sop_class_uid, syntax FROM archive_heldkind"))
             except Error:
                 raise Rejected(admission.CONGESTION, "The database did not answer.") from None
+            except NotLive:
+                raise Rejected(admission.CONGESTION, "The database is not the archive's live index.") from None
             Acceptor.connect_timeout = settings.connect_timeout
             node = admission.check(found, settings.archive_title if is_station else called, self.address, settings)
             needs_tls = node.uses_tls or (settings.requires_tls and not self._is_local())

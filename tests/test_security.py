@@ -23,7 +23,7 @@ STAFF, DOCTORS, PROGRAMS = "reception clinician admin", "clinician admin", "rece
 # The first pattern that fits a path says who may reach it. A path that none fits fails the test.
 WHO = {
     r"/(healthz|login/|logout/|setup/1/|admin/login/)": EVERYONE,
-    r"/(admin/.*|status/|exchange/vna/|exchange/archives/saved/.*|bin/purge/)": "admin",
+    r"/(admin/.*|status/.*|exchange/vna/|exchange/archives/saved/.*|bin/purge/)": "admin",
     r"/metrics": "integration admin",
     r"/(dicomweb/.*|api/v1/measurements/|api/v1/instances/1/)": "clinician integration admin",
     r"/api/v1/patients/1/merge/": "clinician integration admin",

@@ -90,12 +90,14 @@ def test_the_archive_opens_in_place(clinic, emr_listener, destination, new_datab
     check_all_that_a_backup_has(doors, expected, emr_listener, destination)
     check_former_identities(doors, expected)
     check_what_a_deletion_undoes(doors, expected, emr_listener)
+    check_that_the_backups_folder_is_known(archive, clinic)
     archive.stop()
     assert source_folder(archive) == CHECKOUT
 
 
 def test_its_backup_restores_into_an_empty_archive(clinic, backup, emr_listener, destination, installation):
     installation.forum("restore", backup)
+    installation.forum("resume")
     doors, expected = serve(installation, clinic, clinic.token), deepcopy(clinic.contents_at_backup)
     check_all_that_a_backup_has(doors, expected, emr_listener, destination)
 
@@ -103,6 +105,7 @@ def test_its_backup_restores_into_an_empty_archive(clinic, backup, emr_listener,
 def test_its_backup_catches_up_with_its_files(clinic, backup, emr_listener, destination, installation):
     copy_without_database(clinic.archive, installation)
     installation.forum("restore", backup, "--keep-files")
+    installation.forum("resume")
     doors, expected = serve(installation, clinic, clinic.token), deepcopy(clinic.contents)
     check_all_that_a_backup_has(doors, expected, emr_listener, destination)
 
@@ -268,6 +271,14 @@ def check_what_a_deletion_undoes(doors, expected, emr_listener):
     (withdrawal,) = wait_until(lambda: results_on(instance, emr_listener), "the withdrawal")
     assert (withdrawal["OBR.2"], withdrawal["OBX.11"]) == ("OVERTAKEN", "W")
     assert doors.api("GET", "orders/?order_number=OVERTAKEN")["results"][0]["status"] == "cancelled"
+
+
+def check_that_the_backups_folder_is_known(archive, clinic):
+    away = clinic.backup.rename(clinic.backup.with_name("unmounted"))
+    try:
+        assert "its disk is mounted" in archive.forum("backup", clinic.backup, check=False).stderr
+    finally:
+        away.rename(clinic.backup)
 
 
 def undo_the_correction_of(person, doors):

@@ -163,7 +163,7 @@ def remove_leftovers() -> None:
     # A rebuild may have given a leftover back to its instance.
     in_use = checking.named_among(found)
     for path in set(found.values()) - in_use:
-        with suppress(Unavailable):
+        with suppress(Unavailable, OSError):
             files.remove(path)
             Copy.objects.filter(leftover=path).update(leftover="")
     Copy.objects.filter(leftover__in=in_use).update(leftover="")

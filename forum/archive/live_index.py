@@ -200,7 +200,7 @@ def _introduce(claims_store: bool) -> None:
 
 def _has_newest_file(store: Store) -> bool:
     path = Instance.objects.exclude(path="").order_by("pk").values_list("path", flat=True).last()
-    return path is not None and store.size_of(stores.OBJECTS + path) is not None
+    return path is not None and stores.holds(store, stores.OBJECTS + path)
 
 
 def _is_behind_unnamed(store: Store) -> bool:

@@ -170,3 +170,13 @@ os.register_at_fork(after_in_child=at.cache_clear)
 
 def current() -> Store:
     return at(settings.STORAGE_URL)
+
+
+def holds(store: Store, key: str) -> bool:
+    """Return whether the file is there, whether or not it can be read. Raises `StoreAway`."""
+    try:
+        return store.size_of(key) is not None
+    except StoreAway:
+        raise
+    except Unavailable:
+        return True

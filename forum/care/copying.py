@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 
 from django.db.models import Max
 
-from forum.archive import files
+from forum.archive import files, stores
 from forum.archive.errors import FileLost, StoreAway, Unavailable
 from forum.archive.models import Instance, StoredFile
 from forum.archive.stores import OBJECTS, Store
@@ -52,7 +52,7 @@ def copy_files(source: Store, target: Store, rechecks: bool = False) -> Copied:
     # Later entries are of corrections that this database does not hold.
     last = journal.last_number()
     for number, key in journal.numbered(source):
-        is_there = journal.read(target, key) if rechecks else target.size_of(key)
+        is_there = journal.read(target, key) if rechecks else stores.holds(target, key)
         if number <= last and not is_there and journal.read(source, key):
             with source.opened(key) as data:
                 target.put(key, data)
@@ -78,7 +78,7 @@ def copy_later(backup: Store, target: Store, copied: Copied) -> bool:
     for key in backup.keys(OBJECTS):
         begun_at = files.begun_at(key)
         is_later = begun_at is not None and begun_at > earliest and key.removeprefix(OBJECTS) not in left_out
-        if is_later and target.size_of(key) is None:
+        if is_later and not stores.holds(target, key):
             has_later = True
             with backup.opened(key) as data:
                 target.put(key, data)

@@ -82,7 +82,7 @@ class _Figures(Collector):
             "studies": ("Studies.", Study.objects.count()),
             "instances": ("Instances, also those on a VNA.", space.instances),
             "stored_bytes": ("The size of the instances that are not on a VNA alone.", space.size),
-            "free_bytes": ("Free space in this host's data folder.", space.free),
+            "free_bytes": ("Free space on the volume that takes new objects.", space.free),
             "conflicted_patients": ("Patients that await a decision.", _conflicts()),
             "damaged_files": ("Files that are damaged or missing.", Damage.objects.count()),
             "unfetchable_instances": ("Instances that the VNA did not give back.", nearline.unfetchable().count()),

@@ -10,7 +10,7 @@ from django.utils import timezone
 from forum.access import audit
 from forum.access.models import Action
 from forum.archive import corrections, files, live_index, signals, store_marks, stores
-from forum.archive.errors import Refused, StoreAway
+from forum.archive.errors import FileWithheld, Refused, StoreAway
 from forum.archive.files import Incoming
 from forum.archive.ingest import Intake
 from forum.archive.models import Departure, Installation, Instance, Patient
@@ -47,8 +47,9 @@ def rebuild(despite_gaps: bool, new_home: str = "") -> Iterator[str]:
     if not despite_gaps and not (survey.is_whole and _reaches_position(survey)):
         command = "forum catchup" if Installation.load().is_restored else "forum rebuild"
         raise Refused(
-            "Entries of the journal are damaged or missing, so some images might return to their former patients. "
-            f"Copy `journal/` from a backup and run `{command}`, or else run `{command} --despite-gaps`."
+            "Entries of the journal are damaged or missing, or in cold storage, so some images might return to their "
+            f"former patients. Copy `journal/` from a backup and run `{command}`, "
+            f"or else run `{command} --despite-gaps`."
         )
     state = replaying.State.of(survey.entries())
     _check_lineage(state)
@@ -64,6 +65,9 @@ def rebuild(despite_gaps: bool, new_home: str = "") -> Iterator[str]:
                 counts["indexed"] += 1
             except StoreAway:
                 raise
+            except FileWithheld as error:
+                counts["left out"] += 1
+                yield f"{key} was left out. {error} Then run `forum catchup`."
             except (Refused, Unreadable) as error:
                 counts["left out"] += 1
                 yield f"{key} was left out. {error}"

@@ -20,7 +20,7 @@ from forum.archive import (
     signals,
     stores,
 )
-from forum.archive.errors import StoreAway, Unavailable
+from forum.archive.errors import FileWithheld, StoreAway, Unavailable
 from forum.archive.indexing import Fields
 from forum.archive.models import (
     Binned,
@@ -161,12 +161,7 @@ def _purge_those_without_files(state: State) -> None:
 
 
 def _exists(path: str) -> bool:
-    try:
-        return bool(path) and stores.current().size_of(OBJECTS + path) is not None
-    except StoreAway:
-        raise
-    except Unavailable:
-        return True
+    return bool(path) and stores.holds(stores.current(), OBJECTS + path)
 
 
 def _from_bin(keys: Iterable[int]) -> None:
@@ -285,6 +280,8 @@ def _index(instance: Instance, outcome: Outcome) -> None:
         instance.received_at = files.begun_at(instance.path) or instance.received_at
     except StoreAway:
         raise
+    except FileWithheld:
+        pass  # It is there, and can be read once it is out of cold storage.
     except (Unavailable, Unreadable):
         instance.path = ""
     instance.save()

@@ -8,15 +8,18 @@ from django.core.management import CommandError
 from django.db import connection
 from django.utils import timezone
 
-from dimse_gateway.link.models import File
+from dimse_gateway.link.models import File, Station
+from dimse_gateway.link.watching import WATCHING
 from forum.access.models import User
 from forum.access.roles import Role
 from forum.archive import bin, moving, volumes
 from forum.archive.models import Binned
 from forum.care import backups, generations
 from forum.jobs.models import Job
+from forum.nodes.models import Node
 from tests.support.indexes import forum, lose_database, places
 from tests.support.objects import PHOTOGRAPH, image
+from tests.support.stations import picture
 from tests.support.stored import TESTER, location, patient_of, put, register, row_of, run_jobs
 from tests.support.web import Api
 
@@ -67,11 +70,11 @@ def test_an_older_generation_restores_with_the_images_and_corrections_that_came_
     forum("backup", folder)
     moving.reassign(patient_of(wrong), [row_of(wrong).pk], moving.Destination(register(patient_id="P2")), TESTER)
     put(image(PatientID="P3"))
-    forum("node", "remove", "REMOVED")
+    Node.objects.all().delete()
     on_day(monkeypatch, date(2040, 1, 3))
     forum("backup", folder)
     before = places()
-    with pytest.raises(CommandError, match="no generation of 2040-01-01. It has: 2040-01-03, 2040-01-02"):
+    with pytest.raises(CommandError, match=r"no generation of 2040-01-01\. It has: 2040-01-03, 2040-01-02"):
         restore(folder, "--generation", "2040-01-01")
     forum("restore", folder, "--keep-files", "--generation", "2040-01-02")
     assert places() == before and "REMOVED" in forum("node", "list")
@@ -101,22 +104,21 @@ def test_a_target_whose_backup_has_gone_is_refused_and_the_failure_shows(adminis
 
 
 def test_a_backup_that_breaks_off_is_on_record(administrator, tmp_path, monkeypatch):
-    def copy_files(*_):
+    def snapshot(*_):
         assert "still running, or it was cut off" in administrator.get("/status/").text
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(backups, "copy_files", copy_files)
-    monkeypatch.setattr(backups.pool, "using", lambda _: backups.suppress())
-    monkeypatch.setattr(backups.databases, "snapshot", lambda path: path.touch())
+    monkeypatch.setattr(backups.databases, "snapshot", snapshot)
     with pytest.raises(KeyboardInterrupt):
         forum("backup", tmp_path / "b")
     assert "ended with KeyboardInterrupt" in administrator.get("/status/").text
 
 
-def test_a_restored_archive_stores_and_answers_but_acts_on_nothing_outside(
-    device, receiver, administrator, client, tmp_path
-):
-    target, listener, station = receiver(), receiver("DEVICE"), add_station(tmp_path / "station")
+def test_a_restored_archive_stores_and_answers_but_acts_on_nothing_outside(device, receiver, administrator, tmp_path):
+    target, listener = receiver(), receiver("DEVICE")
+    (camera := tmp_path / "camera").mkdir()
+    station = Station.objects.create(name="Slit lamp", ae_title="SLIT", modality="OP", folder=camera, settle_seconds=0)
+    WATCHING.wake()
     forum("forward", "add", "--to", "RECEIVER")
     old, binned = put(image()), put(image())
     bin.delete(patient_of(binned), [row_of(binned).pk], TESTER)
@@ -125,9 +127,10 @@ def test_a_restored_archive_stores_and_answers_but_acts_on_nothing_outside(
     forum("backup", tmp_path / "b")
     assert "forum resume" in restore(tmp_path / "b")
 
-    assert device.store(new := image()) == [0] and device.fetch(old).PixelData == old.PixelData
+    new = image()
+    assert device.store(new) == [0] and device.fetch(old).PixelData == old.PixelData
     device.ask_commitment([(PHOTOGRAPH, new.SOPInstanceUID)])
-    drop_picture(station)
+    (camera / "eye.jpg").write_bytes(picture())
     administrator.get(f"/stations/{station.pk}/")
     administrator.post("/bin/purge/", {"b": Binned.objects.get().pk})
     run_jobs(waiting_too=True)

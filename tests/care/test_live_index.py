@@ -10,13 +10,13 @@ import pytest
 from django.core.management import CommandError
 
 from forum.archive import bin, corrections, eyes, ingest, live_index, moving, positions, store_marks, stores
-from forum.archive.errors import OutOfSpace
+from forum.archive.errors import OutOfSpace, StoreAway
 from forum.archive.models import Binned, Instance, Patient
 from forum.care import journal
 from forum.jobs import queue
 from tests.support import servers
 from tests.support.indexes import dump, forum, lose_database, places, put_back
-from tests.support.objects import file_bytes, image, save, sibling
+from tests.support.objects import PHOTOGRAPH, file_bytes, image, save, sibling
 from tests.support.peers import Device
 from tests.support.processes import wait_until
 from tests.support.stored import TESTER, all_files, file_of, location, patient_of, put, register, row_of, run_jobs
@@ -100,7 +100,7 @@ def test_the_same_copy_can_catch_up_twice(one, tmp_path):
 
 def test_the_index_that_another_has_replaced_is_no_longer_live(one, tmp_path):
     older = dump(tmp_path / "older")
-    put(image(PatientID="P2"), image(PatientID="P3"))
+    put(image(PatientID="P3"), image(PatientID="P4"))
     newer = dump(tmp_path / "newer")
     put_back(older)
     forum("catchup")
@@ -165,8 +165,9 @@ def test_an_index_that_is_put_back_under_the_running_archive_closes_every_door(
     for path in ("/", f"/patients/{patient_of(one).pk}/", "/api/v1/patients/", "/dicomweb/studies", "/healthz"):
         answer = administrator.get(path)
         assert answer.status_code == 503 and "Müller" not in answer.text
-    assert device.is_rejected()
-    assert emr.send("MSH|^~\\&|EMR||||20260105||ADT^A28|1|P|2.5\rPID|||N1||Neu^Nora").code != "AA"
+    assert device.request([(PHOTOGRAPH,)]).is_rejected
+    assert "Out of service" in administrator.get("/", headers={"Accept": "text/html"}).text
+    assert "207" in emr.send("ADT^A28", "PID|||N1||Neu^Nora")
     run_jobs()
     assert not ran and Instance.objects.count() == 1 and Patient.objects.count() == 1
 
@@ -254,11 +255,9 @@ def test_a_move_finishes_without_a_file_that_is_beyond_repair(one, device, bucke
     forum("verify")
 
 
-def test_a_bucket_that_was_away_at_the_start_takes_nothing_until_its_mark_is_seen(
-    archive, bucket, settings, monkeypatch
-):
+def test_a_bucket_that_was_away_takes_nothing_until_its_mark_is_seen(archive, bucket, settings, monkeypatch):
     def away(*_):
-        raise stores.StoreAway("The bucket cannot be reached.")
+        raise StoreAway("The bucket cannot be reached.")
 
     settings.STORAGE_URL = bucket.url
     forum("node", "list")

@@ -2,6 +2,7 @@
 
 import copy
 import io
+import re
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
@@ -201,7 +202,8 @@ def test_two_archives_that_are_each_others_vna_keep_one_file(installations, tmp_
         def has_decided():
             archive.forum("vna", "run", check=False)
             status = archive.forum("vna", "status").stdout
-            return "6  Only on the VNA" in status or "answers NEARLINE" in status
+            is_under_way = re.search("Waiting|To be sent|  On the VNA|Awaiting|to be compared", status)
+            return not is_under_way and re.search("Only on the VNA|Fetched back|answers NEARLINE", status)
 
         wait_until(has_decided, "the deletion or its refusal", 120)
 

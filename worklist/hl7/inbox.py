@@ -13,7 +13,7 @@ from django.utils import timezone
 from forum import prepared, proxies, writer
 from forum.access.audit import Actor
 from forum.access.models import Door
-from forum.archive import corrections, identity
+from forum.archive import corrections, identity, live_index
 from forum.archive.models import Patient
 from worklist.hl7 import appointments, charsets, holding, ordering, patients
 from worklist.hl7.errors import Code, Held, Refusal
@@ -50,8 +50,13 @@ def text_of(data: bytes) -> tuple[str, str]:
 def receive(data: bytes, peer: str, problem: Refusal | None = None) -> bytes:
     """The acknowledgment. What it says has been committed."""
     codec = "utf-8"
+
+    def take_if_live() -> tuple[LoggedMessage, Refusal | None, str]:
+        live_index.check()
+        return take(data, peer, problem)
+
     try:
-        logged, problem, codec = writer.run(lambda: take(data, peer, problem))
+        logged, problem, codec = writer.run(take_if_live)
     except Exception as error:
         logger.error("A message from %s could not be taken: %s", peer, type(error).__name__)
         problem = Refusal(Code.APPLICATION_INTERNAL_ERROR, _WHOLE, "The archive cannot take it now. Send it again.")

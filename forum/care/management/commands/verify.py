@@ -112,7 +112,11 @@ class Command(ForumCommand):
                 source = checking.repair(file, stores.Folder(backup) if backup else None) if repair else ""
                 if source and source != checking.FROM_VNA and isinstance(file, Instance):
                     _announce_repair(file.pk)
-                outcome = f" Repaired from {source}." if source else " No good copy was found." * repair
+                outcome = ""
+                if source:
+                    outcome = f" Repaired from {source}."
+                elif repair and not checking.is_withheld(file):
+                    outcome = " No good copy was found."
                 yield f"{stores.OBJECTS}{file.path}, {what}: {problem}{outcome}", bool(source)
 
     def _offloaded(self, repair: bool) -> Iterator[tuple[str, bool]]:
@@ -129,9 +133,9 @@ class Command(ForumCommand):
             return
         # Again, for those that got their rows meanwhile.
         for key in (key for key in checking.unnamed() if key in keys):
-            if repair:
-                checking.set_aside(key)
-            outcome = (
-                f"It was moved to {checking.SET_ASIDE}." if repair else "A crash leaves such files, unacknowledged."
-            )
-            yield f"{key}: It is an orphan, which no row names. {outcome}", repair
+            is_moved = repair and checking.set_aside(key)
+            if is_moved:
+                outcome = f"It was moved to {checking.SET_ASIDE}."
+            else:
+                outcome = "It cannot be moved." if repair else "A crash leaves such files, unacknowledged."
+            yield f"{key}: It is an orphan, which no row names. {outcome}", is_moved
