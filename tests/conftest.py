@@ -2,7 +2,7 @@ import os
 import socket
 import subprocess
 import threading
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import pytest
@@ -28,7 +28,7 @@ from tests.support.emr import Emr
 from tests.support.orthanc import running
 from tests.support.peers import Device, Receiver
 from tests.support.processes import LOOPBACK, Archive, free_port, system_tool, tool_environment, wait_until
-from tests.support.web import Api, Pages, chromium
+from tests.support.web import Api, Chromium, Pages
 from worklist.hl7 import server as hl7_server
 from worklist.models import Procedure
 
@@ -199,12 +199,18 @@ def catalogue(archive):
     return [Procedure.objects.create(code=code, name=name, modality=modality) for code, name, modality in exams]
 
 
+@pytest.fixture(scope="session")
+def _chromium(tool):
+    with closing(Chromium(tool.path("chromium"))) as browser:
+        yield browser
+
+
 @pytest.fixture
-def pages(live_server, archive, tool, monkeypatch):
+def pages(live_server, archive, _chromium, monkeypatch):
     """Chromium, logged in as an administrator. An error in its console fails the test."""
     # Playwright keeps an event loop in this thread, which Django takes for async code.
     monkeypatch.setenv("DJANGO_ALLOW_ASYNC_UNSAFE", "1")
-    with chromium(tool.path("chromium")) as page:
+    with _chromium.new_page() as page:
         session = Pages(page, live_server.url)
         session.log_in(User.objects.create_user("doctor", password="iris-lens-42", role=Role.ADMIN), "iris-lens-42")
         yield session

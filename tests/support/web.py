@@ -1,5 +1,6 @@
 """A program with a token, and a person with a browser."""
 
+import asyncio
 from contextlib import contextmanager
 
 from django.test import Client
@@ -23,12 +24,41 @@ class Api(Client):
         return response.json() if response.content else None
 
 
-@contextmanager
-def chromium(path):
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=path, args=_NO_OUTSIDE)
-        yield browser.new_page()
-        browser.close()
+class Chromium:
+    """A browser that serves many tests, since it takes longer to start than most of them take to run.
+
+    Playwright marks its event loop as running in this thread, and Django then takes all code for async code. So the
+    mark is set only while the browser is in use.
+    """
+
+    def __init__(self, path):
+        self._playwright = sync_playwright().start()
+        self._loop = asyncio.get_running_loop()
+        with self._in_use():
+            self._browser = self._playwright.chromium.launch(executable_path=path, args=_NO_OUTSIDE)
+
+    @contextmanager
+    def _in_use(self):
+        asyncio._set_running_loop(self._loop)
+        try:
+            yield
+        finally:
+            asyncio._set_running_loop(None)
+
+    @contextmanager
+    def new_page(self):
+        """Give a page that shares no cookies, storage or cache with earlier ones."""
+        with self._in_use():
+            try:
+                yield self._browser.new_page()
+            finally:
+                for context in self._browser.contexts:
+                    context.close()
+
+    def close(self):
+        with self._in_use():
+            self._browser.close()
+            self._playwright.stop()
 
 
 class Pages:
