@@ -1,3 +1,4 @@
+import gc
 import os
 import socket
 import subprocess
@@ -36,6 +37,20 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """Run the long tests first, so that no worker begins one as the others finish."""
+
+    def is_long(item):
+        return "installations" in item.fixturenames or item.path.parent.name == "simulation"
+
+    items.sort(key=is_long, reverse=True)
+
+
+def pytest_collection_finish():
+    # What has been imported stays for good, so the garbage collector need not look at it again.
+    gc.freeze()
 
 
 @pytest.hookimpl(wrapper=True)
