@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Or every worker would compile the project and the tests anew on every run.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run demo test test-upgrade simulate lint bench faults fuzz docs
 
@@ -37,8 +39,7 @@ docs: .venv/installed
 
 lint: export FORUM_DATA_DIR = $(CURDIR)/build/lint
 lint: export FORUM_DATABASE_URL =
-lint: .venv/installed
-	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[lint]'
+lint: .venv/linters-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -48,4 +49,8 @@ lint: .venv/installed
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[test]'
+	touch $@
+
+.venv/linters-installed: .venv/installed
+	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[lint]'
 	touch $@

@@ -36,7 +36,8 @@ def install(commit, folder):
         source_of(commit).extractall(source)
         subprocess.run([sys.executable, "-m", "venv", "--clear", folder / commit], check=True)
         pip = [python_of(commit, folder), "-I", "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
-        subprocess.run([*pip, "-c", "constraints.txt", "."], cwd=source, check=True)
+        # Compiling every module takes longer than installing, and the tests import only a part of them.
+        subprocess.run([*pip, "--no-compile", "-c", "constraints.txt", "."], cwd=source, check=True)
     (folder / commit / "installed").touch()
 
 
