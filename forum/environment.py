@@ -116,7 +116,9 @@ def storage_url(url: str) -> str:
             "FORUM_STORAGE_URL must look like s3://bucket/prefix, or s3://key:secret@bucket?endpoint_url=https://host."
         ) from None
     if not find_spec("boto3"):
-        raise ImproperlyConfigured("FORUM_STORAGE_URL needs boto3: pip install 'forum-archive[s3]'")
+        raise ImproperlyConfigured(
+            "FORUM_STORAGE_URL needs boto3: in a clone, run pip install -c constraints.txt '.[s3]'"
+        )
     return url
 
 

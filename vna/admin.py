@@ -31,7 +31,16 @@ class VnaSettingsAdmin(SingletonAdmin):
         ),
         (
             "Deleting",
-            {"fields": ["delete_days", "delete_retrieved_days", "min_free_percent", "compares_all", "is_independent"]},
+            {
+                "fields": [
+                    "delete_days",
+                    "delete_retrieved_days",
+                    "min_free_percent",
+                    "ensure_days",
+                    "compares_all",
+                    "is_independent",
+                ]
+            },
         ),
         ("Prefetching", {"fields": ["prefetches", "unknown_days", "unknown_prefixes"]}),
     ]

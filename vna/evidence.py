@@ -4,7 +4,7 @@ Evidence is about one peer and one local file. A commitment to what we sent is e
 else, and anything that has come into doubt, must be fetched and compared.
 """
 
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 from django.db import transaction
@@ -61,6 +61,8 @@ def is_enough(copy: Copy, settings: VnaSettings, pass_began: datetime) -> bool:
     if copies.is_always_compared(copy.instance, settings):
         return False
     proven_at = max(filter(None, (copy.committed_at, copy.compared_at)))
+    if settings.ensure_days is not None and pass_began - proven_at >= timedelta(settings.ensure_days):
+        return False
     doubts = filter(None, (settings.doubted_at, Installation.load().recovered_at))
     return all(doubted_at < proven_at for doubted_at in doubts)
 

@@ -81,8 +81,11 @@ class VnaSettings(Singleton):
     min_free_percent = models.PositiveIntegerField(
         "delete the oldest while free space is below, in percent", default=0, validators=between(0, 100)
     )
-    # Has no effect, since every deletion is checked by C-FIND. Programs may still set it.
-    ensure_days = _days("check by C-FIND before deleting, if the commitment is older than", None, "Empty is never.")
+    ensure_days = _days(
+        "fetch and compare before deleting, if the commitment is older than",
+        None,
+        "Empty is never. C-FIND checks every copy before its file is deleted.",
+    )
     compares_all = models.BooleanField(
         "fetch and compare every copy before deleting",
         default=False,

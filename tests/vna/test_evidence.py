@@ -142,6 +142,14 @@ def test_after_a_failed_fetch_older_commitments_must_be_proved(vna, still_sends)
     assert vna.moves == 2 and is_local(other) != still_sends
 
 
+@pytest.mark.parametrize("age", [9, 11])
+def test_a_commitment_that_is_older_than_the_settings_allow_must_be_proved(vna, age):
+    vna.offload(one := image(), delete_days=9)
+    Copy.objects.update(committed_at=timezone.now() - timedelta(age))
+    vna.run(delete_days=0, ensure_days=10)
+    assert not is_local(one) and vna.moves == (age > 10)
+
+
 @pytest.mark.parametrize("answer", ["NEARLINE", "OFFLINE", "nearline", "UNAVAILABLE"])
 def test_a_peer_that_may_be_relying_on_us_counts_only_if_it_is_declared_independent(vna, answer, administrator):
     vna.availability = answer
