@@ -53,7 +53,10 @@ class Command(ForumCommand):
         if not keep_files and (
             has_files or not all(path.name.startswith(_FRESH) for path in settings.DATA_DIR.iterdir())
         ):
-            raise CommandError("The data folder is not empty. If its files are this archive's, add --keep-files.")
+            raise CommandError(
+                f"The {'bucket' if has_files and settings.STORAGE_URL else 'data folder'} is not empty. For a drill, "
+                "name an empty one. If the files are this archive's and its database is lost, add --keep-files."
+            )
         try:
             copied = backups.restore(folder, needs_rebuild=has_files, day=generation)
             self.stdout.write("\n".join([*copied.problems, f"Restored {copied}."]))
