@@ -48,7 +48,12 @@ def _note_failure(instance: Instance, error: str) -> None:
 
 def check(instance: Instance) -> None:
     """Have an offloaded instance sent and compared, and leave it offloaded."""
-    recall(instance, only_compares=True)
+    try:
+        recall(instance, only_compares=True)
+    except Unavailable as error:
+        if not isinstance(error, Unreachable):
+            _note_failure(instance, str(error))
+        raise
     Copy.objects.filter(pk=instance.pk, state=State.OFFLOADED).update(tried_at=None, last_error="")
 
 

@@ -60,7 +60,7 @@ class Run(models.Model):
         except BaseException as error:
             is_explained = isinstance(error, CommandError | Refused)
             with suppress(Error):
-                cls.note(kind, str(error) if is_explained else f"It ended with {type(error).__name__}.", False)
+                cls.note(kind, str(error) if is_explained else f"The {kind} ended with {type(error).__name__}.", False)
             raise
 
 

@@ -37,11 +37,13 @@ def run_if_due() -> None:
         problem = problem_of(instance)
         is_answer = nearline.unfetchable().filter(pk=instance.pk).exists()
         if problem and not is_answer and Instance.objects.filter(pk=instance.pk, path="").exists():
-            Run.note(Run.SAMPLE, f"It stopped after {number} of {len(chosen)} instances. {problem}", is_clean=False)
+            summary = f"The sample of offloaded instances stopped after {number} of {len(chosen)}. {problem}"
+            Run.note(Run.SAMPLE, summary, is_clean=False)
             return
     if chosen:
         missing = nearline.unfetchable().count()
-        Run.note(Run.SAMPLE, f"{len(chosen)} compared. {missing:,} are known to be unfetchable.", is_clean=not missing)
+        summary = f"Sampled from the VNA: {len(chosen)}. Known to be unfetchable: {missing:,}."
+        Run.note(Run.SAMPLE, summary, is_clean=not missing)
 
 
 def _drawn() -> list[Instance]:

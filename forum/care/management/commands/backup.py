@@ -30,7 +30,7 @@ class Command(ForumCommand):
                 raise CommandError(f"The backup failed. {error}") from None
         summary = f"{folder.absolute()} holds {copied}."
         if copied.failed:
-            summary += f" {len(copied.failed):,} could not be read."
+            summary += f" {len(copied.failed):,} could not be read, so the backup is incomplete."
         Run.note(Run.BACKUP, summary, not copied.failed)
         self.stdout.write("\n".join([*copied.problems, summary]))
         if copied.failed:
