@@ -1,5 +1,6 @@
 """The `forum` command, which is also `manage.py`."""
 
+import gc
 import os
 import sys
 import tempfile
@@ -33,10 +34,15 @@ def main() -> None:
 
 
 def _run(arguments: list[str]) -> None:
+    # Starting makes little garbage, and looking for it takes a third of the time.
+    gc.disable()
     try:
         _ = settings.INSTALLED_APPS
     except ImproperlyConfigured as error:
         sys.exit(f"forum: {error}")
+    django.setup()
+    gc.freeze()
+    gc.enable()
     if arguments in ([], ["-h"], ["--help"]):
         print(_overview())
     else:
@@ -44,7 +50,6 @@ def _run(arguments: list[str]) -> None:
 
 
 def _overview() -> str:
-    django.setup()
     ours = {name: app for name, app in get_commands().items() if app.split(".")[0] in _OUR_PACKAGES}
     lines = [f"  {name:<15}{load_command_class(app, name).help}" for name, app in sorted(ours.items())]
     closing = "`forum COMMAND --help` describes a command, and `forum help` lists Django's too."

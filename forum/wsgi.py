@@ -9,6 +9,8 @@ from django.core.wsgi import get_wsgi_application
 from django.urls import is_valid_path, resolve
 
 os.environ.setdefault("DJANGO_SETTINGS_MODULE", "forum.settings")
+# Starting makes little garbage, and looking for it takes a third of the time.
+gc.disable()
 _django = get_wsgi_application()
 
 from forum.body_limits import ChunkedBody  # noqa: E402 (It needs the models.)
@@ -16,6 +18,7 @@ from forum.body_limits import ChunkedBody  # noqa: E402 (It needs the models.)
 # Before gunicorn forks, so that no first request waits for imports, and no collection walks through them.
 resolve("/healthz")
 gc.freeze()
+gc.enable()
 
 # Django takes a body without a length for an empty one.
 _ENDLESS = str(1 << 60)
