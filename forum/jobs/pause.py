@@ -7,6 +7,7 @@ from django.db import transaction
 from django.db.models import Q
 from django.utils import timezone
 
+from forum import prepared
 from forum.jobs import queue
 from forum.jobs.models import Job, Pause, State
 
@@ -19,7 +20,8 @@ answering_kinds: set[str] = set()
 
 
 def is_on() -> bool:
-    return Pause.objects.exists()
+    # Every page asks, and building the query would cost more than running it.
+    return bool(prepared.rows("SELECT 1 FROM jobs_pause"))
 
 
 def begin() -> None:
