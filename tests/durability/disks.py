@@ -1,0 +1,79 @@
+"""Looks at the archive's files from outside, and swaps its database as an administrator would."""
+
+import io
+import sqlite3
+from contextlib import closing
+from typing import NamedTuple
+
+from django.conf import settings
+from django.db import DEFAULT_DB_ALIAS, connection, connections
+from pydicom import dcmread
+
+from forum import writer
+from forum.care import databases
+from tests.durability.truth import Content, content_of
+from tests.support.emptying import empty_postgresql
+
+_FOLDERS = ("objects", "journal", "lost+found")
+_MARKS = ("store", "live-index", "position")
+
+
+class LocalFile(NamedTuple):
+    # What it held when it was written.
+    content: Content
+    is_whole: bool
+
+
+def _files_in(folder):
+    return sorted(path for path in folder.rglob("*") if path.is_file())
+
+
+def store_files():
+    marks = [settings.DATA_DIR / name for name in _MARKS if (settings.DATA_DIR / name).exists()]
+    return marks + [path for name in _FOLDERS for path in _files_in(settings.DATA_DIR / name)]
+
+
+def fingerprint(backup):
+    """Return a hash of each file of the store, the journal and the backup."""
+    return {path: hash(path.read_bytes()) for path in store_files() + _files_in(backup)}
+
+
+def is_set_aside(path):
+    return (settings.DATA_DIR / "lost+found" / path.relative_to(settings.DATA_DIR)).exists()
+
+
+def lose_the_store():
+    for path in store_files():
+        path.unlink()
+
+
+class ObjectFolder:
+    """Remembers each file as it was first seen, so that it can tell what a damaged one was."""
+
+    def __init__(self):
+        self._first_seen = {}
+
+    def read(self):
+        found = {}
+        for path in _files_in(settings.DATA_DIR / "objects"):
+            data = path.read_bytes()
+            if path not in self._first_seen:
+                self._first_seen[path] = (data, content_of(dcmread(io.BytesIO(data))))
+            written, content = self._first_seen[path]
+            found[path] = LocalFile(content, data == written)
+        return found
+
+
+def put_in_place(path):
+    """Make the database an exact copy of this SQLite file. It is quicker than `indexes.put_back`, which flushes."""
+    writer.finish()
+    if connection.vendor == "sqlite":
+        connection.ensure_connection()
+        with closing(sqlite3.connect(path)) as source:
+            source.backup(connection.connection)
+        return
+    empty_postgresql()
+    # A dump also brings back its own sequences, so that keys are given out a second time.
+    connection.cursor().execute("SELECT setval(oid, 1, false) FROM pg_class WHERE relkind = 'S'")
+    with databases.opened(path) as source:
+        databases.copy(source, connections[DEFAULT_DB_ALIAS])
