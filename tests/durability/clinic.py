@@ -63,7 +63,9 @@ class Clinic(State):
             patient_id = pick((key for key in PATIENTS if key != one.patient_id), other)
             if not doors.patient_key(patient_id):
                 values = {"name": PATIENTS[patient_id], "birth_date": "19600214", "sex": "F"}
-                require(self.browser.api("post", "patients/", values | {"patient_id": patient_id}), "Staff can register")
+                require(
+                    self.browser.api("post", "patients/", values | {"patient_id": patient_id}), "Staff can register"
+                )
             (key, owner), target = doors.keys_of(one.uid), doors.patient_key(patient_id)
             self.browser.submit(f"/patients/{owner}/reassign/?d={key}&other={target}", destination="new")
             self.note_correction(one, "reassign")

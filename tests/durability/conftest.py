@@ -14,7 +14,7 @@ from vna import committing, fetching
 
 
 @pytest.fixture
-def stage(gateway, device, _sqlite_template, tmp_path, monkeypatch):
+def stage(gateway, device, _sqlite_template, tmp_path, monkeypatch, caplog):
     """Gives what all histories share: the VNA, the clock, and an empty index to start from."""
     # Every database here has this version's tables, and making sure of that takes longer than most commands.
     for module in (command, databases):
@@ -23,6 +23,7 @@ def stage(gateway, device, _sqlite_template, tmp_path, monkeypatch):
     monkeypatch.setattr(committing, "LISTEN_SECONDS", 0)
     monkeypatch.setattr(fetching, "OUTAGE_SECONDS", 0)
     monkeypatch.setattr(ingest, "SECONDS_BETWEEN_CHECKS", 0)
+    caplog.set_level("WARNING", logger="pynetdicom")
     Node.objects.all().delete()
     made = SimpleNamespace(
         vna=Vna(gateway.port),

@@ -106,7 +106,10 @@ class Vna:
     def _find(self, event):
         uid = event.identifier.SOPInstanceUID
         if uid in self.held or uid in self.relied_on:
-            yield PENDING, dataset(SOPInstanceUID=uid, InstanceAvailability="ONLINE" if uid in self.held else "NEARLINE")
+            yield (
+                PENDING,
+                dataset(SOPInstanceUID=uid, InstanceAvailability="ONLINE" if uid in self.held else "NEARLINE"),
+            )
 
     def _move(self, event):
         found = self.held.get(event.identifier.SOPInstanceUID)

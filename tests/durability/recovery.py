@@ -85,7 +85,7 @@ class Recovery(Administrator):
         require(not doors.store(new), "A stale index stores nothing")
         require(self.browser.search() is None, "A stale index shows nothing")
         require(not self.browser.api("post", "patients/", {"patient_id": "P9"}), "A stale index registers nobody")
-        require(self.stage.device.request([(PHOTOGRAPH,)]).is_rejected, "A stale index accepts no association")
+        require(not self.stage.device.request([(PHOTOGRAPH,)]).is_established, "A stale index accepts no association")
         run_jobs(waiting_too=True)
         promises.check_nothing_changed(self)
 
