@@ -22,6 +22,7 @@ test-upgrade: .venv/installed
 
 simulate: .venv/installed
 	FORUM_TEST_HISTORIES=2000 $(BIN)/pytest -n auto tests/simulation $(ARGS)
+	FORUM_TEST_HISTORIES=500 $(BIN)/pytest -n auto tests/durability $(ARGS)
 
 bench: .venv/installed
 	$(BIN)/python -m benchmarks $(ARGS)

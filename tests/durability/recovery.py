@@ -1,4 +1,4 @@
-"""The administrator's steps with old indexes, moves and backups. He does what each refusal tells him."""
+"""The administrator's steps with old indexes, moves and backups, following the advice in each refusal."""
 
 from contextlib import ExitStack
 from copy import copy

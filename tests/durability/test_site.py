@@ -1,4 +1,4 @@
-"""A few seeded histories of the simulated site. FORUM_TEST_HISTORIES asks for more."""
+"""A few seeded histories of the simulated site. `make simulate` runs many, with FORUM_TEST_HISTORIES."""
 
 import os
 from collections import Counter
@@ -9,11 +9,10 @@ from hypothesis.stateful import run_state_machine_as_test
 
 from tests.durability.site import Site
 
-HISTORIES = int(os.environ.get("FORUM_TEST_HISTORIES", "5"))
+HISTORIES = int(os.environ.get("FORUM_TEST_HISTORIES", "3"))
 FIRST_SEED = int(os.environ.get("FORUM_TEST_FIRST_SEED", "0"))
 HISTORIES_FOR_A_SEED = min(HISTORIES, 50)
 STEPS = 40
-IMPORTANT_STEPS = ["offload a file"]
 
 
 @pytest.mark.parametrize("number", range(FIRST_SEED, FIRST_SEED + HISTORIES // HISTORIES_FOR_A_SEED))
@@ -34,5 +33,4 @@ def test_the_last_copy_stays_and_a_stale_index_writes_nothing(stage, number):
         run_state_machine_as_test(history, settings=options)
     finally:
         print("Steps taken:", dict(steps_taken))
-    assert steps_taken["histories"] >= HISTORIES_FOR_A_SEED
-    assert [step for step in IMPORTANT_STEPS if not steps_taken[step]] == []
+    assert steps_taken["histories"] >= HISTORIES_FOR_A_SEED and steps_taken["offload a file"]
