@@ -43,7 +43,7 @@ def pytest_collection_modifyitems(items):
     """Run the long tests first, so that no worker begins one as the others finish."""
 
     def is_long(item):
-        return "installations" in item.fixturenames or item.path.parent.name == "simulation"
+        return "installations" in item.fixturenames or item.path.parent.name in ("simulation", "durability")
 
     items.sort(key=is_long, reverse=True)
 
