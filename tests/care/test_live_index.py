@@ -16,10 +16,11 @@ from forum.care import journal
 from forum.jobs import queue
 from tests.support import servers
 from tests.support.indexes import dump, forum, lose_database, places, put_back
-from tests.support.objects import PHOTOGRAPH, file_bytes, image, save, sibling
+from tests.support.objects import file_bytes, image, save, sibling
 from tests.support.peers import Device
 from tests.support.processes import wait_until
 from tests.support.stored import TESTER, all_files, file_of, location, patient_of, put, register, row_of, run_jobs
+from tests.support.wire import rejection
 
 
 def stored(one):
@@ -150,7 +151,7 @@ def test_catching_up_misses_the_newest_entries_of_the_journal(one, tmp_path):
 
 
 def test_an_index_that_is_put_back_under_the_running_archive_closes_every_door(
-    one, device, gateway, emr, administrator, tmp_path, monkeypatch
+    one, gateway, emr, administrator, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(ingest, "SECONDS_BETWEEN_CHECKS", 0)
     ran = []
@@ -165,7 +166,7 @@ def test_an_index_that_is_put_back_under_the_running_archive_closes_every_door(
     for path in ("/", f"/patients/{patient_of(one).pk}/", "/api/v1/patients/", "/dicomweb/studies", "/healthz"):
         answer = administrator.get(path)
         assert answer.status_code == 503 and "Müller" not in answer.text
-    assert device.request([(PHOTOGRAPH,)]).is_rejected
+    assert rejection(gateway.port)
     assert "Out of service" in administrator.get("/", headers={"Accept": "text/html"}).text
     assert "207" in emr.send("ADT^A28", "PID|||N1||Neu^Nora")
     run_jobs()

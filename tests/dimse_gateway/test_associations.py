@@ -19,13 +19,7 @@ from tests.support import wire
 from tests.support.objects import PHOTOGRAPH, data_set_bytes, dataset, file_bytes, image, new_uid
 from tests.support.peers import model
 from tests.support.stored import all_files, file_of
-from tests.support.wire import RawPeer
-
-
-def rejection(port, title="DEVICE", **options):
-    with RawPeer(port, title) as peer:
-        kind, body = peer.request(**options)
-    return tuple(body[1:]) if kind == wire.REJECT else None
+from tests.support.wire import RawPeer, rejection
 
 
 @pytest.mark.parametrize("called", ["CZMA", "CZMAMWL"])

@@ -122,3 +122,10 @@ class RawPeer:
     def store(self, data, uid="2.25.7", context=STORE_CONTEXT, sop_class=PHOTOGRAPH):
         self.send(message(context, store_command(uid, sop_class=sop_class), data))
         return self.response()
+
+
+def rejection(port, title="DEVICE", **options):
+    """Return a rejection's result, source and reason. pynetdicom can take a quick one for a failed connection."""
+    with RawPeer(port, title) as peer:
+        kind, body = peer.request(**options)
+    return tuple(body[1:]) if kind == REJECT else None
