@@ -46,6 +46,7 @@ class ForumCommand(BaseCommand):
             installation.join(self.works_without_index, self.claims_store(options))
             if not self.works_without_index and not self.works_without_files:
                 installation.require_objects_folder()
+                installation.require_newest_file()
             hold_data_folder(fcntl.LOCK_SH)
             return super().execute(*args, **options)
         except (NotLive, StoreAway) as error:

@@ -6,13 +6,15 @@ from contextlib import suppress
 from django.conf import settings
 from django.core.management import CommandError
 
-from forum.archive import live_index, store_marks, stores
+from forum.archive import live_index, positions, store_marks, stores
 from forum.archive.errors import NotLive, StoreAway
 from forum.archive.models import Installation, Instance
 from forum.archive.stores import Store
 from forum.imaging.dataset import BytesSource
 
 MARK = store_marks.MARK
+# A file in the data folder of a host whose archive is in a bucket.
+USES_BUCKET = "uses-bucket"
 
 
 def join(works_without_index: bool, claims_store: bool = False) -> None:
@@ -29,12 +31,26 @@ def join(works_without_index: bool, claims_store: bool = False) -> None:
         settings.SECRET_KEY = installation.secret
     if works_without_index:
         return
+    _check_for_missing_variables(installation)
     try:
         # A host must be able to start while the bucket is away. It stores nothing until it has seen the mark.
         with suppress(StoreAway):
             live_index.require(claims_store)
     except NotLive as error:
         raise CommandError(str(error)) from None
+
+
+def _check_for_missing_variables(installation: Installation) -> None:
+    """Without its two URLs, a host's data folder would look like a new archive, and take objects."""
+    note = settings.DATA_DIR / USES_BUCKET
+    if settings.STORAGE_URL:
+        if not note.exists():
+            note.touch(0o600)
+    elif not installation.store_mark and note.exists():
+        raise CommandError(
+            "This data folder belongs to an archive in a bucket. Set FORUM_DATABASE_URL and FORUM_STORAGE_URL. "
+            "For a new archive, set FORUM_DATA_DIR to another folder."
+        )
 
 
 def _is_store_in_use() -> bool:
@@ -52,6 +68,22 @@ def require_objects_folder() -> None:
         raise CommandError(
             f"{folder} is empty, although the index names files there. If it is a volume of its own, mount it. "
             "If the files are lost, run `forum verify --repair --backup DIR`."
+        )
+
+
+def require_newest_file() -> None:
+    """Refuse an older copy of the data folder. A file that is merely lost has moved the position."""
+    index = live_index.of_database()
+    known = None if settings.STORAGE_URL else positions.read(stores.current())
+    if not index or not known or known.lineage != index.live.lineage:
+        return
+    unseen = Instance.objects.filter(pk__gt=known.instance_key).exclude(path="")
+    path = unseen.order_by("pk").values_list("path", flat=True).last()
+    # The row is read again, because its file may have been given up meanwhile.
+    if path and not stores.holds(stores.current(), stores.OBJECTS + path) and unseen.filter(path=path).exists():
+        raise CommandError(
+            f"{settings.DATA_DIR} is an older copy: it lacks the newest objects. Check FORUM_DATA_DIR. "
+            "If those objects are lost, run `forum verify --repair`, with `--backup DIR` if you have one."
         )
 
 

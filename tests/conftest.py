@@ -106,7 +106,7 @@ def archive(_quick_emptying, _quick_backups, transactional_db):
     for folder in ("objects", "journal", "lost+found"):
         for path in (django_settings.DATA_DIR / folder).rglob("*.*"):
             path.unlink()
-    for mark in ("store", "live-index", "position"):
+    for mark in ("store", "live-index", "position", "uses-bucket"):
         (django_settings.DATA_DIR / mark).unlink(missing_ok=True)
     audit._recent.clear()
     cache.clear()

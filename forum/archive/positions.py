@@ -15,10 +15,12 @@ from django.conf import settings
 
 from forum.archive import stores
 from forum.archive.errors import StoreAway, Unavailable
-from forum.archive.stores import Store
+from forum.archive.stores import Folder, Store
 from forum.imaging.dataset import BytesSource
 
 KEY = "position"
+# A volume of its own keeps the position, because it is not put back with a snapshot of the data folder.
+_KEY_ON_VOLUME = f"{stores.OBJECTS}.position"
 # Some buckets take only one write a second under the same key.
 SECONDS_BETWEEN_UPLOADS = 1
 _LONGEST = 256
@@ -55,9 +57,16 @@ class Position(NamedTuple):
         )
 
 
+def _key_in(store: Store) -> str:
+    with suppress(OSError):
+        if isinstance(store, Folder) and (store.root / stores.OBJECTS).stat().st_dev != store.root.stat().st_dev:
+            return _KEY_ON_VOLUME
+    return KEY
+
+
 def read(store: Store) -> Position | None:
     try:
-        with store.opened(KEY) as source:
+        with store.opened(_key_in(store)) as source:
             return Position.parse(source.read(0, _LONGEST))
     except StoreAway:
         raise
@@ -66,7 +75,11 @@ def read(store: Store) -> Position | None:
 
 
 def reset(store: Store, position: Position) -> None:
-    store.put(KEY, BytesSource(position.encoded()))
+    store.put(_key_in(store), BytesSource(position.encoded()))
+
+
+def remove(store: Store) -> None:
+    store.remove(_key_in(store))
 
 
 def advance(position: Position) -> None:
@@ -88,7 +101,7 @@ def advance_soon(position: Position) -> None:
 def _overwrite(position: Position) -> None:
     """Without a sync, since that would slow every store, and a position that is lost only lags."""
     with suppress(OSError):
-        descriptor = os.open(f"{settings.DATA_DIR}/{KEY}", os.O_RDWR | os.O_CREAT, 0o600)
+        descriptor = os.open(f"{settings.DATA_DIR}/{_key_in(stores.at(''))}", os.O_RDWR | os.O_CREAT, 0o600)
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX)
             known = Position.parse(os.pread(descriptor, _LONGEST, 0))

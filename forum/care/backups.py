@@ -21,7 +21,7 @@ from forum.archive import files, live_index, positions, stores
 from forum.archive.errors import Refused
 from forum.archive.models import Installation
 from forum.archive.stores import Folder
-from forum.care import checking, databases, generations, rebuilding
+from forum.care import checking, databases, generations, rebuilding, succession
 from forum.care.copying import Copied, copy_files, copy_later
 from forum.care.models import BackupTarget
 from forum.imaging.dataset import BytesSource
@@ -58,6 +58,11 @@ def _claimed(folder: Path, starts_anew: bool) -> Iterator[None]:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise Refused("Another backup to this folder is running.") from None
+        if not succession.may_replace(folder / INDEX):
+            raise Refused(
+                f"{folder} holds a newer database than this one. Check FORUM_DATA_DIR and FORUM_DATABASE_URL. "
+                "If this is the live archive all the same, keep that backup and choose a new folder."
+            )
         BackupTarget.objects.bulk_create([BackupTarget(path=name) for name in names], ignore_conflicts=True)
         BackupTarget.objects.update(running_since=None)
         target.update(running_since=timezone.now())
@@ -153,7 +158,7 @@ def restore(folder: Path, needs_rebuild: bool, day: date | None = None) -> Copie
                 raise Refused(f"{folder} is a backup of another archive than the one whose files are here.")
             mark = present
         if not needs_rebuild:
-            store.remove(positions.KEY)
+            positions.remove(store)
         # So that nothing serves half an archive, if this is cut off.
         Installation.objects.update(needs_rebuild=True)
         installation.write_mark(store, mark)

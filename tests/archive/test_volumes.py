@@ -9,13 +9,14 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from django.core.management import call_command
+from django.core.management import CommandError, call_command
 
 from forum.archive import files, folders, stores, volumes
 from forum.archive.errors import OutOfSpace
 from forum.archive.ingest import Intake
 from forum.archive.models import StorageSettings
 from forum.care.status import Space
+from tests.support.indexes import dump, forum, put_back
 from tests.support.objects import file_bytes, image
 from tests.support.stored import TESTER, file_of, put, row_of
 
@@ -48,7 +49,8 @@ def link(place, volume):
 
 
 def files_in(*tops):
-    return [Path(parent, name) for top in tops for parent, _, names in os.walk(top) for name in names]
+    found = [Path(parent, name) for top in tops for parent, _, names in os.walk(top) for name in names]
+    return [path for path in found if path.name != ".position"]
 
 
 def store_without_copying(one, *tops):
@@ -117,6 +119,21 @@ def test_litter_is_swept_and_a_volumes_own_files_are_no_orphans(data, volume, pl
         call_command("verify")
         files.sweep()
         assert not litter.exists() and set(files_in(volume)) == {growing, *strangers}
+
+
+def test_a_snapshot_of_the_data_folder_is_behind_the_volume_of_its_objects(data, volume, tmp_path):
+    link(data / "objects", volume)
+    forum("node", "list")
+    put(image())
+    database, snapshot = dump(tmp_path / "dump"), shutil.copytree(data, tmp_path / "snapshot", symlinks=True)
+    later = put(image())
+    shutil.rmtree(data)
+    shutil.copytree(snapshot, data, symlinks=True)
+    put_back(database)
+    with pytest.raises(CommandError, match="forum catchup"):
+        forum("verify", "--repair")
+    forum("catchup")
+    assert "2 files checked, 0 problems" in forum("verify") and file_of(later).exists()
 
 
 def test_a_second_name_for_a_year_makes_no_orphans(data):

@@ -1,6 +1,7 @@
 """Backups keep generations and say when they fail, and what is restored from one starts paused."""
 
 import shutil
+import sqlite3
 from datetime import date, timedelta
 
 import pytest
@@ -14,10 +15,10 @@ from forum.access.models import User
 from forum.access.roles import Role
 from forum.archive import bin, moving, volumes
 from forum.archive.models import Binned
-from forum.care import backups, generations
+from forum.care import backups, databases, generations
 from forum.jobs.models import Job
 from forum.nodes.models import Node
-from tests.support.indexes import forum, lose_database, places
+from tests.support.indexes import dump, forum, lose_database, places, put_back
 from tests.support.objects import PHOTOGRAPH, image
 from tests.support.stations import picture
 from tests.support.stored import TESTER, location, patient_of, put, register, row_of, run_jobs
@@ -101,6 +102,51 @@ def test_a_target_whose_backup_has_gone_is_refused_and_the_failure_shows(adminis
     )
     forum("backup", folder, "--start-anew")
     assert "did not succeed" not in administrator.get("/status/").text
+
+
+@pytest.mark.parametrize("since", ["an image", "a correction", "a restore"])
+def test_an_older_copy_of_the_whole_archive_leaves_the_newer_backup_alone(archive, settings, tmp_path, since):
+    one, folder = put(image()), tmp_path / "b"
+    forum("backup", folder)
+    older = dump(tmp_path / "dump")
+    marks = {name: (settings.DATA_DIR / name).read_bytes() for name in ("store", "live-index", "position")}
+    if since == "an image":
+        put(image())
+    elif since == "a correction":
+        bin.delete(patient_of(one), [row_of(one).pk], TESTER)
+    else:
+        restore(folder)
+        forum("resume")
+    forum("backup", folder)
+    newer = (folder / backups.INDEX).read_bytes()
+
+    put_back(older)
+    for name, content in marks.items():
+        (settings.DATA_DIR / name).write_bytes(content)
+    with pytest.raises(CommandError, match="holds a newer database"):
+        forum("backup", folder, "--start-anew")
+    assert (folder / backups.INDEX).read_bytes() == newer
+    forum("backup", tmp_path / "new")
+
+
+def test_a_new_archive_with_the_same_secret_leaves_the_backup_alone_but_a_rebuilt_one_goes_on(archive, tmp_path):
+    put(image())
+    forum("backup", tmp_path / "b")
+    lose_database()
+    forum("rebuild")
+    forum("backup", tmp_path / "b")
+    lose_everything()
+    with pytest.raises(CommandError, match="holds a newer database"):
+        forum("backup", tmp_path / "b")
+
+
+def test_a_full_target_fails_with_one_line(archive, tmp_path, monkeypatch):
+    def full(path):
+        raise sqlite3.OperationalError("database or disk is full")
+
+    monkeypatch.setattr(databases, "snapshot", full)
+    with pytest.raises(CommandError, match="database or disk is full"):
+        forum("backup", tmp_path / "b")
 
 
 def test_a_backup_that_breaks_off_is_on_record(administrator, tmp_path, monkeypatch):

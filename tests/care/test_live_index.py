@@ -186,6 +186,29 @@ def test_an_empty_mount_point_for_the_objects_is_refused(one, tmp_path):
     forum("import", tmp_path / "in")
 
 
+def test_an_older_copy_of_the_data_folder_is_refused_until_it_is_repaired(one, tmp_path, settings):
+    older_position = (settings.DATA_DIR / "position").read_bytes()
+    file_of(put(image())).unlink()
+    forum("node", "list")
+    (settings.DATA_DIR / "position").write_bytes(older_position)
+    with pytest.raises(CommandError, match="is an older copy"):
+        forum("import", save(image(), tmp_path / "in"))
+    with pytest.raises(CommandError, match="1 problem"):
+        forum("verify", "--repair")
+    forum("import", tmp_path / "in")
+
+
+def test_a_host_that_lacks_both_urls_does_not_start_a_new_archive(archive, bucket, settings, tmp_path):
+    lose_database()
+    settings.STORAGE_URL = bucket.url
+    forum("backup", tmp_path / "b")
+    lose_database()
+    settings.STORAGE_URL = ""
+    for command in (["import", save(image(), tmp_path / "in")], ["backup", tmp_path / "b"]):
+        with pytest.raises(CommandError, match="Set FORUM_DATABASE_URL and FORUM_STORAGE_URL"):
+            forum(*command)
+
+
 def test_an_old_sqlite_file_is_refused_after_a_kill(installations, tmp_path):
     archive, first, second = installations(database_url=""), image(), image()
     archive.forum("node", "add", "DEVICE")

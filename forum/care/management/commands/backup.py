@@ -1,3 +1,4 @@
+import sqlite3
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ class Command(ForumCommand):
         with Run.recorded(Run.BACKUP):
             try:
                 copied = backups.make(folder.absolute(), recheck, start_anew)
-            except (Refused, OSError, ValueError) as error:
+            except (Refused, OSError, ValueError, sqlite3.Error) as error:
                 raise CommandError(f"The backup failed. {error}") from None
         summary = f"{folder.absolute()} holds {copied}."
         if copied.failed:

@@ -6,6 +6,7 @@ from typing import Any
 from django.conf import settings
 from django.core.management import CommandError, CommandParser
 
+from forum import installation
 from forum.archive import positions, store_marks, stores
 from forum.archive.errors import Refused
 from forum.archive.models import Installation
@@ -18,6 +19,7 @@ _FRESH = (
     store_marks.MARK,
     store_marks.LIVE_INDEX,
     positions.KEY,
+    installation.USES_BUCKET,
     "index.sqlite3",
     "migrate.lock",
     "running.lock",

@@ -6,7 +6,17 @@ from django.core.management import CommandError, CommandParser
 
 from forum.access.audit import Actor
 from forum.access.models import Door
-from forum.archive import corrections, files, former_identities, live_index, nearline, signals, stores, volumes
+from forum.archive import (
+    corrections,
+    files,
+    former_identities,
+    live_index,
+    nearline,
+    positions,
+    signals,
+    stores,
+    volumes,
+)
 from forum.archive.errors import Refused
 from forum.archive.models import Binned, Instance, Study
 from forum.archive.signals import Arrival, Outcome
@@ -64,6 +74,9 @@ class Command(ForumCommand):
                     self.stdout.write(line.encode(errors="replace").decode())
                     left += not is_mended
             checking.forget_mended()
+            if repair and (index := live_index.of_database()):
+                # What an older copy of the store lacked is now repaired, or known to be lost.
+                positions.advance_soon(index.position._replace(journal_number=0))
         summary = f"{total:,} files checked, {left:,} problem{'s' * (left != 1)}.{self._list_doubtful_studies()}"
         Run.note(Run.VERIFY, summary, not left)
         if left:
