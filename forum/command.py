@@ -28,7 +28,7 @@ class ForumCommand(BaseCommand):
     requires_system_checks = []
     # For the commands that bring a lost index back.
     works_without_index = False
-    # For the command that brings lost files back.
+    # For the commands that bring lost files back, or report their loss.
     works_without_files = False
     suppressed_base_arguments = {
         "--version",
@@ -46,7 +46,8 @@ class ForumCommand(BaseCommand):
             installation.join(self.works_without_index, self.claims_store(options))
             if not self.works_without_index and not self.works_without_files:
                 installation.require_objects_folder()
-                installation.require_newest_file()
+            if not self.works_without_index:
+                installation.require_newest_file(only_notes=self.works_without_files)
             hold_data_folder(fcntl.LOCK_SH)
             return super().execute(*args, **options)
         except (NotLive, StoreAway) as error:

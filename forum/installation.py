@@ -20,10 +20,7 @@ USES_BUCKET = "uses-bucket"
 def join(works_without_index: bool, claims_store: bool = False) -> None:
     """Raise `CommandError` unless this is the live index, or the command is one that recovers an index."""
     if not (installation := Installation.objects.first()):
-        # In this order, because another host may be storing the first object right now.
-        is_lost = _is_store_in_use() and not Instance.objects.exists()
-        new = Installation(pk=1, secret=settings.SECRET_KEY, lineage=secrets.token_hex(8), needs_rebuild=is_lost)
-        Installation.objects.bulk_create([new], ignore_conflicts=True)
+        Installation.objects.bulk_create([_new_installation()], ignore_conflicts=True)
         installation = Installation.objects.get()
     if installation.secret != settings.SECRET_KEY:
         # Every host must sign logins alike.
@@ -53,10 +50,18 @@ def _check_for_missing_variables(installation: Installation) -> None:
         )
 
 
-def _is_store_in_use() -> bool:
-    """An archive may have no files here, because all are on a VNA."""
-    marks = store_marks.read()
-    return bool(marks.mark and marks.live) or any(stores.current().keys(stores.OBJECTS))
+def _new_installation() -> Installation:
+    marks, store = store_marks.read(), stores.current()
+    # An archive may have no files here, because all are on a VNA. Then it has a journal.
+    is_used = any(store.keys(stores.OBJECTS)) or bool(marks.mark and marks.live and any(store.keys("journal/")))
+    is_used = is_used or bool(marks.mark and marks.position and marks.position.instance_key)
+    # In this order, because another host may be storing the first object right now.
+    is_lost = is_used and not Instance.objects.exists()
+    new = Installation(pk=1, secret=settings.SECRET_KEY, lineage=secrets.token_hex(8), needs_rebuild=is_lost)
+    if marks.mark and marks.live and not is_used:
+        # Someone has tried a command before choosing a database. The store belongs to the first that stores in it.
+        new.home, new.lineage = marks.live
+    return new
 
 
 def require_objects_folder() -> None:
@@ -71,16 +76,22 @@ def require_objects_folder() -> None:
         )
 
 
-def require_newest_file() -> None:
-    """Refuse an older copy of the data folder. A file that is merely lost has moved the position."""
+def require_newest_file(only_notes: bool = False) -> None:
+    """Refuse an older copy of the data folder. A file that is merely lost has moved the position.
+
+    If only the position lags, bring it up, so that an older copy of the database shows as behind.
+    """
     index = live_index.of_database()
     known = None if settings.STORAGE_URL else positions.read(stores.current())
     if not index or not known or known.lineage != index.live.lineage:
         return
-    unseen = Instance.objects.filter(pk__gt=known.instance_key).exclude(path="")
-    path = unseen.order_by("pk").values_list("path", flat=True).last()
+    unseen = Instance.objects.filter(pk__gt=known.instance_key).exclude(path="").order_by("pk")
+    if not (newest := unseen.only("path").last()):
+        return
+    if stores.holds(stores.current(), stores.OBJECTS + newest.path):
+        positions.advance(positions.Position(known.lineage, instance_key=newest.pk))
     # The row is read again, because its file may have been given up meanwhile.
-    if path and not stores.holds(stores.current(), stores.OBJECTS + path) and unseen.filter(path=path).exists():
+    elif not only_notes and unseen.filter(path=newest.path).exists():
         raise CommandError(
             f"{settings.DATA_DIR} is an older copy: it lacks the newest objects. Check FORUM_DATA_DIR. "
             "If those objects are lost, run `forum verify --repair`, with `--backup DIR` if you have one."

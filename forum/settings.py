@@ -133,7 +133,7 @@ AXES_RESET_COOL_OFF_ON_FAILURE_DURING_LOCKOUT = False
 AXES_LOCKOUT_TEMPLATE = "access/locked.html"
 AXES_VERBOSE = False
 # Kept out of the log and of the stored attempts. The page to go on to may be a search for a name.
-AXES_SENSITIVE_PARAMETERS = ["username", "ip_address", "next"]
+AXES_SENSITIVE_PARAMETERS = ["username", "next"]
 
 DATA_UPLOAD_MAX_MEMORY_SIZE = 1 << 20
 # No form takes a file, so none is ever written to disk.

@@ -101,7 +101,11 @@ def risky_form(instance: Instance) -> str:
 
 def is_always_compared(instance: Instance, settings: VnaSettings) -> bool:
     """Archives commit to objects whose private blocks they have dropped, and for an OCT that block is the scan."""
-    return settings.compares_all or large_values.has_more_than_content(large_values.listed(instance.header.bulk))
+    large = large_values.listed(instance.header.bulk)
+    # Without pixels or a document, every value is content.
+    if settings.compares_all or not large or large_values.has_more_than_content(large):
+        return True
+    return bool(large_values.pieces(indexing.read_header(instance.header.data)))
 
 
 def needs_comparing(copy: Copy, settings: VnaSettings) -> bool:

@@ -17,6 +17,8 @@ from vna import copies, fetching
 from vna.models import NODE_FIELDS, Copy, ProvenForm, State, VnaSettings
 
 _WITHOUT_EVIDENCE = (State.WAITING, State.EXCLUDED, State.OFFLOADED)
+# C-FIND asks only the VNA's index, which may still list a file that its disk has lost since the commitment.
+DEFAULT_ENSURE_DAYS = 30
 
 
 def current_settings() -> VnaSettings:
@@ -61,7 +63,8 @@ def is_enough(copy: Copy, settings: VnaSettings, pass_began: datetime) -> bool:
     if copies.is_always_compared(copy.instance, settings):
         return False
     proven_at = max(filter(None, (copy.committed_at, copy.compared_at)))
-    if settings.ensure_days is not None and pass_began - proven_at >= timedelta(settings.ensure_days):
+    ensure_days = DEFAULT_ENSURE_DAYS if settings.ensure_days is None else settings.ensure_days
+    if pass_began - proven_at >= timedelta(ensure_days):
         return False
     doubts = filter(None, (settings.doubted_at, Installation.load().recovered_at))
     return all(doubted_at < proven_at for doubted_at in doubts)
@@ -70,7 +73,7 @@ def is_enough(copy: Copy, settings: VnaSettings, pass_began: datetime) -> bool:
 def compare(copy: Copy, settings: VnaSettings) -> bool:
     """Fetch the copy, and return whether it is whole. Raises `CallFailed` if the VNA cannot be asked."""
     try:
-        fetching.recall(copy.instance)
+        fetching.recall(copy.instance, stops_at_difference=True)
     except fetching.Unreachable as error:
         copies.postpone(copy, str(error))
         raise CallFailed(str(error)) from None

@@ -61,8 +61,11 @@ nearline.fetchers.append(fetch_back)
 nearline.checkers.append(check)
 
 
-def recall(instance: Instance, only_compares: bool = False) -> None:
-    """Returns once a copy with our content has come. Of all who ask at a time, one calls and the rest wait."""
+def recall(instance: Instance, only_compares: bool = False, stops_at_difference: bool = False) -> None:
+    """Returns once a copy with our content has come. Of all who ask at a time, one calls and the rest wait.
+
+    With `stops_at_difference`, a good copy on the HUB does not make up for a bad one on the VNA.
+    """
     with pool.reading():
         settings = VnaSettings.objects.select_related("returns_as", *NODE_FIELDS).first() or VnaSettings()
         current = Instance.objects.select_related("series__study").filter(pk=instance.pk).first()
@@ -82,7 +85,7 @@ def recall(instance: Instance, only_compares: bool = False) -> None:
             return
     failure: Unavailable | None = Unreachable("The fetch broke off.")
     try:
-        _move(copy, settings, row)
+        _move(copy, settings, row, stops_at_difference)
         failure = None
     except Unavailable as error:
         failure = error
@@ -131,7 +134,7 @@ def _await_other(instance: Instance, row: QuerySet[Recall]) -> bool:
         time.sleep(POLL_SECONDS)
 
 
-def _move(copy: Copy, settings: VnaSettings, row: QuerySet[Recall]) -> None:
+def _move(copy: Copy, settings: VnaSettings, row: QuerySet[Recall], stops_at_difference: bool) -> None:
     global _outage
     if time.monotonic() < _outage[0]:
         raise Unreachable(_outage[1])
@@ -159,6 +162,8 @@ def _move(copy: Copy, settings: VnaSettings, row: QuerySet[Recall]) -> None:
             return
         if is_same is not None:
             problem = Different(f"The VNA holds something else under this UID. {difference}")
+            if stops_at_difference:
+                raise problem
         problems.append(problem)
     if all(isinstance(one, Unreachable) for one in problems) and time.monotonic() - started > 3:
         _outage = (time.monotonic() + OUTAGE_SECONDS, str(problems[0]))

@@ -84,7 +84,7 @@ class VnaSettings(Singleton):
     ensure_days = _days(
         "fetch and compare before deleting, if the commitment is older than",
         None,
-        "Empty is never. C-FIND checks every copy before its file is deleted.",
+        "Empty is 30 days. C-FIND checks every copy before its file is deleted.",
     )
     compares_all = models.BooleanField(
         "fetch and compare every copy before deleting",

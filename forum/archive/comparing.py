@@ -29,15 +29,21 @@ def missing_large_value(stored: Instance, theirs: DataSet) -> str:
     return large_values.difference(theirs, large_values.listed(stored.header.bulk), stored.bulk_hashes or "")
 
 
-def compare(stored: Instance, theirs: DataSet) -> Comparison:
-    """Another archive may change or add to the header, and we may have sent it with a corrected eye."""
+def compare(stored: Instance, theirs: DataSet, is_only_a_check: bool) -> Comparison:
+    """Another archive may change or add to the header, and we may have sent it with a corrected eye.
+
+    A check also wants the pieces of binary data in the header. A restored file takes those from our own header.
+    """
     ours, large = indexing.read_header(stored.header.data), large_values.listed(stored.header.bulk)
     if tags.SOP_CLASS_UID not in ours and not large:
         is_same = any(hashes.content_hash(form) == stored.content_hash for form in _with_each_eye(theirs))
         return Comparison(missing_large_value(stored, theirs) if is_same else _OTHER_CONTENT, None)
+    pieces = large_values.pieces(ours)
     with_our_eye = laterality.with_eye_of(theirs, ours)
     large_values.put_back(ours, large, with_our_eye)
     difference = missing_large_value(stored, with_our_eye)
+    if not difference and is_only_a_check:
+        difference = large_values.difference(theirs, pieces, large_values.digests(ours, pieces))
     if not difference and not _has_our_content(stored, ours, theirs):
         difference = _OTHER_CONTENT
     return Comparison(difference, ours)

@@ -139,7 +139,7 @@ def claim(store: Store) -> None:
 def wrong_store() -> str:
     return (
         f"This database's files are not in {'that bucket' if settings.STORAGE_URL else settings.DATA_DIR}. Check "
-        "FORUM_STORAGE_URL and FORUM_DATA_DIR. If the files are lost, run `forum verify --repair --backup DIR`."
+        "FORUM_STORAGE_URL and FORUM_DATA_DIR. Only if the files are lost, run `forum verify --repair --backup DIR`."
     )
 
 

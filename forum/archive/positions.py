@@ -6,9 +6,11 @@ A position is written only after its commit. So it may lag behind the index, but
 import atexit
 import fcntl
 import os
+import stat
 import threading
 import time
 from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 from django.conf import settings
@@ -58,10 +60,16 @@ class Position(NamedTuple):
 
 
 def _key_in(store: Store) -> str:
-    with suppress(OSError):
-        if isinstance(store, Folder) and (store.root / stores.OBJECTS).stat().st_dev != store.root.stat().st_dev:
-            return _KEY_ON_VOLUME
-    return KEY
+    is_on_volume = isinstance(store, Folder) and _has_objects_elsewhere(store.root)
+    return _KEY_ON_VOLUME if is_on_volume else KEY
+
+
+def _has_objects_elsewhere(root: Path) -> bool:
+    try:
+        objects = (root / stores.OBJECTS).lstat()
+        return stat.S_ISLNK(objects.st_mode) or objects.st_dev != root.stat().st_dev
+    except OSError:
+        return False
 
 
 def read(store: Store) -> Position | None:

@@ -19,7 +19,7 @@ from django.db.models import (
     Value,
     When,
 )
-from django.db.models.expressions import Combinable
+from django.db.models.expressions import Combinable, RawSQL
 
 from forum.archive import files, indexing, matching, outgoing
 from forum.archive.attributes import ATTRIBUTES, Attribute, Level, Match
@@ -138,7 +138,13 @@ def _availability(level: Level) -> Combinable:
     """A departure can begin while the query runs, so a single image is always looked up."""
     is_leaving = Q(pk__in=Departure.objects.values("instance"))
     if level == Level.IMAGE:
-        return Case(When(Q(path="") | is_leaving, then=Value("NEARLINE")), default=Value("ONLINE"))
+        # An archive that offloads to us must not rely on a file that we know is bad. The table is `forum.care`'s.
+        is_damaged = Q(path__in=RawSQL("SELECT path FROM care_damage", []))
+        return Case(
+            When(is_damaged, then=Value("UNAVAILABLE")),
+            When(Q(path="") | is_leaving, then=Value("NEARLINE")),
+            default=Value("ONLINE"),
+        )
     # In this order, because a departure ends by emptying the path.
     conditions = [is_leaving] if Departure.objects.exists() else []
     if conditions or Instance.objects.filter(path="").exists():

@@ -71,7 +71,7 @@ class Resend:
         """Another archive may change the header, so only the large values of its copy are used."""
         is_needed = not self._check_our_file() and not only_compares
         with tempfile.TemporaryFile(dir=files.scratch_folder()) as scratch:
-            comparison = comparing.compare(self.stored, self._unpacked(scratch))
+            comparison = comparing.compare(self.stored, self._unpacked(scratch), is_only_a_check=not is_needed)
             difference = comparison.difference
             if self.stored.sop_class_uid != self.came.instance["sop_class_uid"]:
                 difference = "It has another SOP class."

@@ -165,7 +165,7 @@ def restore(folder: Path, needs_rebuild: bool, day: date | None = None) -> Copie
         with pool.using(backup):
             copied = copy_files(Folder(folder), store)
             if found.name != INDEX:
-                needs_rebuild |= copy_later(Folder(folder), store, copied)
+                needs_rebuild |= copy_later(Folder(folder), store, copied, folder / INDEX)
             Installation.objects.update(is_restored=True, needs_rebuild=True, store_mark=mark)
             BackupTarget.objects.update(running_since=None)
             pause.begin()

@@ -1,16 +1,18 @@
 """Copies an archive's files from one store to another, checking each on the way."""
 
-from contextlib import suppress
+import sqlite3
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 from django.db.models import Max
 
 from forum.archive import files, stores
 from forum.archive.errors import FileLost, StoreAway, Unavailable
-from forum.archive.models import Instance, StoredFile
+from forum.archive.models import FormerFile, Instance, StoredFile
 from forum.archive.stores import OBJECTS, Store
-from forum.care import checking, journal
+from forum.care import checking, databases, journal
 from forum.command import with_progress
 
 # A file's name says when it began to arrive, which may be this long before it got its row.
@@ -59,7 +61,7 @@ def copy_files(source: Store, target: Store, rechecks: bool = False) -> Copied:
     return copied
 
 
-def copy_later(backup: Store, target: Store, copied: Copied) -> bool:
+def copy_later(backup: Store, target: Store, copied: Copied, latest_index: Path) -> bool:
     """Copy the files and corrections that reached a backup after the database in use. Return whether there are any."""
     last, has_later, deleted = journal.last_number(), False, set[str]()
     for number, key in journal.numbered(backup):
@@ -75,15 +77,31 @@ def copy_later(backup: Store, target: Store, copied: Copied) -> bool:
     times = [datetime.fromtimestamp(last / 1e9, UTC), *filter(None, [newest_arrival])]
     earliest = max(times) - LONGEST_TRANSFER
     left_out = deleted | {file.path for file, _ in copied.failed}
+    later = set()
     for key in backup.keys(OBJECTS):
-        begun_at = files.begun_at(key)
-        is_later = begun_at is not None and begun_at > earliest and key.removeprefix(OBJECTS) not in left_out
-        if is_later and not stores.holds(target, key):
-            has_later = True
-            with backup.opened(key) as data:
-                target.put(key, data)
-                copied.total, copied.new, copied.size = copied.total + 1, copied.new + 1, copied.size + data.size
-    return has_later
+        begun_at, path = files.begun_at(key), key.removeprefix(OBJECTS)
+        if begun_at is not None and begun_at > earliest and path not in left_out and not stores.holds(target, key):
+            later.add(path)
+    checksums = _checksums_in(latest_index, later)
+    for path in sorted(later):
+        copied.total += 1
+        with backup.opened(OBJECTS + path) as data:
+            if path in checksums and files.checksum_of(data) != checksums[path]:
+                copied.failed.append((FormerFile(path=path), "It is damaged, and was left out."))
+            else:
+                target.put(OBJECTS + path, data)
+                copied.new, copied.size = copied.new + 1, copied.size + data.size
+    return has_later or bool(later)
+
+
+def _checksums_in(index: Path, paths: set[str]) -> dict[str, str]:
+    """Return what a backup's database knows of these files, as far as it can be read."""
+    found = {}
+    with suppress(sqlite3.DatabaseError), closing(databases.read_only(index)) as database:
+        for model in checking.MODELS:
+            rows = database.execute(f"SELECT path, checksum FROM {model._meta.db_table}")
+            found.update({path: checksum for path, checksum in rows if path in paths})
+    return found
 
 
 def _has(store: Store, file: StoredFile, rechecks: bool) -> bool:

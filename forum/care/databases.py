@@ -35,6 +35,11 @@ def opened(where: Path | str) -> Iterator[Database]:
         yield database
 
 
+def read_only(path: Path) -> sqlite3.Connection:
+    """Open a backup's database for plain SQL, which leaves one of an older format as it is."""
+    return sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro&immutable=1", uri=True)
+
+
 def has_data() -> bool:
     return any(model.objects.exists() for model in (Patient, User, Node))
 

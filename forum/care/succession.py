@@ -35,9 +35,9 @@ def may_replace(backup_index: Path) -> bool:
 
 
 def _read(path: Path) -> _BackedUp | None:
-    """Return None if the file is missing or damaged. Plain SQL leaves a backup of an older format as it is."""
+    """Return None if the file is missing or damaged."""
     try:
-        with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro&immutable=1", uri=True)) as database:
+        with closing(databases.read_only(path)) as database:
             database.row_factory = sqlite3.Row
             row = database.execute(
                 "SELECT *, (SELECT max(id) FROM archive_instance) AS instance_key, "

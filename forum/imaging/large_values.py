@@ -3,13 +3,16 @@
 A value is named by a path such as `00731010` or `54000100/0/54001010`, as `dataset.without_bulk` writes it.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from forum.imaging import hashes, tags
 from forum.imaging.dataset import Bulk, BytesSource, DataSet, Element, items
-from forum.imaging.parser import as_sequence
+from forum.imaging.parser import LARGEST_READ_VALUE, as_sequence
 
 _DIGEST_LENGTH = 32
+_BINARY_VRS = frozenset({"OB", "OD", "OF", "OL", "OV", "OW", "UN"})
+# A shorter value of an unknown VR may be text, which another archive may convert.
+_SMALLEST_PIECE = 256
 
 
 def listed(text: str) -> dict[str, str]:
@@ -24,6 +27,21 @@ def tag_of(path: str) -> int:
 def has_more_than_content(paths: Iterable[str]) -> bool:
     """Return whether a large value is neither the pixels nor the document."""
     return any("/" in path or tag_of(path) not in tags.CONTENT for path in paths)
+
+
+def pieces(header: DataSet) -> list[str]:
+    """Return the paths of a header's binary values if together they are large, as when a scan is stored by slices."""
+    sizes = dict(_sizes_of_pieces(header, ""))
+    return list(sizes) if sum(sizes.values()) > LARGEST_READ_VALUE else []
+
+
+def _sizes_of_pieces(dataset: DataSet, path: str) -> Iterator[tuple[str, int]]:
+    for tag, (vr, value) in dataset.items():
+        if isinstance(value, list):
+            for number, item in enumerate(value):
+                yield from _sizes_of_pieces(item, f"{path}{tag:08X}/{number}/")
+        elif isinstance(value, bytes) and vr in _BINARY_VRS and len(value) >= _SMALLEST_PIECE:
+            yield f"{path}{tag:08X}", len(value)
 
 
 def find(dataset: DataSet, paths: Iterable[str]) -> dict[str, Element]:

@@ -121,8 +121,9 @@ def test_litter_is_swept_and_a_volumes_own_files_are_no_orphans(data, volume, pl
         assert not litter.exists() and set(files_in(volume)) == {growing, *strangers}
 
 
-def test_a_snapshot_of_the_data_folder_is_behind_the_volume_of_its_objects(data, volume, tmp_path):
-    link(data / "objects", volume)
+def test_a_snapshot_of_the_data_folder_is_behind_the_volume_of_its_objects(data, tmp_path):
+    (tmp_path / "volume").mkdir()
+    link(data / "objects", tmp_path / "volume")
     forum("node", "list")
     put(image())
     database, snapshot = dump(tmp_path / "dump"), shutil.copytree(data, tmp_path / "snapshot", symlinks=True)

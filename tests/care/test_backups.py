@@ -104,6 +104,20 @@ def test_a_target_whose_backup_has_gone_is_refused_and_the_failure_shows(adminis
     assert "did not succeed" not in administrator.get("/status/").text
 
 
+def test_a_damaged_file_from_after_the_generation_is_not_taken_for_sound(archive, tmp_path, monkeypatch):
+    put(image())
+    on_day(monkeypatch, date(2040, 1, 2))
+    forum("backup", tmp_path / "b")
+    later = row_of(put(image()))
+    on_day(monkeypatch, date(2040, 1, 3))
+    forum("backup", tmp_path / "b")
+    copy = tmp_path / "b/objects" / later.path
+    copy.write_bytes(copy.read_bytes()[:-2] + b"??")
+    with pytest.raises(CommandError, match="1 files of the backup are damaged"):
+        restore(tmp_path / "b", "--generation", "2040-01-02")
+    assert "1 files checked, 0 problems" in forum("verify")
+
+
 @pytest.mark.parametrize("since", ["an image", "a correction", "a restore"])
 def test_an_older_copy_of_the_whole_archive_leaves_the_newer_backup_alone(archive, settings, tmp_path, since):
     one, folder = put(image()), tmp_path / "b"

@@ -13,6 +13,7 @@ from forum.archive import bin, corrections, eyes, ingest, live_index, moving, po
 from forum.archive.errors import OutOfSpace, StoreAway
 from forum.archive.models import Binned, Instance, Patient
 from forum.care import journal
+from forum.care.models import Run
 from forum.jobs import queue
 from tests.support import servers
 from tests.support.indexes import dump, forum, lose_database, places, put_back
@@ -180,6 +181,9 @@ def test_an_empty_mount_point_for_the_objects_is_refused(one, tmp_path):
         location("").mkdir()
         with pytest.raises(CommandError, match="mount it"):
             forum("import", save(image(), tmp_path / "in"))
+        with pytest.raises(CommandError, match="mount it"):
+            forum("backup", tmp_path / "b")
+        assert "mount it" in Run.objects.get(kind=Run.BACKUP).summary
     finally:
         location("").rmdir()
         shutil.move(tmp_path / "volume", location(""))
@@ -196,6 +200,26 @@ def test_an_older_copy_of_the_data_folder_is_refused_until_it_is_repaired(one, t
     with pytest.raises(CommandError, match="1 problem"):
         forum("verify", "--repair")
     forum("import", tmp_path / "in")
+
+
+def test_the_newer_of_two_databases_marks_the_store_when_it_starts(one, tmp_path, settings):
+    older, older_position = dump(tmp_path / "dump"), (settings.DATA_DIR / "position").read_bytes()
+    put(image())
+    (settings.DATA_DIR / "position").write_bytes(older_position)
+    forum("verify")
+    put_back(older)
+    with pytest.raises(CommandError, match="forum catchup"):
+        forum("verify", "--repair")
+
+
+def test_another_database_may_take_a_store_that_is_still_unused(archive, tmp_path):
+    forum("node", "list")
+    tried = dump(tmp_path / "dump")
+    lose_database()
+    forum("import", save(image(), tmp_path / "in"))
+    put_back(tried)
+    with pytest.raises(CommandError, match="out of date"):
+        forum("node", "list")
 
 
 def test_a_host_that_lacks_both_urls_does_not_start_a_new_archive(archive, bucket, settings, tmp_path):

@@ -142,12 +142,68 @@ def test_after_a_failed_fetch_older_commitments_must_be_proved(vna, still_sends)
     assert vna.moves == 2 and is_local(other) != still_sends
 
 
-@pytest.mark.parametrize("age", [9, 11])
-def test_a_commitment_that_is_older_than_the_settings_allow_must_be_proved(vna, age):
+@pytest.mark.parametrize(("allowed", "age", "moves"), [(10, 9, 0), (10, 11, 1), (None, 29, 0), (None, 31, 1)])
+def test_a_commitment_that_is_older_than_the_settings_allow_must_be_proved(vna, allowed, age, moves):
     vna.offload(one := image(), delete_days=9)
     Copy.objects.update(committed_at=timezone.now() - timedelta(age))
-    vna.run(delete_days=0, ensure_days=10)
-    assert not is_local(one) and vna.moves == (age > 10)
+    vna.run(delete_days=0, ensure_days=allowed)
+    assert not is_local(one) and vna.moves == moves
+
+
+@pytest.mark.parametrize("syntax", [ExplicitVRLittleEndian, ImplicitVRLittleEndian])
+@pytest.mark.parametrize("kept", [3, 2])
+def test_a_scan_in_small_private_slices_is_compared(vna, kept, syntax):
+    one, slices = image(), [dataset() for _ in range(3)]
+    for holder in (one, *slices):
+        holder.add_new(0x00730010, "LO", "SYNTHETIC SCANNER")
+    for holder in slices:
+        holder.add_new(SCAN, "OB", noise.randbytes(30_000))
+    one.add_new(SCANS, "SQ", slices)
+    put(one)
+    vna.run()
+    theirs = vna.held[one.SOPInstanceUID] = copy.deepcopy(one)
+    theirs.file_meta.TransferSyntaxUID = syntax
+    del theirs[SCANS].value[kept:]
+    vna.report()
+    vna.run()
+    assert is_local(one) == (kept < 3)
+
+
+def test_an_object_without_pixels_is_compared(vna):
+    one = image()
+    del one.PixelData
+    one.add_new(0x00730010, "LO", "SYNTHETIC SCANNER")
+    one.add_new(SCAN, "OB", noise.randbytes(2_000))
+    put(one)
+    vna.run()
+    dropped(vna.held[one.SOPInstanceUID])
+    vna.report()
+    vna.run()
+    assert is_local(one) and "something else" in Copy.objects.get().last_error
+
+
+def test_a_good_copy_on_the_hub_does_not_hide_a_bad_one_on_the_vna(vna, gateway):
+    hub, one = Vna(gateway.port), oct_scan()
+    node = Node.objects.create(ae_title="HUB", host=LOOPBACK, port=hub.server.server_address[1])
+    vna.offload(one, delete_days=9)
+    hub.held[one.SOPInstanceUID] = one
+    cut_short(vna.held[one.SOPInstanceUID])
+    VnaSettings.objects.update(hub_move=node)
+    for _ in range(2):
+        vna.run(delete_days=0)
+        vna.report()
+    vna.run()
+    hub.server.shutdown()
+    assert is_local(one) and "cut short" in Copy.objects.get().last_error
+
+
+def test_we_tell_an_archive_that_relies_on_us_of_a_file_that_we_know_is_lost(device):
+    one = put(image())
+    damage(one)
+    with pytest.raises(CommandError, match="1 problem"):
+        forum("verify")
+    (found,) = device.find("IMAGE", SOPInstanceUID=one.SOPInstanceUID, InstanceAvailability="")
+    assert found.InstanceAvailability == "UNAVAILABLE"
 
 
 @pytest.mark.parametrize("answer", ["NEARLINE", "OFFLINE", "nearline", "UNAVAILABLE"])

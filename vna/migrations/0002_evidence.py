@@ -50,7 +50,7 @@ class Migration(migrations.Migration):
             field=models.PositiveIntegerField(
                 blank=True,
                 default=None,
-                help_text="Empty is never. C-FIND checks every copy before its file is deleted.",
+                help_text="Empty is 30 days. C-FIND checks every copy before its file is deleted.",
                 null=True,
                 validators=[
                     django.core.validators.MinValueValidator(0),

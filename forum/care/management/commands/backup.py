@@ -4,6 +4,7 @@ from typing import Any
 
 from django.core.management import CommandError, CommandParser
 
+from forum import installation
 from forum.archive.errors import Refused
 from forum.care import backups
 from forum.care.models import Run
@@ -16,6 +17,9 @@ class Command(ForumCommand):
         "Copy the files, the database and the settings to a folder, while the archive runs. Only new files are copied."
     )
 
+    # It checks the files itself, so that a refusal is on record.
+    works_without_files = True
+
     def add_arguments(self, parser: CommandParser) -> None:
         parser.add_argument("folder", metavar="DIR", type=Path)
         parser.add_argument("--recheck", action="store_true", help="also read what the backup has, and mend it")
@@ -25,6 +29,8 @@ class Command(ForumCommand):
         if pause.is_on():
             raise CommandError(pause.REFUSAL)
         with Run.recorded(Run.BACKUP):
+            installation.require_objects_folder()
+            installation.require_newest_file()
             try:
                 copied = backups.make(folder.absolute(), recheck, start_anew)
             except (Refused, OSError, ValueError, sqlite3.Error) as error:

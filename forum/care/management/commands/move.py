@@ -82,8 +82,8 @@ class Command(ForumCommand):
         known = set(Damage.objects.values_list("path", flat=True))
         if not despite_damage and any(file.path not in known for file, _ in copied.failed):
             raise CommandError(
-                "Some files cannot be read. Run `forum verify --repair`, and then this again. "
-                "To move without them, add --despite-damage."
+                "Some files cannot be read. Run `forum verify --repair`, or bring them back from cold storage, and "
+                "then this again. To move without them, add --despite-damage."
             )
         for file, problem in copied.failed:
             Damage.objects.get_or_create(path=file.path, defaults={"problem": problem})
