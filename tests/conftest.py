@@ -45,6 +45,8 @@ def pytest_collection_modifyitems(items):
     def is_long(item):
         return "installations" in item.fixturenames or item.path.parent.name in ("simulation", "durability")
 
+    if connection.vendor == "postgresql":
+        items[:] = [item for item in items if not item.get_closest_marker("own_database")]
     items.sort(key=is_long, reverse=True)
 
 

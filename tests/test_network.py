@@ -21,7 +21,7 @@ from tests.support.objects import file_bytes, image
 from tests.support.processes import CHECKOUT, LOOPBACK, Archive, free_port, listening_tool
 from tests.support.stow import related
 
-pytestmark = pytest.mark.xdist_group("network")
+pytestmark = [pytest.mark.xdist_group("network"), pytest.mark.own_database]
 
 GUIDE = (CHECKOUT / "docs" / "network.md").read_text()
 PREFIX = "/archive"

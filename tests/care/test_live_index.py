@@ -233,6 +233,7 @@ def test_a_host_that_lacks_both_urls_does_not_start_a_new_archive(archive, bucke
             forum(*command)
 
 
+@pytest.mark.own_database
 def test_an_old_sqlite_file_is_refused_after_a_kill(installations, tmp_path):
     archive, first, second = installations(database_url=""), image(), image()
     archive.forum("node", "add", "DEVICE")
@@ -250,6 +251,7 @@ def test_an_old_sqlite_file_is_refused_after_a_kill(installations, tmp_path):
     assert "2 files checked, 0 problems" in archive.forum("verify").stdout
 
 
+@pytest.mark.own_database
 def test_last_nights_pg_dump_is_refused_with_the_files_in_a_bucket(installations, postgresql, bucket, tmp_path):
     url, programs = postgresql.new_database(), servers.postgresql_programs()
     archive = installations(url, bucket.url)

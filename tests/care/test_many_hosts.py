@@ -1,6 +1,8 @@
 import json
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 from forum.archive import stores
 from tests.support.objects import PHOTOGRAPH, image, save, sibling
 from tests.support.peers import Device, Receiver
@@ -9,6 +11,7 @@ from tests.support.stored import all_files
 from tests.support.stow import url_of
 
 
+@pytest.mark.own_database
 def test_a_practice_moves_to_two_hosts_and_one_is_killed(installations, postgresql, bucket, tmp_path):
     practice, old, copies = installations(database_url=""), image(), Receiver("COPY")
     practice.forum("import", save(old, tmp_path / "in"))

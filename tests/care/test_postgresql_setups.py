@@ -81,6 +81,7 @@ def pooled(server, tool, tmp_path_factory):
         archive.stop()
 
 
+@pytest.mark.own_database
 def test_an_archive_runs_behind_pgbouncer(pooled, tmp_path):
     device, one = Device(pooled.start().dicom_port), image()
     assert device.store(one, *(image() for _ in range(7))) == [0] * 8

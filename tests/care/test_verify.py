@@ -84,6 +84,7 @@ def test_it_repairs_from_the_vna(orthanc, device):
     assert device.fetch(one).PixelData == one.PixelData
 
 
+@pytest.mark.own_database
 def test_it_finds_a_damaged_database(installations, tmp_path):
     archive = installations(database_url="")
     archive.forum("import", save(image(), tmp_path / "in"))

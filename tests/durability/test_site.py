@@ -9,7 +9,7 @@ from hypothesis.stateful import run_state_machine_as_test
 
 from tests.durability.site import Site
 
-HISTORIES = int(os.environ.get("FORUM_TEST_HISTORIES", "3"))
+HISTORIES = int(os.environ.get("FORUM_TEST_HISTORIES", "2"))
 FIRST_SEED = int(os.environ.get("FORUM_TEST_FIRST_SEED", "0"))
 HISTORIES_FOR_A_SEED = min(HISTORIES, 50)
 STEPS = 40

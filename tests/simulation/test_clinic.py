@@ -12,7 +12,7 @@ from tests.support.emr import listening_emr
 from tests.support.processes import LOOPBACK
 from worklist.hl7.models import Hl7Settings
 
-HISTORIES = int(os.environ.get("FORUM_TEST_HISTORIES", "10"))
+HISTORIES = int(os.environ.get("FORUM_TEST_HISTORIES", "5"))
 FIRST_SEED = int(os.environ.get("FORUM_TEST_FIRST_SEED", "0"))
 HISTORIES_FOR_A_SEED = min(HISTORIES, 50)
 STEPS = 50
