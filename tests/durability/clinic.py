@@ -107,7 +107,9 @@ class Clinic(State):
     @rule(which=ANY)
     def open(self, which):
         if one := self.filed(which):
-            is_here = self.has_whole_file(one)
+            # A resend after a deletion is a new instance, which does not use the file in the bin.
+            in_bin = doors.files_in_bin()
+            is_here = any(file == (one.content, True) for path, file in self.files.items() if path not in in_bin)
             is_on_vna = self.vna.is_up and self.vna.holds_whole(one.content)
             fetched = self.browser.fetch(one.uid, self.browser.search()[one.uid])
             promises.check_fetched(self, one, fetched, was_within_reach=not one.is_harmed and (is_here or is_on_vna))

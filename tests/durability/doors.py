@@ -13,7 +13,7 @@ from forum.archive.errors import Refused
 from forum.archive.models import Binned, Instance, Patient
 from forum.imaging import tags
 from tests.support.indexes import forum
-from tests.support.stored import put
+from tests.support.stored import location, put
 
 
 class Shown(NamedTuple):
@@ -54,6 +54,10 @@ def patient_key(patient_id):
 def bin_rows(uid):
     """Return the key and the patient ID of each row that the bin has for this UID, the newest instance last."""
     return list(Binned.objects.filter(uid=uid).order_by("instance_key").values_list("pk", "patient__patient_id"))
+
+
+def files_in_bin():
+    return {location(path) for path in Binned.objects.values_list("path", flat=True)}
 
 
 def _text(match, keyword):
