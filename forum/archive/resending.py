@@ -147,6 +147,8 @@ class Resend:
 
     def _is_a_strangers(self) -> bool:
         """Blank pixels hash alike, so a resend must also share its patient ID or its study with what was stored."""
+        if self.stored.filing_hash == self.came.instance["filing_hash"]:
+            return False
         study, first = self.stored.series.study, indexing.describe(indexing.read_header(self.stored.header.data))
         is_of_study = self.came.study["uid"] in (study.uid, first.study["uid"])
         patient_ids = (study.patient.patient_id, first.patient["patient_id"])

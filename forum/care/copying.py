@@ -63,11 +63,8 @@ def copy_files(source: Store, target: Store, rechecks: bool = False) -> Copied:
 
 def copy_later(backup: Store, target: Store, copied: Copied, latest_index: Path) -> bool:
     """Copy the files and corrections that reached a backup after the database in use. Return whether there are any."""
-    last, has_later, deleted = journal.last_number(), False, set[str]()
+    last, has_later = journal.last_number(), False
     for number, key in journal.numbered(backup):
-        if entry := journal.read(backup, key):
-            binned = [one for one in entry["filed"] if one["is_binned"] and number <= last]
-            deleted.update(file["path"] for one in binned for file in (one["instance"], *one["earlier"]))
         if number > last:
             has_later = True
             with suppress(FileLost), backup.opened(key) as data:
@@ -76,7 +73,7 @@ def copy_later(backup: Store, target: Store, copied: Copied, latest_index: Path)
     newest_arrival = Instance.objects.aggregate(at=Max("received_at"))["at"]
     times = [datetime.fromtimestamp(last / 1e9, UTC), *filter(None, [newest_arrival])]
     earliest = max(times) - LONGEST_TRANSFER
-    left_out = deleted | {file.path for file, _ in copied.failed}
+    left_out = journal.binned_paths(backup, last) | {file.path for file, _ in copied.failed}
     later = set()
     for key in backup.keys(OBJECTS):
         begun_at, path = files.begun_at(key), key.removeprefix(OBJECTS)

@@ -121,6 +121,16 @@ def read(store: Store, key: str) -> Entry | None:
     return entry
 
 
+def binned_paths(store: Store, up_to: int) -> set[str]:
+    """Return the path of every file that was in the bin at some time up to this entry."""
+    paths: set[str] = set()
+    for number, key in numbered(store):
+        if number <= up_to and (entry := read(store, key)):
+            binned = [one for one in entry["filed"] if one["is_binned"]]
+            paths.update(file["path"] for one in binned for file in (one["instance"], *one["earlier"]))
+    return paths
+
+
 @dataclass
 class Survey:
     """The entries that count, and whether they are all there."""

@@ -43,7 +43,8 @@ class _InPlace(Incoming):
 
 def rebuild(despite_gaps: bool, new_home: str = "") -> Iterator[str]:
     """Yield lines for the administrator. It can be run again after an interruption."""
-    survey = journal.Survey.of(after=journal.last_number())
+    last_known = journal.last_number()
+    survey = journal.Survey.of(after=last_known)
     if not despite_gaps and not (survey.is_whole and _reaches_position(survey)):
         command = "forum catchup" if Installation.load().is_restored else "forum rebuild"
         raise Refused(
@@ -58,7 +59,9 @@ def rebuild(despite_gaps: bool, new_home: str = "") -> Iterator[str]:
     with journal.paused(), live_index.recovering():
         replaying.apply(state)
         intake = Intake(replaying.ACTOR, DuplicatePolicy.REPLACE, invent_instance_uids=True)
-        keys = [key for key in checking.unnamed() if key.removeprefix(OBJECTS) not in state.deleted_paths]
+        # A file that has outlived its purge must not come back, however long ago that was.
+        deleted = state.deleted_paths | journal.binned_paths(stores.current(), last_known)
+        keys = [key for key in checking.unnamed() if key.removeprefix(OBJECTS) not in deleted]
         for key in with_progress(keys, "Indexing", len(keys)):
             try:
                 patient_keys.add(_index(key, intake))

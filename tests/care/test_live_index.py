@@ -190,6 +190,16 @@ def test_an_empty_mount_point_for_the_objects_is_refused(one, tmp_path):
     forum("import", tmp_path / "in")
 
 
+def test_a_file_that_outlived_its_purge_is_not_indexed_by_a_later_catchup(one):
+    path = file_of(one)
+    content = path.read_bytes()
+    bin.delete(patient_of(one), [row_of(one).pk], TESTER)
+    bin.purge([Binned.objects.get().pk], TESTER)
+    path.write_bytes(content)
+    forum("catchup")
+    assert not Instance.objects.exists()
+
+
 def test_an_older_copy_of_the_data_folder_is_refused_until_it_is_repaired(one, tmp_path, settings):
     older_position = (settings.DATA_DIR / "position").read_bytes()
     file_of(put(image())).unlink()

@@ -50,8 +50,14 @@ def check_nothing_changed(site):
 
 
 def accept_losses(site, uids_in_source):
-    """Strike off the objects that no source of a recovery had: no file, no row and no correction."""
+    """Strike off the objects that no source of a recovery had: no file, no row and no correction.
+
+    One that an earlier recovery lost may come back from a backup.
+    """
     shown = site.browser.search() or {}
+    for one in site.in_place(FORGOTTEN):
+        if one.is_harmed and one.uid in shown:
+            one.place = FILED
     for one in site.in_place(FILED):
         if one.is_harmed and not one.is_corrected and one.uid not in uids_in_source and one.uid not in shown:
             site.note("lose an object that no source had")

@@ -182,6 +182,17 @@ def test_an_object_without_pixels_is_compared(vna):
     assert is_local(one) and "something else" in Copy.objects.get().last_error
 
 
+def test_a_disc_restores_a_reassigned_instance_whose_header_a_rebuild_has_lost(vna, tmp_path):
+    one = put(image())
+    moving.reassign(patient_of(one), [row_of(one).pk], moving.Destination(register(patient_id="P2")), TESTER)
+    vna.offload()
+    lose_database()
+    forum("rebuild")
+    one.ImageComments = "Written to a disc"
+    forum("import", save(one, tmp_path / "disc"))
+    assert is_local(one) and patient_of(one).patient_id == "P2"
+
+
 def test_a_good_copy_on_the_hub_does_not_hide_a_bad_one_on_the_vna(vna, gateway):
     hub, one = Vna(gateway.port), oct_scan()
     node = Node.objects.create(ae_title="HUB", host=LOOPBACK, port=hub.server.server_address[1])
