@@ -65,8 +65,13 @@ class Pages:
     def __init__(self, page, base):
         self.page, self.base, self.errors = page, base, []
         page.on("pageerror", lambda error: self.errors.append(str(error)))
-        page.on("console", lambda message: message.type == "error" and self.errors.append(message.text))
+        page.on("console", self._note_error)
         page.on("dialog", lambda dialog: dialog.accept())
+
+    def _note_error(self, message):
+        # htmx logs these two when a click replaces a poll that is under way. A failed request logs htmx:sendError too.
+        if message.type == "error" and not message.text.startswith(("htmx:afterRequest", "htmx:sendAbort")):
+            self.errors.append(message.text)
 
     def open(self, path):
         self.page.goto(self.base + path)
