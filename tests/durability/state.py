@@ -67,9 +67,6 @@ class State(RuleBasedStateMachine):
     def new_path(self, name):
         return self.folder / f"{name}-{next(self.numbers)}"
 
-    def has_whole_file(self, one):
-        return (one.content, True) in self.files.values()
-
     def command(self, *arguments):
         """Run a command, judge what it did to the files, and return its refusal, if any."""
         refusal = doors.refusal_of(*arguments)
