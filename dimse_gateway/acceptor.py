@@ -9,7 +9,7 @@ from contextlib import closing
 
 from django.db import Error
 
-from dimse_gateway import admission, negotiation, records, sop_classes, statuses
+from dimse_gateway import admission, association_items, negotiation, records, sop_classes, statuses
 from dimse_gateway.admission import Rejected
 from dimse_gateway.association import Association
 from dimse_gateway.channel import Channel, Message
@@ -149,7 +149,7 @@ class Acceptor:
 
 
 def _title(field: bytes) -> str:
-    return records.printable(field.strip(b" \0").decode("latin-1"))
+    return records.printable(association_items.text(field))
 
 
 def _serve(association: Association, request: Message) -> None:

@@ -106,7 +106,7 @@ class Channel:
 
     def _collect(self, sink: Sink, part: int, context: Context | None = None) -> Context:
         while True:
-            if not self._unread:
+            while not self._unread:
                 self._accept(*self.transport.read())
             length, context_id, control = _PDV.unpack_from(self._unread) if len(self._unread) >= 6 else (0, 0, 0)
             if not 2 <= length <= len(self._unread) - 4:

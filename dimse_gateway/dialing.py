@@ -6,10 +6,11 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from pynetdicom import build_context
-from pynetdicom.pdu import A_ASSOCIATE_AC, A_ASSOCIATE_RQ
+from pynetdicom.pdu import A_ASSOCIATE_RQ
 from pynetdicom.pdu_primitives import A_ASSOCIATE
 
-from dimse_gateway import negotiation
+from dimse_gateway import association_items, negotiation
+from dimse_gateway.association_items import ContextItem
 from dimse_gateway.channel import Channel, Context
 from dimse_gateway.transport import AbortReason, Ended, Pdu, Transport, Violation, pdu
 from forum import tls, writer
@@ -109,20 +110,23 @@ def _associate(
     transport.send(A_ASSOCIATE_RQ(request).encode())
 
     kind, body = transport.read()
-    if kind == Pdu.ASSOCIATE_RJ and len(body) == 4:
+    if kind == Pdu.ASSOCIATE_RJ and len(body) >= 4:
         raise _rejection(node, our_title, body[2], body[3])
-    try:
-        answer = A_ASSOCIATE_AC()
-        answer.decode(pdu(Pdu.ASSOCIATE_AC, bytes(body)))
-        assert kind == Pdu.ASSOCIATE_AC and answer.user_information
-        agreed = {
-            item.context_id: str(item.transfer_syntax) for item in answer.presentation_context if item.result == 0
-        }
-    except Exception as error:  # pynetdicom raises many kinds on damaged items.
-        raise Violation("Its answer cannot be read.", AbortReason.INVALID_PARAMETER) from error
-    contexts = {
-        context_id: Context(context_id, sop_class, agreed[context_id], serves=False, sends=True)
-        for context_id, (sop_class, offered) in proposed.items()
-        if agreed.get(context_id) in offered
-    }
-    return Channel(transport, contexts, answer.user_information.maximum_length or 0)
+    if kind != Pdu.ASSOCIATE_AC or len(body) <= negotiation.FIXED_PART:
+        raise Violation("Its answer cannot be read.", AbortReason.INVALID_PARAMETER)
+    answer = association_items.read(bytes(body[negotiation.FIXED_PART :]))
+    contexts = {}
+    for context_id, (sop_class, offered) in proposed.items():
+        syntax = _agreed_syntax(answer.contexts.get(context_id), offered)
+        if syntax:
+            contexts[context_id] = Context(context_id, sop_class, syntax, serves=False, sends=True)
+    return Channel(transport, contexts, answer.max_length)
+
+
+def _agreed_syntax(item: ContextItem | None, offered: tuple[str, ...]) -> str | None:
+    """Return the syntax of an accepted context. A peer need not repeat it if it was the only one on offer."""
+    if not item or item.result != association_items.ACCEPTED:
+        return None
+    if not item.syntaxes and len(offered) == 1:
+        return offered[0]
+    return next((syntax for syntax in item.syntaxes[:1] if syntax in offered), None)

@@ -1,17 +1,17 @@
 """What we agree to in an A-ASSOCIATE-RQ: contexts, roles and options (PS3.7 annex D, PS3.8 9.3.2)."""
 
+import struct
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 from pynetdicom import pdu_primitives as primitives
-from pynetdicom.pdu import A_ASSOCIATE_AC, A_ASSOCIATE_RQ
-from pynetdicom.presentation import PresentationContext
 
-from dimse_gateway import sop_classes
+from dimse_gateway import association_items, records, sop_classes
+from dimse_gateway.association_items import ACCEPTED, ContextItem, Item, Items, Roles, encode, encode_for_class
 from dimse_gateway.channel import Context
 from dimse_gateway.commands import Operation
-from dimse_gateway.transport import MAX_PDU_LENGTH, AbortReason, Pdu, Violation, pdu
+from dimse_gateway.transport import MAX_PDU_LENGTH
 from forum.imaging import syntaxes, uids
 
 APPLICATION_CONTEXT = "1.2.840.10008.3.1.1.1"
@@ -23,10 +23,19 @@ FIXED_PART = 68
 # The SOP classes in the archive, each with a syntax that it is stored in.
 Kinds = frozenset[tuple[str, str]]
 
-_ACCEPTED, _USER_REJECTION, _CLASS_NOT_SUPPORTED, _SYNTAXES_NOT_SUPPORTED = 0, 1, 3, 4
+_USER_REJECTION, _CLASS_NOT_SUPPORTED, _SYNTAXES_NOT_SUPPORTED = 1, 3, 4
 # A level 2 SCP that keeps no signatures and may coerce elements (PS3.4 table B.3-2).
 _STORAGE_ABILITIES = bytes((2, 0, 0, 0, 1, 0))
-_ANY_TITLES = b"\0\1\0\0" + b"X".ljust(16) * 2 + bytes(32)
+# No service defines more flags for extended negotiation.
+_MAX_FLAGS = 16
+# Endoscopic, microscopic and photographic.
+_VIDEO_CLASSES = {f"1.2.840.10008.5.1.4.1.1.77.1.{number}.1" for number in (1, 2, 4)}
+
+
+class _Rejection(Exception):
+    def __init__(self, result: int, reason: str) -> None:
+        super().__init__(reason)
+        self.result = result
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,98 +60,114 @@ def our_identity() -> list[Any]:
 
 @lru_cache(maxsize=64)
 def negotiate(items: bytes, permissions: frozenset[str], held: Kinds) -> Agreement:
-    """Cached, because an instrument repeats its request, and decoding 128 contexts takes many milliseconds."""
-    request = A_ASSOCIATE_RQ()
-    try:
-        request.decode(pdu(Pdu.ASSOCIATE_RQ, _ANY_TITLES + items))
-        return _agree(request, permissions, held)
-    except Exception as error:  # pynetdicom raises many kinds on damaged items.
-        raise Violation("The association request cannot be read.", AbortReason.INVALID_PARAMETER) from error
-
-
-def _agree(request: A_ASSOCIATE_RQ, permissions: frozenset[str], held: Kinds) -> Agreement:
-    user = request.user_information
-    assert user
-    roles = {str(uid): (bool(item.scu_role), bool(item.scp_role)) for uid, item in user.role_selection.items()}
+    """Answer a request's items. It is cached, because an instrument repeats its request."""
+    request = association_items.read_request(items)
+    may_get = "may_retrieve" in permissions and any(_is_get(item.abstract_syntax) for item in request.contexts.values())
     contexts: dict[int, Context] = {}
-    results, rejections = [], []
-    for item in request.presentation_context:
-        abstract, offered = str(item.abstract_syntax or ""), [str(uid) for uid in item.transfer_syntax]
-        verdict = _judge(item.context_id or 0, abstract, offered, roles.get(abstract, (True, False)), permissions, held)
-        result = PresentationContext()
-        result.context_id = item.context_id
-        if isinstance(verdict, Context):
-            contexts[verdict.id] = verdict
-            result.result, result.transfer_syntax = _ACCEPTED, [verdict.syntax]
-        else:
-            result.result, result.transfer_syntax = verdict[0], [syntaxes.IMPLICIT_LITTLE]
-            rejections.append(f"Rejected {uids.name(abstract)}: {verdict[1]}.")
-        results.append(result)
+    rejections = []
+    reply = encode(Item.APPLICATION_CONTEXT, APPLICATION_CONTEXT.encode())
+    for item in request.contexts.values():
+        try:
+            contexts[item.id] = _agree(item, request.roles.get(item.abstract_syntax), may_get, permissions, held)
+            result, syntax = ACCEPTED, contexts[item.id].syntax
+        except _Rejection as rejection:
+            result, syntax = rejection.result, syntaxes.IMPLICIT_LITTLE
+            rejections.append(f"Rejected {_shown(item.abstract_syntax) or 'a context with no class'}: {rejection}.")
+        fields = bytes((item.id, 0, result, 0))
+        reply += encode(Item.ANSWERED_CONTEXT, fields + encode(Item.TRANSFER_SYNTAX, syntax.encode()))
 
-    accept = primitives.A_ASSOCIATE()
-    accept.application_context_name = APPLICATION_CONTEXT
-    accept.presentation_context_definition_results_list = results
-    accept.user_information = our_identity() + _options(user, {c.abstract_syntax: c for c in contexts.values()})
-    return Agreement(
-        contexts,
-        user.maximum_length or 0,
-        user.implementation_version_name or str(user.implementation_class_uid or ""),
-        tuple(dict.fromkeys(rejections)),
-        A_ASSOCIATE_AC(accept).encode()[6 + FIXED_PART :],
-    )
+    identity = [primitive.from_primitive().encode() for primitive in our_identity()]
+    options = _options(request, {context.abstract_syntax: context for context in contexts.values()})
+    # Some instruments expect the sub-items in the order of their types.
+    reply += encode(Item.USER_INFORMATION, b"".join(sorted(identity + options, key=lambda item: item[0])))
+    implementation = records.printable(request.implementation_version or request.implementation_class)[:64]
+    return Agreement(contexts, request.max_length, implementation, tuple(dict.fromkeys(rejections)), reply)
 
 
-def _judge(
-    context_id: int,
-    abstract: str,
-    offered: list[str],
-    roles: tuple[bool, bool],
-    permissions: frozenset[str],
-    held: Kinds,
-) -> Context | tuple[int, str]:
-    if not (service := sop_classes.service_of(abstract)):
-        return _CLASS_NOT_SUPPORTED, "the archive does not offer this service"
-    is_storage = service is sop_classes.STORAGE
-    serves = roles[0] and (not service.permission or service.permission in permissions)
-    sends = roles[1] and is_storage and "may_retrieve" in permissions
-    sends |= roles[1] and abstract == sop_classes.STORAGE_COMMITMENT and bool(permissions)
+def _shown(uid: str) -> str:
+    return records.printable(uids.name(uid))[:128]
+
+
+def _is_get(sop_class: str) -> bool:
+    service = sop_classes.service_of(sop_class)
+    return service is not None and Operation.C_GET in service.operations
+
+
+def _agree(item: ContextItem, roles: Roles | None, may_get: bool, permissions: frozenset[str], held: Kinds) -> Context:
+    """Agree to one context, or raise `_Rejection`. `may_get` says that the association can carry a C-GET."""
+    sop_class = item.abstract_syntax
+    service = sop_classes.service_of(sop_class)
+    if not service:
+        raise _Rejection(_CLASS_NOT_SUPPORTED, "the archive does not offer this service")
+    is_permitted = not service.permission or service.permission in permissions
+    only_receives = roles is not None and not roles.is_scu
+    if service is sop_classes.STORAGE:
+        # Some viewers ask for C-GET and select no role. Without C-GET, a caller can only mean to store.
+        sends = may_get and (roles is None or roles.is_scp)
+        serves = is_permitted and not (only_receives and sends)
+    elif sop_class == sop_classes.STORAGE_COMMITMENT:
+        sends = roles is not None and roles.is_scp and bool(permissions)
+        serves = is_permitted and not only_receives
+    else:
+        # We never make these requests on a caller's association, so it is the SCU whatever role it asks for.
+        sends, serves = False, is_permitted
     if not serves and not sends:
-        return _USER_REJECTION, "this node may not use it" + ("" if roles[0] else " in that role")
-    syntax = syntaxes.best_uncompressed(offered)
-    if is_storage:
-        syntax = (not serves and _for_get(abstract, offered, held)) or syntaxes.best_for_storage(offered)
+        raise _Rejection(_USER_REJECTION, "this node may not use it" + (" in that role" if only_receives else ""))
+
+    if service is not sop_classes.STORAGE:
+        syntax = syntaxes.best_uncompressed(item.syntaxes)
+    elif sends:
+        stored = {syntax for held_class, syntax in held if held_class == sop_class}
+        syntax = _for_get(item, stored, also_stores=serves)
+    else:
+        syntax = _for_storage(item)
     if not syntax:
-        names = ", ".join(uids.name(uid) for uid in offered[:5]) or "no transfer syntax"
-        return _SYNTAXES_NOT_SUPPORTED, f"it was offered only in {names}"
-    return Context(context_id, abstract, syntax, serves, sends)
+        names = ", ".join(map(_shown, item.syntaxes[:5])) or "no transfer syntax"
+        raise _Rejection(_SYNTAXES_NOT_SUPPORTED, f"it was offered only in {names}")
+    return Context(item.id, sop_class, syntax, serves, sends)
 
 
-def _for_get(abstract: str, offered: list[str], held: Kinds) -> str | None:
-    """An uncompressed syntax carries whatever we can decode. A compressed one is better if the class has no other."""
-    stored = {syntax for sop_class, syntax in held if sop_class == abstract}
-    for syntax in offered:
-        if syntax in stored and not syntaxes.is_native(syntax) and not (stored - {syntax}) & syntaxes.DECODABLE:
+def _for_storage(item: ContextItem) -> str | None:
+    """Choose the syntax to receive in. A sender cannot convert video, whatever else its toolkit offers with it."""
+    video = [syntax for syntax in item.syntaxes if syntax in syntaxes.VIDEO]
+    # Some senders offer every syntax that they know for every class, also for still images.
+    if video and (video[0] == item.syntaxes[0] or item.abstract_syntax in _VIDEO_CLASSES):
+        return video[0]
+    return syntaxes.best_for_storage(item.syntaxes)
+
+
+def _for_get(item: ContextItem, stored: set[str], also_stores: bool) -> str | None:
+    """Choose the syntax to send in, knowing only the syntaxes that the class is `stored` in.
+
+    An uncompressed one carries whatever we can decode. A compressed one is better if the class has no other.
+    """
+    for_storage = _for_storage(item)
+    if also_stores and not stored:
+        return for_storage
+    offered_and_stored = [syntax for syntax in item.syntaxes if syntax in stored]
+    for syntax in offered_and_stored:
+        if syntaxes.is_native(syntax) or (stored - {syntax}) & syntaxes.DECODABLE:
+            continue
+        # A peer that may also store must not be made to compress, perhaps with loss, where we can decompress.
+        if not also_stores or syntax == for_storage or syntax not in syntaxes.DECODABLE:
             return syntax
-    return syntaxes.best_uncompressed(offered)
+    return syntaxes.best_uncompressed(item.syntaxes) or next(iter(offered_and_stored), for_storage)
 
 
-def _options(user: Any, accepted: dict[str, Context]) -> list[Any]:
-    replies: list[Any] = []
-    if window := user.async_ops_window:
-        ours = primitives.AsynchronousOperationsWindowNegotiation()
-        ours.maximum_number_operations_invoked = min(window.max_operations_invoked or MAX_WINDOW, MAX_WINDOW)
-        ours.maximum_number_operations_performed = 1
-        replies.append(ours)
-    for uid in user.role_selection:
-        if context := accepted.get(uid):
-            role = primitives.SCP_SCU_RoleSelectionNegotiation()
-            role.sop_class_uid, role.scu_role, role.scp_role = uid, context.serves, context.sends
-            replies.append(role)
-    for item in user.ext_neg:
-        if item.uid in accepted and (abilities := _abilities(item.uid, item.app_info or b"")):
-            extended = primitives.SOPClassExtendedNegotiation()
-            extended.sop_class_uid, extended.service_class_application_information = item.uid, abilities
-            replies.append(extended)
+def _options(request: Items, accepted: dict[str, Context]) -> list[bytes]:
+    replies = []
+    if request.window is not None:
+        window = min(request.window or MAX_WINDOW, MAX_WINDOW)
+        replies.append(encode(Item.OPERATIONS_WINDOW, struct.pack(">HH", window, 1)))
+    for sop_class, context in accepted.items():
+        asked = request.roles.get(sop_class)
+        # No answer leaves the default roles, which is the only way to grant an SCU role that was not asked for.
+        if asked and (asked.is_scu or not context.serves):
+            replies.append(encode_for_class(Item.ROLE_SELECTION, sop_class, bytes((context.serves, context.sends))))
+        if sop_class in request.extended:
+            abilities = _abilities(sop_class, request.extended[sop_class][:_MAX_FLAGS])
+            if abilities:
+                replies.append(encode_for_class(Item.EXTENDED_NEGOTIATION, sop_class, abilities))
     return replies
 
 

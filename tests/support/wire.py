@@ -23,6 +23,18 @@ def item(kind, body):
     return struct.pack(">BxH", kind, len(body)) + body
 
 
+APPLICATION_CONTEXT = item(0x10, b"1.2.840.10008.3.1.1.1")
+
+
+def context_item(number, abstract, *syntaxes, more=b""):
+    offered = b"".join(item(0x40, syntax.encode()) for syntax in syntaxes)
+    return item(0x20, bytes((number, 0, 0, 0)) + item(0x30, abstract.encode()) + more + offered)
+
+
+def role_item(sop_class, is_scu, is_scp):
+    return item(0x54, struct.pack(">H", len(sop_class)) + sop_class.encode() + bytes((is_scu, is_scp)))
+
+
 def pdu(kind, body):
     return struct.pack(">BxI", kind, len(body)) + body
 
@@ -64,9 +76,10 @@ def cancel_request(context, message_id):
 
 
 class RawPeer:
-    def __init__(self, port, title="DEVICE", host=LOOPBACK):
+    def __init__(self, port, title="DEVICE", host=LOOPBACK, accepted=None):
+        """With an `accepted` socket it is the one who was called."""
         self.title = title
-        self.socket = socket.create_connection((host, port), timeout=30)
+        self.socket = accepted or socket.create_connection((host, port), timeout=30)
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.reader = self.socket.makefile("rb")
         self.longest_pdu = 0
@@ -79,13 +92,13 @@ class RawPeer:
         self.socket.close()
 
     def request(self, contexts=DEFAULT_CONTEXTS, called="CZMA", max_length=16384, options=b""):
-        body = b"\0\1\0\0" + called.encode().ljust(16) + self.title.encode().ljust(16) + bytes(32)
-        body += item(0x10, b"1.2.840.10008.3.1.1.1")
-        for index, (abstract, *syntaxes) in enumerate(contexts):
-            offered = b"".join(item(0x40, syntax.encode()) for syntax in syntaxes)
-            body += item(0x20, bytes((2 * index + 1, 0, 0, 0)) + item(0x30, abstract.encode()) + offered)
-        body += item(0x50, item(0x51, struct.pack(">I", max_length)) + item(0x52, b"2.25.1") + options)
-        self.send(pdu(1, body))
+        proposed = b"".join(context_item(2 * index + 1, *context) for index, context in enumerate(contexts))
+        user = item(0x50, item(0x51, struct.pack(">I", max_length)) + item(0x52, b"2.25.1") + options)
+        return self.request_with(APPLICATION_CONTEXT + proposed + user, called)
+
+    def request_with(self, items, called="CZMA"):
+        titles = called.encode().ljust(16) + self.title.encode().ljust(16)
+        self.send(pdu(1, b"\0\1\0\0" + titles + bytes(32) + items))
         return self.read_pdu()
 
     def associate(self, *arguments, **options):
@@ -100,12 +113,19 @@ class RawPeer:
         self.longest_pdu = max(self.longest_pdu, length)
         return kind, self.reader.read(length)
 
+    def is_ending(self):
+        """Whether the next PDU is no data. A request for release is granted."""
+        kind = self.reader.peek(1)[:1]
+        if kind == bytes([RELEASE]):
+            self.send(pdu(RELEASED, bytes(4)))
+        return kind != bytes([DATA])
+
     def _read_part(self):
         data = b""
         while True:
             kind, body = self.read_pdu()
             assert kind == DATA, f"Got a PDU of type {kind}."
-            data += body[6:]
+            data, self.last_context = data + body[6:], body[4]
             if body[5] & 2:
                 return data
 
