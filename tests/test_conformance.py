@@ -82,7 +82,7 @@ def tables():
         "character sets": ", ".join(
             term
             for term in sorted({*python_encoding, "ISO_IR 203"})
-            if term and charsets._spelling(term) in charsets._CODECS
+            if term and charsets.spelling(term) in charsets._CODECS
         )
         + "\n",
         "refusals": table(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from forum.archive import files, indexing
 from forum.archive.models import Instance
-from forum.imaging import hashes, large_values, laterality, part10, tags
+from forum.imaging import charsets, hashes, large_values, laterality, part10, recoding, tags
 from forum.imaging.dataset import DataSet, Source
 
 _OTHER_CONTENT = "Its content is not that of the instance that we asked for."
@@ -55,9 +55,11 @@ def _has_our_content(stored: Instance, restored: DataSet, theirs: DataSet) -> bo
     if hashes.content_tag(restored):
         return True
     # Without pixels the header is the content, so the other archive must hold that too.
+    # We may have sent it in another character set, and hashes read some text differently from how we do.
     return any(
         hashes.content_hash(form) == hashes.content_hash({tag: theirs[tag] for tag in form.keys() & theirs.keys()})
-        for form in _with_each_eye(restored)
+        for ours in (restored, recoding.with_values(restored, {}, charsets.of(theirs).terms))
+        for form in _with_each_eye(ours)
     )
 
 

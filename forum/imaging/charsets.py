@@ -1,59 +1,51 @@
 """Text under a Specific Character Set (PS3.5 section 6.1)."""
 
-import re
 from functools import lru_cache
 from itertools import groupby
 
 from pydicom import charset as pydicom_charset
 
-from forum.imaging import tags
+from forum.imaging import format1_text, iso2022, tags, unescaped_text
 from forum.imaging.dataset import DataSet, ascii_text, raw
+from forum.imaging.format1_text import spelling
 
 UTF8 = "ISO_IR 192"
 LATIN1 = "ISO_IR 100"
 
-_ESCAPE = b"\x1b"
-# After one of these, ISO 2022 text is back in its first character set.
-_DELIMITERS = {ord(character) for character in "\\\r\n\t\f"}
-_NAME_DELIMITERS = {ord(character) for character in "\\^="}
-
-
-def _spelling(term: str) -> str:
-    return re.sub(r"[^A-Z0-9]", "", term.upper())
-
-
-# Keyed without case and punctuation: instruments write "ISO IR 100", "iso_ir100" and "UTF-8".
-_CODECS = {_spelling(term): codec for term, codec in pydicom_charset.python_encoding.items()} | {
-    "UTF8": "UTF8",
-    "ISO88591": "latin_1",
-    "ISOIR203": "iso8859_15",
-    "ISO2022IR203": "iso8859_15",
+# Names that DICOM does not define, and instruments write all the same.
+_OTHER_NAMES = {
+    "UTF8": ("ISO 2022 IR 192", "IR 192", "UNICODE"),
+    "latin_1": ("LATIN1", "WINDOWS-1252", "CP1252"),
+    "shift_jis": ("SHIFT_JIS", "SJIS", "CP932", "WINDOWS-31J"),
+    "iso2022_jp": ("ISO_IR 87", "ISO-2022-JP"),
+    "iso2022_jp_2": ("ISO_IR 159",),
+    "euc_jp": ("EUC-JP",),
+    "euc_kr": ("ISO_IR 149", "EUC-KR", "CP949", "WINDOWS-949", "KS_C_5601-1987", "KS X 1001"),
+    "iso_ir_58": ("ISO_IR 58", "GB2312"),
+    "GB18030": ("ISO 2022 GB18030",),
+    "GBK": ("CP936",),
+    "cp950": ("BIG5",),
+    **{f"iso8859_{part}": (f"ISO-8859-{part}",) for part in (2, 3, 4, 5, 6, 7, 8, 9, 15)},
+    **{f"cp{page}": (f"WINDOWS-{page}", f"CP{page}") for page in (1250, 1251, 1253, 1254, 1255, 1256, 1257)},
 }
+# Keyed without case and punctuation: instruments write "ISO IR 100", "iso_ir100" and "UTF-8".
+_CODECS = format1_text.CODECS | {spelling(name): codec for codec, names in _OTHER_NAMES.items() for name in names}
 _DEFAULT = pydicom_charset.default_encoding
 
 
 class Charset:
     def __init__(self, terms: str) -> None:
         self.terms = terms
-        self._codecs = [_CODECS.get(_spelling(term), _DEFAULT) for term in terms.split("\\")]
+        self._codecs = [_CODECS.get(spelling(term), _DEFAULT) for term in terms.split("\\")]
+        self._declared = [codec for codec in self._codecs if codec != _DEFAULT]
         self.is_utf8 = self._codecs[0] == "UTF8"
 
     def decode(self, value: bytes, vr: str = "LO") -> str:
-        """Never fails, and never maps two different values to one text by dropping bytes."""
-        if _ESCAPE in value:
-            delimiters = _NAME_DELIMITERS if vr == "PN" else _DELIMITERS
-            text = pydicom_charset.decode_bytes(value, self._codecs, delimiters)
-            return value.decode("latin-1") if "\ufffd" in text else text
-        if value.isascii():
-            return value.decode()
-        declared = [codec for codec in self._codecs if codec != _DEFAULT]
-        # Undeclared or wrongly declared text is nearly always one of these two.
-        for codec in (*declared[:1], "utf-8", "cp1252"):
-            try:
-                return value.decode(codec)
-            except UnicodeDecodeError:
-                continue
-        return value.decode("latin-1")
+        """Return the text. It never fails, and drops no byte that it cannot read."""
+        if iso2022.ESCAPE in value:
+            initial = None if self._codecs[0] == _DEFAULT else self._codecs[0]
+            return iso2022.decode(value, vr, self._declared, initial)
+        return value.decode() if value.isascii() else unescaped_text.decode(value, self._declared)
 
     def holds(self, text: str) -> bool:
         return text.isascii() or self.is_utf8 or all(self._codec_for(character) for character in text)
@@ -76,7 +68,7 @@ class Charset:
             # Python writes these escapes itself, and returns to ASCII.
             encoded = run.encode(codec)
             return encoded.removesuffix(b"\x1b(B") + b"\x1b(J" if first == "shift_jis" else encoded
-        if codec == first:
+        if codec == first or codec not in escapes:
             return run.encode(codec)
         return escapes.get(codec, b"") + run.encode(codec) + back
 
@@ -87,8 +79,8 @@ class Charset:
             try:
                 if codec in pydicom_charset.custom_encoders:
                     pydicom_charset.custom_encoders[codec](character)
-                else:
-                    character.encode("ascii" if codec == _DEFAULT else codec)
+                elif len(character.encode("ascii" if codec == _DEFAULT else codec)) > 4:
+                    continue  # Python spells out a syllable that the Korean set lacks, which few others read.
             except UnicodeError:
                 continue
             return codec
@@ -104,6 +96,11 @@ def of(dataset: DataSet, inherited: Charset | None = None) -> Charset:
     """An item may declare its own set; otherwise that of its parent holds."""
     terms = ascii_text(dataset, tags.SPECIFIC_CHARACTER_SET)[:256]
     return inherited if inherited and not terms else named(terms)
+
+
+def declaration(dataset: DataSet) -> DataSet:
+    """Return a data set with only the Specific Character Set of this one, to go with some of its values."""
+    return {tag: dataset[tag] for tag in (tags.SPECIFIC_CHARACTER_SET,) if tag in dataset}
 
 
 def text(dataset: DataSet, tag: int, charset: Charset) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Container, Iterator
 
 from blake3 import blake3
 
-from forum.imaging import charsets, tags, vrs
+from forum.imaging import charsets, format1_text, tags, vrs
 from forum.imaging.charsets import Charset
 from forum.imaging.dataset import Bulk, DataSet
 from forum.imaging.parser import MAX_DEPTH, as_sequence, fragments
@@ -100,7 +100,7 @@ def _feed(update: Callable[[bytes], object], dataset: DataSet, inherited: Charse
                 update(chunk)
         elif isinstance(value, bytes):
             if vr in vrs.TEXT:
-                value = charset.decode(value, vr).rstrip(" ").encode()
+                value = format1_text.decode(value, vr, charset.terms).rstrip(" ").encode()
             value += vrs.padding(vr) * (len(value) & 1)
             if vr in vrs.SPACE_PADDED and not tags.is_private(tag):
                 value = value.rstrip(b" \0")

@@ -1,35 +1,46 @@
 """Puts new text into a data set, and changes its character set when it must."""
 
+import codecs
 import re
+import struct
 from collections.abc import Mapping
 
 from forum.imaging import charsets, tags, vrs
 from forum.imaging.charsets import Charset
-from forum.imaging.dataset import Bulk, DataSet, Value
+from forum.imaging.dataset import CHUNK_SIZE, Bulk, DataSet, Value
 from forum.imaging.parser import MAX_DEPTH, as_sequence
 
 MAX_RECODED_VALUE = 16 << 20
 # Control characters that no DICOM text holds (PS3.5 6.1.3).
 _BINARY = re.compile(rb"[\x00-\x08\x0b\x0e-\x1a\x1c-\x1f]")
+# Letters and spaces, without the two accented Latin letters in a row that numbers give and words hardly do.
+_WORDS = re.compile(r"(?:(?![À-ÿ]{2})[^\W\d_]| )+")
+# Measurements lie between these. Text that is read as floating-point numbers seldom does.
+_SMALLEST_MEASUREMENT, _LARGEST_MEASUREMENT = 1e-7, 1e8
 
 
 class _UnknownText(Exception):
     """A value may be text that needs converting, but we cannot be sure, or cannot hold it."""
 
 
-def with_values(dataset: DataSet, values: Mapping[int, str], wanted: str | None = None) -> DataSet:
+def with_values(
+    dataset: DataSet, values: Mapping[int, str], wanted: str | None = None, insist: bool = False
+) -> DataSet:
     """A copy with `values` set, in the `wanted` character set, else in its own or, if need be, UTF-8.
 
     If a value of unknown VR may be text, converting it could destroy binary data and leaving it could garble
-    text. Then the character set stays, and characters that it lacks become question marks.
+    text. Then the character set stays, and characters that it lacks become question marks. With `insist`,
+    the set changes all the same if the values or a Latin-1 reader need it, and such a value keeps its bytes.
     """
     charset = charsets.of(dataset)
-    if wanted is None and not all(charset.holds(value) for value in values.values()):
+    holds_values = all(charset.holds(value) for value in values.values())
+    if wanted is None and not holds_values:
         wanted = charsets.UTF8
     result = dict(dataset)
     if wanted is not None:
         try:
-            result = _recoded(dataset, charset, charsets.named(wanted))
+            must_change = insist and (wanted == charsets.LATIN1 or not holds_values)
+            result = _recoded(dataset, charset, charsets.named(wanted), must_change)
         except _UnknownText:
             pass
         else:
@@ -40,17 +51,28 @@ def with_values(dataset: DataSet, values: Mapping[int, str], wanted: str | None 
     return result
 
 
-def _recoded(dataset: DataSet, inherited: Charset, target: Charset) -> DataSet:
+def with_items_of(dataset: DataSet, donor: DataSet, tag: int) -> DataSet:
+    """Return a copy with another data set's sequence, all in UTF-8 if the two differ in character set."""
+    if charsets.of(dataset).terms != charsets.of(donor).terms:
+        utf8 = charsets.named(charsets.UTF8)
+        dataset, donor = (_recoded(one, charsets.of(one), utf8, must_change=True) for one in (dataset, donor))
+        dataset[tags.SPECIFIC_CHARACTER_SET] = ("CS", charsets.UTF8.encode())
+    return dataset | {tag: donor[tag]}
+
+
+def _recoded(dataset: DataSet, inherited: Charset, target: Charset, must_change: bool) -> DataSet:
     charset = charsets.of(dataset, inherited)
     result: DataSet = {}
     for tag, (vr, value) in dataset.items():
         if tag == tags.SPECIFIC_CHARACTER_SET:
             continue
         if isinstance(value, list):
-            value = [_recoded(item, charset, target) for item in value]
+            value = [_recoded(item, charset, target, must_change) for item in value]
         elif vr in vrs.TEXT and not _is_plain(value):
             value = target.encode(charset.decode(_whole(value), vr).rstrip(" \0"))
-        elif vr == "UN" and charset.terms != target.terms and _may_hold_foreign_text(value):
+        elif (
+            vr == "UN" and not must_change and charset.terms != target.terms and _may_hold_foreign_text(value, charset)
+        ):
             raise _UnknownText
         result[tag] = (vr, value)
     return result
@@ -70,16 +92,43 @@ def _is_plain(value: bytes | Bulk) -> bool:
     return all(chunk.isascii() and b"\x1b" not in chunk for chunk in chunks)
 
 
-def _may_hold_foreign_text(value: Value, depth: int = 0) -> bool:
+def _may_hold_foreign_text(value: Value, charset: Charset, depth: int = 0) -> bool:
     if depth > MAX_DEPTH:
         return True
     if (sequence := as_sequence(value)) is not None:
         return any(
-            _may_hold_foreign_text(inner, depth + 1)
+            _may_hold_foreign_text(inner, charset, depth + 1)
             for item in sequence
             for vr, inner in item.values()
             if vr in vrs.TEXT or vr in ("UN", "SQ")
         )
     assert not isinstance(value, list)
     start = value if isinstance(value, bytes) else next(value.chunks(), b"")
-    return not _BINARY.search(start.rstrip(b"\0")) and not _is_plain(value)
+    if _BINARY.search(start.rstrip(b"\0")) or _is_plain(value):
+        return False
+    if charset.is_utf8 and not _is_utf8(start):
+        return False
+    text = charset.decode(start).rstrip("\0")
+    is_words = _WORDS.fullmatch(text) and len(text) > 1 and text in (text.upper(), text.lower(), text.title())
+    return bool(is_words) or not _reads_as_numbers(start)
+
+
+def _is_utf8(start: bytes) -> bool:
+    """Whether it is valid UTF-8 with more than ASCII, which numbers hardly ever are."""
+    try:
+        text = codecs.getincrementaldecoder("utf-8")().decode(start, final=len(start) < CHUNK_SIZE)
+    except UnicodeDecodeError:
+        return False
+    return not text.isascii() or len(start) == CHUNK_SIZE
+
+
+def _reads_as_numbers(value: bytes) -> bool:
+    """Whether the bytes are a short integer, or floating-point numbers of a likely size."""
+    if len(value) == 2 or (len(value) in (4, 8) and value[2:] in (bytes(len(value) - 2), b"\xff" * (len(value) - 2))):
+        return True
+    for form in ("<f", "<d"):
+        if len(value) % struct.calcsize(form) == 0:
+            sizes = (abs(number) for (number,) in struct.iter_unpack(form, value) if number)
+            if all(_SMALLEST_MEASUREMENT < size < _LARGEST_MEASUREMENT for size in sizes):
+                return True
+    return False

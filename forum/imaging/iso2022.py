@@ -1,0 +1,164 @@
+"""Text with ISO 2022 escape sequences (PS3.5 6.1.2.5).
+
+An escape sequence is believed whether or not Specific Character Set lists its set. So are the neighbours that
+DICOM does not define and instruments send, such as those of Japanese and Korean e-mail.
+"""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from math import inf
+
+from forum.imaging import unescaped_text
+
+ESCAPE = b"\x1b"
+
+_ASCII, _KATAKANA, _KANJI = "ascii", unescaped_text.KATAKANA, "euc_jp"
+_SUPPLEMENTARY_KANJI = "jis_x_0212"
+# By what follows the escape byte: the set for bytes below 128 (G0), and the set for those above (G1).
+_LOW_SETS = {
+    **dict.fromkeys((b"(B", b"(J", b"(H"), _ASCII),
+    b"(I": _KATAKANA,
+    **dict.fromkeys((b"$B", b"$@", b"$(B", b"$(@", b"$(O", b"$(Q"), _KANJI),
+    b"$(D": _SUPPLEMENTARY_KANJI,
+    **dict.fromkeys((b"$A", b"$(A"), "gb18030"),
+    **dict.fromkeys((b"$C", b"$(C"), "euc_kr"),
+}
+_HIGH_SETS = {
+    b")I": _KATAKANA,
+    b"$)A": "iso_ir_58",
+    b"$)B": _KANJI,
+    b"$)C": "euc_kr",
+    b"-A": unescaped_text.LATIN1,
+    b"-B": "iso8859_2",
+    b"-C": "iso8859_3",
+    b"-D": "iso8859_4",
+    b"-F": "iso8859_7",
+    b"-G": "iso8859_6",
+    b"-H": "iso8859_8",
+    b"-L": "iso8859_5",
+    b"-M": "iso8859_9",
+    b"-T": "iso_ir_166",
+    b"-b": "iso8859_15",
+}
+# It announces the 1990 revision of the kanji, and changes nothing.
+_REVISION = b"&@"
+_KNOWN_ESCAPE = re.compile(b"\x1b(%s)" % b"|".join(map(re.escape, (*_LOW_SETS, *_HIGH_SETS, _REVISION))))
+_SHIFTED_OUT = re.compile(rb"\x0e([^\x0e\x0f]*)\x0f?")
+_HIGH_OR_CONTROL = re.compile(rb"([\x80-\xff]+|[\0-\x20\x7f]+)")
+_TO_HIGH = bytes(byte | 0x80 if 0x21 <= byte <= 0x7E else byte for byte in range(256))
+_DELIMITERS, _NAME_DELIMITERS = b"\\\r\n\t\f", b"\\^="
+# Longer than any name. Beyond it, delimiters between kanji are not looked for.
+_LONGEST_GUESS = 1024
+
+
+def decode(value: bytes, vr: str, declared: Sequence[str], initial: str | None) -> str:
+    """`declared` are the codecs of Specific Character Set, and `initial` is that of its first value, unless ASCII."""
+    delimiters = _NAME_DELIMITERS if vr == "PN" else _DELIMITERS
+    first, *rest = _KNOWN_ESCAPE.split(value)
+    escapes, runs = rest[::2], rest[1::2]
+    low, high = _ASCII, None
+    parts = [_high_text(first, declared)]
+    for index, (escape, run) in enumerate(zip(escapes, runs, strict=True)):
+        low, high = _LOW_SETS.get(escape, low), _HIGH_SETS.get(escape, high)
+        if low != _ASCII:
+            is_closed = index + 1 < len(escapes) and _LOW_SETS.get(escapes[index + 1]) in (_ASCII, _KATAKANA)
+            parts.append(_low_text(run, low, delimiters, is_closed, [high] if high else declared))
+        elif not high:
+            parts.append(_high_text(run, declared))
+        elif initial in (None, high) or initial in unescaped_text.MULTIBYTE:
+            parts.append(_high_text(_without_shifts(run), [high]))
+        else:
+            # A delimiter brings the initial set back, unless the writer does not know that.
+            end = min((run.index(byte) for byte in delimiters if byte in run), default=len(run))
+            parts.append(_high_text(_without_shifts(run[:end]), [high]) + _after_delimiter(run[end:], initial, high))
+            high = None if end < len(run) else high
+    return "".join(parts)
+
+
+def _high_text(run: bytes, codecs: Sequence[str]) -> str:
+    return run.decode() if run.isascii() else unescaped_text.decode(run, codecs)
+
+
+def _after_delimiter(run: bytes, initial: str | None, last_used: str) -> str:
+    return _high_text(run, [codec for codec in (initial, last_used) if codec])
+
+
+def _without_shifts(run: bytes) -> bytes:
+    """Korean e-mail writes its letters in seven bits, between the controls SO and SI."""
+    return _SHIFTED_OUT.sub(lambda shifted: shifted[1].translate(_TO_HIGH), run)
+
+
+def _low_text(run: bytes, low: str, delimiters: bytes, is_closed: bool, high_codecs: Sequence[str]) -> str:
+    """Read a run in which bytes below 128 are not ASCII. A writer who has not closed it may not at delimiters."""
+    parts = []
+    for piece in filter(None, _HIGH_OR_CONTROL.split(run)):
+        if piece[0] > 0x7F and low != _KATAKANA and len(piece) % 2 == 0:
+            parts.append(_high_text(piece, [_KANJI if low == _SUPPLEMENTARY_KANJI else low, *high_codecs]))
+        elif not 0x20 < piece[0] < 0x7F:
+            parts.append(_high_text(piece, [*high_codecs, _KATAKANA]))
+        elif low == _KATAKANA:
+            parts.append(piece.translate(_TO_HIGH).decode("cp932", "backslashreplace"))
+        else:
+            parts.append(_pairs_text(piece, low, delimiters, is_closed))
+    return "".join(parts)
+
+
+def _pairs_text(piece: bytes, low: str, delimiters: bytes, is_closed: bool) -> str:
+    characters = [_character(piece[at : at + 2], low) for at in range(0, len(piece), 2)]
+    if not (is_closed and all(characters)) and len(piece) <= _LONGEST_GUESS:
+        guess = _with_delimiters(piece, low, delimiters)
+        if guess:
+            return guess
+    if not characters[-1] and len(piece) % 2:
+        characters[-1] = "?"  # A length limit has cut it.
+    # Bytes that we cannot read are spelt out, so that two different values never become one text.
+    return "".join(character or piece[2 * index : 2 * index + 2].hex() for index, character in enumerate(characters))
+
+
+def _character(pair: bytes, low: str) -> str:
+    """Return the character that two seven-bit bytes stand for, or nothing."""
+    high = pair.translate(_TO_HIGH)
+    if low == _SUPPLEMENTARY_KANJI:
+        readings = [(b"\x8f" + high, _KANJI)]
+    elif low == _KANJI:
+        readings = [(high, _KANJI), (_as_shift_jis(pair), "cp932"), (high, "euc_jis_2004")]
+    else:
+        readings = [(high, low)]
+    for data, codec in readings if len(pair) == 2 else ():
+        with suppress(UnicodeDecodeError):
+            return data.decode(codec)
+    return ""
+
+
+def _as_shift_jis(pair: bytes) -> bytes:
+    """Windows fills the empty rows of the standard with more kanji, and its codec is the one that knows them."""
+    row, cell = pair[0], pair[-1]
+    lead = (row + 1) // 2 + (0x70 if row <= 0x5E else 0xB0)
+    trail = cell + 0x1F + (cell >= 0x60) if row % 2 else cell + 0x7E
+    return bytes((lead, trail))
+
+
+def _with_delimiters(piece: bytes, low: str, delimiters: bytes) -> str:
+    """Return the likeliest reading if a delimiter may stand between the pairs, or nothing if there is none.
+
+    A caret's byte is also half of many kanji. The reading with the most everyday characters wins.
+    """
+    best: list[tuple[float, str]] = [(inf, "")] * len(piece) + [(0, ""), (inf, "")]
+    for at in reversed(range(len(piece))):
+        character = _character(piece[at : at + 2], low)
+        if character:
+            cost, text = best[at + 2]
+            best[at] = (cost + _rarity(piece[at], low), character + text)
+        if piece[at] in delimiters:
+            cost, text = best[at + 1]
+            best[at] = min(best[at], (cost + 1, chr(piece[at]) + text))
+    cost, text = best[0]
+    return text if cost < inf else ""
+
+
+def _rarity(first_byte: int, low: str) -> float:
+    """Each of these sets has its everyday characters in the rows from 16 to 47, and Japanese its kana in 4 and 5."""
+    if low == _KANJI and first_byte in (0x24, 0x25):
+        return 0.5
+    return 1 if 0x30 <= first_byte <= 0x4F else 3
