@@ -3,8 +3,11 @@
 from dimse_gateway import statuses
 from dimse_gateway.association import Association
 from dimse_gateway.channel import Message
+from dimse_gateway.commands import Command
 from dimse_gateway.upload import Upload
+from forum.archive.ingest import Receipt
 from forum.archive.signals import Outcome
+from forum.imaging import uids
 
 
 def store(association: Association, request: Message) -> None:
@@ -15,4 +18,17 @@ def store(association: Association, request: Message) -> None:
     if receipt.outcome != Outcome.STORED and not is_retrieved:
         request.sink.close()
         association.record.note(f"C-STORE of {receipt.sop_instance_uid}: {receipt.outcome.value}.")
-    association.respond(request, statuses.SUCCESS)
+    mismatch = _mismatch(request.command, receipt)
+    if mismatch:
+        stored_as = f"It is stored as {receipt.sop_instance_uid}, {uids.name(receipt.sop_class_uid)}."
+        association.record.problem(f"C-STORE of {request.command.sop_instance_uid}: {mismatch} {stored_as}")
+    association.respond(request, statuses.DATA_SET_DOES_NOT_MATCH if mismatch else statuses.SUCCESS, comment=mismatch)
+
+
+def _mismatch(command: Command, receipt: Receipt) -> str:
+    """Say which UID of the data set is not the command's. The sender would look for the instance in vain."""
+    if command.sop_instance_uid and command.sop_instance_uid != receipt.sop_instance_uid:
+        return "The data set has another SOP Instance UID than the command."
+    if command.sop_class_uid != receipt.sop_class_uid:
+        return "The data set has another SOP Class UID than the command."
+    return ""

@@ -95,8 +95,8 @@ def image(instance: Instance) -> Iterator[Image]:
             yield Image(*known, source)
             return
         with part10.read(source, files.scratch_folder()) as file:
-            known = Frames(file.dataset, instance.syntax), rendering.looks_of(file.dataset), []
-            if not syntaxes.is_deflated(instance.syntax):
+            known = Frames(file.dataset, file.meta.syntax), rendering.looks_of(file.dataset), []
+            if not syntaxes.is_deflated(file.meta.syntax):
                 with _caching:
                     _cache[instance.checksum] = known
                     while len(_cache) > CACHED_IMAGES:

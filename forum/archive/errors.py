@@ -36,6 +36,10 @@ class UnsupportedClass(Refused):
     """The class is not a storage class."""
 
 
+class NotAnInstance(UnsupportedClass):
+    """The data set is a worklist entry or a query."""
+
+
 class AmbiguousPatient(Refused):
     """A patient ID fits more than one person."""
 

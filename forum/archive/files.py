@@ -79,6 +79,8 @@ class Incoming:
 
     # Whether the file is in its day's folder, and no longer in memory or a staging folder.
     _is_in_place = False
+    # Whether an earlier version may have acknowledged it, so that no newer rule may keep it out.
+    is_already_stored = False
 
     def __init__(self, limits: StorageSettings) -> None:
         self.limits = limits

@@ -13,7 +13,7 @@ from typing import IO
 
 from forum.archive import capturing, files
 from forum.archive.capturing import Details
-from forum.archive.errors import Refused
+from forum.archive.errors import NotAnInstance, Refused
 from forum.archive.ingest import Intake
 from forum.archive.signals import Outcome
 from forum.imaging import part10, pictures, tags, uids
@@ -100,6 +100,8 @@ def store(candidate: Candidate, intake: Intake, details: Details | None = None) 
                     incoming.write(chunk)
                 receipt = intake.store(incoming)
                 return receipt.outcome, receipt.patient_key
+    except NotAnInstance as error:
+        raise NotAnObject(str(error)) from None
     except Undecodable as error:
         raise Unreadable(str(error)) from None
     except _ZIP_ERRORS as error:

@@ -18,6 +18,7 @@ from forum.archive.errors import (
     Duplicate,
     InvalidValue,
     MissingUid,
+    NotAnInstance,
     NotLive,
     OutOfSpace,
     StoreAway,
@@ -31,7 +32,8 @@ from forum.archive.models import HeldKind, Instance, StorageSettings
 from forum.archive.positions import Position
 from forum.archive.resending import Resend
 from forum.archive.signals import Arrival, Outcome
-from forum.imaging import hashes, large_values, part10, uids
+from forum.imaging import hashes, large_values, part10, tags, uids
+from forum.imaging.dataset import ascii_text
 from forum.imaging.part10 import DicomFile
 from forum.nodes.models import DuplicatePolicy
 
@@ -43,6 +45,12 @@ UNION ALL SELECT 0 FROM archive_binned WHERE uid = %s AND changed_hands
 UNION ALL SELECT 0 FROM archive_purged WHERE uid = %s AND changed_hands"""
 
 
+_SCHEDULED_STEPS = tags.named("ScheduledProcedureStepSequence")
+# The class that DCMTK's tools give the file of a data set that has none, such as a worklist entry or a query.
+_NO_CLASS = "1.2.276.0.7230010.3.1.0.1"
+_WORKLIST_CLASS = "1.2.840.10008.5.1.4.31"
+
+
 @dataclass(frozen=True, slots=True)
 class Receipt:
     outcome: Outcome
@@ -52,6 +60,22 @@ class Receipt:
     study_uid: str
     series_uid: str
     patient_key: int
+
+
+def _require_an_instance(file: DicomFile) -> None:
+    """Refuse a data set that is saved like an instance, and would only make up a patient and a study."""
+    dataset = file.dataset
+    if hashes.content_tag(dataset):
+        return
+    sop_class = ascii_text(dataset, tags.SOP_CLASS_UID) or file.meta.sop_class_uid
+    has_series = bool(ascii_text(dataset, tags.SERIES_INSTANCE_UID))
+    if sop_class == _WORKLIST_CLASS or (_SCHEDULED_STEPS in dataset and not has_series):
+        raise NotAnInstance("It is a worklist entry, not the result of an exam.")
+    has_class = sop_class != _NO_CLASS and uids.is_storage_class(sop_class)
+    if tags.QUERY_RETRIEVE_LEVEL in dataset and (file.meta.sop_class_uid == _NO_CLASS or not has_class):
+        raise NotAnInstance("It is a query or its answer, not the result of an exam.")
+    if sop_class == _NO_CLASS:
+        raise NotAnInstance("It has no SOP class and no content, like a worklist entry or a query.")
 
 
 class Intake:
@@ -118,6 +142,8 @@ class Intake:
         self._check_due_at = time.monotonic() + SECONDS_BETWEEN_CHECKS
 
     def _describe(self, file: DicomFile, incoming: Incoming) -> Description:
+        if not incoming.is_already_stored:
+            _require_an_instance(file)
         description = indexing.describe(file.dataset)
         instance = description.instance
         instance["uid"] = instance["uid"] or file.meta.sop_instance_uid

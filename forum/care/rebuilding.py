@@ -26,6 +26,8 @@ from forum.nodes.models import DuplicatePolicy
 class _InPlace(Incoming):
     """A file that is already in the store, and stays there whatever ingest makes of it."""
 
+    is_already_stored = True
+
     def __init__(self, key: str, source: Source) -> None:
         self._key, self._source, self.size = key, source, source.size
         self._checksum = files.checksum_of(source)

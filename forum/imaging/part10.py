@@ -5,11 +5,11 @@ import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO
 
-from forum.imaging import syntaxes, tags, uids, vrs
+from forum.imaging import syntaxes, tags, true_syntax, uids, vrs
 from forum.imaging.dataset import CHUNK_SIZE, DataSet, FileSource, Source, ascii_text, read_chunks
 from forum.imaging.encoder import Encoder
 from forum.imaging.errors import Unreadable
@@ -22,6 +22,7 @@ HEAD_SIZE = 64 * 1024
 INFLATED_ALLOWANCE = 256 << 20
 MAX_INFLATION = 100
 
+_META_GROUP = 2
 _GROUP_LENGTH = tags.named("FileMetaInformationGroupLength")
 _CLASS = tags.named("MediaStorageSOPClassUID")
 _INSTANCE = tags.named("MediaStorageSOPInstanceUID")
@@ -41,6 +42,8 @@ class Meta:
     syntax: str
     # Where the data set starts.
     offset: int
+    # What a second (0002,0010) says, which a sender left at the start of the data set.
+    stale_syntax: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,10 +86,22 @@ def _sniff_syntax(start: bytes) -> str:
 
 
 def read_meta(head: bytes) -> Meta:
+    """Read the file meta information. A second copy of it, which some senders leave in the data set, is passed over."""
     if head[128:132] != b"DICM":
         raise Unreadable("It is not a DICOM file.")
-    group: DataSet = {}
-    position = len(PREAMBLE)
+    stated: dict[int, list[str]] = {_CLASS: [], _INSTANCE: [], _SYNTAX: []}
+    position = _read_group(head, len(PREAMBLE), stated)
+    if head[position + 128 : position + 134] == b"DICM\2\0":
+        position = _read_group(head, position + len(PREAMBLE), stated)
+    if position >= len(head):
+        raise Unreadable("There is no data set after the file meta information.")
+    syntax, *stale = stated[_SYNTAX] or [_sniff_syntax(head[position : position + 8])]
+    sop_class, sop_instance = (next(iter(stated[tag]), "") for tag in (_CLASS, _INSTANCE))
+    return Meta(sop_class, sop_instance, syntax, position, stale[-1] if stale else "")
+
+
+def _read_group(head: bytes, position: int, stated: dict[int, list[str]]) -> int:
+    """Add the values of group 2 to `stated`, and return where the group ends."""
     # The group length is often wrong or absent, so the group ends where another begins.
     while head[position : position + 2] == b"\2\0" and position + 12 <= len(head):
         number, code, length, long_length = struct.unpack_from("<2xH2sHI", head, position)
@@ -95,12 +110,11 @@ def read_meta(head: bytes) -> Meta:
             position, length = position + 4, long_length
         elif vr not in vrs.ALL:
             length = struct.unpack_from("<I", head, position + 4)[0]
-        group[0x20000 | number] = (vr, head[position + 8 : position + 8 + length])
-        position += 8 + length
-    if position >= len(head):
-        raise Unreadable("There is no data set after the file meta information.")
-    syntax = ascii_text(group, _SYNTAX) or _sniff_syntax(head[position : position + 8])
-    return Meta(ascii_text(group, _CLASS), ascii_text(group, _INSTANCE), syntax, position)
+        tag, start = _META_GROUP << 16 | number, position + 8
+        position = start + length
+        if tag in stated and (value := ascii_text({tag: (vr, head[start:position])}, tag)):
+            stated[tag].append(value)
+    return position
 
 
 @contextmanager
@@ -116,9 +130,16 @@ def read(source: Source, scratch: Path) -> Iterator[DicomFile]:
             _inflate(source, offset, inflated)
             parser, offset = Parser(FileSource(inflated.fileno())), 0
         dataset = parser.parse(meta.syntax, offset)
-        if not any(tag >> 16 > 2 for tag in dataset):
+        if not any(tag >> 16 > _META_GROUP for tag in dataset):
             raise Unreadable("The data set is empty.")
-        yield DicomFile(meta, dataset, source, not parser.irregular and (source.size - meta.offset) % 2 == 0)
+        is_sound = not parser.irregular and (source.size - meta.offset) % 2 == 0
+        if min(dataset) >> 16 <= _META_GROUP and any(tag >> 16 == _META_GROUP for tag in dataset):
+            dataset = {tag: element for tag, element in dataset.items() if tag >> 16 != _META_GROUP}
+            is_sound = False
+        syntax = true_syntax.of(dataset, meta.syntax, meta.stale_syntax)
+        if syntax != meta.syntax:
+            meta, is_sound = replace(meta, syntax=syntax), False
+        yield DicomFile(meta, dataset, source, is_sound)
 
 
 def _inflate(source: Source, offset: int, target: IO[bytes]) -> None:

@@ -2,11 +2,13 @@ import zipfile
 
 import pytest
 from django.core.management import CommandError, call_command
-from pydicom.uid import ImplicitVRLittleEndian
+from pydicom.uid import ExplicitVRLittleEndian, ImplicitVRLittleEndian
+from pynetdicom.dsutils import encode
 
 from forum.archive import importing
-from forum.archive.models import Instance
-from tests.support.objects import data_set_bytes, file_bytes, image, save
+from forum.archive.models import Instance, Patient
+from forum.imaging import part10
+from tests.support.objects import PHOTOGRAPH, data_set_bytes, dataset, file_bytes, image, save
 
 pytestmark = pytest.mark.usefixtures("archive")
 
@@ -43,3 +45,28 @@ def test_bad_files_are_named_and_stop_no_other(tmp_path, capsys, monkeypatch):
 def test_a_missing_path_is_an_error(tmp_path):
     with pytest.raises(CommandError, match="does not exist"):
         call_command("import", tmp_path / "nothing")
+
+
+STEP = {"ScheduledProcedureStepSequence": [dataset(Modality="OP")], "StudyInstanceUID": "2.25.1"}
+DCMTK_FILE = "1.2.276.0.7230010.3.1.0.1"
+
+
+@pytest.mark.parametrize(
+    ("sop_class", "values", "reason"),
+    [
+        (DCMTK_FILE, STEP, "It is a worklist entry"),
+        (PHOTOGRAPH, STEP, "It is a worklist entry"),
+        ("1.2.840.10008.5.1.4.31", {}, "It is a worklist entry"),
+        (None, STEP, "It is a worklist entry"),
+        (DCMTK_FILE, {"QueryRetrieveLevel": "IMAGE", "SOPClassUID": PHOTOGRAPH}, "It is a query"),
+        (DCMTK_FILE, {}, "It has no SOP class and no content"),
+    ],
+)
+def test_a_worklist_entry_or_a_query_makes_no_patient(tmp_path, capsys, sop_class, values, reason):
+    entry = encode(dataset(AccessionNumber="A1", PatientName="Other^Otto", PatientID="W1", **values), False, True)
+    start = part10.header(sop_class, "2.25.2", ExplicitVRLittleEndian) if sop_class else b""
+    (tmp_path / "entry.wl").write_bytes(start + entry)
+    save(image(QueryRetrieveLevel="IMAGE", **STEP), tmp_path)
+    call_command("import", tmp_path)
+    assert f"entry.wl: {reason}" in capsys.readouterr().out
+    assert Patient.objects.get().patient_id == "P1"

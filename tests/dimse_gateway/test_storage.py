@@ -17,7 +17,6 @@ from forum.archive import stores
 from forum.archive.models import FormerFile, Instance, Patient, Series, StorageSettings, Study
 from forum.imaging import part10
 from forum.nodes.models import Node
-from tests.support import wire
 from tests.support.objects import PHOTOGRAPH, RAW_DATA, data_set_bytes, file_bytes, image, new_uid, sibling
 from tests.support.stored import all_files, damage, file_of, location, row_of
 from tests.support.wire import RawPeer
@@ -190,7 +189,7 @@ def test_a_failing_disk_is_never_acknowledged(gateway, monkeypatch, call, code, 
             patch.setattr(os, call, fail)
             assert peer.store(data).Status == status
         assert not Instance.objects.exists() and all_files() == before
-        assert peer.store(data).Status == 0
+        assert peer.store(data, uid="").Status == 0
 
 
 def test_file_and_folder_are_synced_before_the_row_exists(gateway, monkeypatch):
@@ -203,5 +202,5 @@ def test_file_and_folder_are_synced_before_the_row_exists(gateway, monkeypatch):
     monkeypatch.setattr(stores, "sync", watch)
     instance = image()
     with RawPeer(gateway.port).associate() as peer:
-        assert peer.store(data_set_bytes(file_bytes(instance)), context=wire.STORE_CONTEXT).Status == 0
+        assert peer.store(data_set_bytes(file_bytes(instance)), instance.SOPInstanceUID).Status == 0
     assert [synced[path.stat().st_ino] for path in (file_of(instance), file_of(instance).parent)] == [False, False]

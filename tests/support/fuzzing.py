@@ -7,7 +7,7 @@ from datetime import date
 from django.db import transaction
 
 from dicomweb import dicom_json, multipart
-from dimse_gateway import commands, negotiation, sop_classes
+from dimse_gateway import association_items, commands, negotiation, sop_classes
 from dimse_gateway.channel import Channel, Context
 from dimse_gateway.transport import Ended, Transport
 from forum.archive import files, indexing
@@ -17,7 +17,7 @@ from forum.imaging.dataset import BytesSource
 from forum.imaging.errors import Unreadable
 from forum.measurements import reading
 from tests.support import emr, wire
-from tests.support.objects import dataset, file_bytes, image
+from tests.support.objects import PHOTOGRAPH, dataset, file_bytes, image
 from tests.support.stow import related
 from worklist.demo import clinic, measurements
 from worklist.hl7 import inbox, mllp
@@ -46,9 +46,10 @@ def pdus(data):
     transport = Transport(Trickle(data), 5)
     with suppress(Ended):
         if data[1:2] == b"\1":
-            negotiation.negotiate.__wrapped__(
-                bytes(transport.read()[1][negotiation.FIXED_PART :]), sop_classes.PERMISSIONS, frozenset()
-            )
+            items, held = bytes(transport.read()[1][negotiation.FIXED_PART :]), {(PHOTOGRAPH, syntaxes.RLE)}
+            agreement = negotiation.negotiate.__wrapped__(items, sop_classes.PERMISSIONS, frozenset(held))
+            answered = association_items.read(agreement.reply).contexts
+            assert answered.keys() == association_items.read(items).contexts.keys(), "A context got no answer."
         channel = Channel(transport, {n: Context(n, "1.2", syntaxes.IMPLICIT_LITTLE) for n in (1, 3, 5)}, 16)
         while message := channel.receive(5):
             channel.command_pdus(message.context, commands.response(message.command, 0))
@@ -70,6 +71,14 @@ def headers(data):
         reading.read(described.instance["sop_class_uid"], header)
         renamed = recoding.with_values(file.dataset, {tags.named("PatientName"): "Zoë"}, charsets.UTF8)
         encoder.encode(renamed, syntaxes.EXPLICIT_BIG)
+
+
+def texts(data):
+    terms, _, value = data.partition(b"|")
+    declared = {tags.SPECIFIC_CHARACTER_SET: ("CS", terms)}
+    name = charsets.of(declared).decode(value, "PN")
+    name.encode()
+    recoding.with_values(declared | {0x04051001: ("UN", value)}, {tags.named("PatientName"): name})
 
 
 def multiparts(data):
@@ -130,11 +139,11 @@ def _messages():
 
 
 def _association():
-    items = wire.item(0x10, b"1.2.840.10008.3.1.1.1")
-    items += wire.item(
-        0x20, bytes((1, 0, 0, 0)) + wire.item(0x30, b"1.2.840.10008.1.1") + wire.item(0x40, b"1.2.840.10008.1.2")
-    )
-    items += wire.item(0x50, wire.item(0x51, bytes(4)) + wire.item(0x52, b"2.25.1") + wire.item(0x53, bytes(4)))
+    classes = (wire.VERIFICATION, PHOTOGRAPH, "1.2.840.10008.5.1.4.1.2.2.3")
+    contexts = (wire.context_item(2 * index + 1, uid, wire.IMPLICIT) for index, uid in enumerate(classes))
+    user = wire.item(0x51, bytes(4)) + wire.item(0x52, b"2.25.1") + wire.item(0x53, bytes(4))
+    user += wire.role_item(PHOTOGRAPH, 0, 1) + wire.item(0x56, wire.role_item(PHOTOGRAPH, 1, 1)[4:])
+    items = wire.APPLICATION_CONTEXT + b"".join(contexts) + wire.item(0x50, user)
     return wire.pdu(1, bytes(68) + items)
 
 
@@ -148,6 +157,14 @@ TARGETS = {
         ],
     ),
     "headers": (headers, lambda: [file[132:] for file in _files()]),
+    "text": (
+        texts,
+        lambda: [
+            b"ISO 2022 IR 13\\ISO 2022 IR 87|" + "ﾔﾏ=".encode("cp932") + "山田^丂".encode("iso2022_jp_2"),
+            b"ISO 2022 IR 100\\ISO 2022 IR 149|" + "홍^길동".encode("iso2022_kr"),
+            b"\\ISO 2022 IR 58|\x1b$)A" + "张^小东".encode("gbk"),
+        ],
+    ),
     "multipart": (multiparts, lambda: [b"\0" + related(b"one", b"\r\n--Btwo")]),
     "mllp": (frames, lambda: [b"\0" + mllp.frame(b"MSH|1") + b"\n" + mllp.frame(b"MSH|2")]),
     "hl7": (hl7, lambda: list(_messages())),

@@ -78,6 +78,11 @@ def sibling(first, **values):
     return image(**{keyword: first.get(keyword) for keyword in shared} | values)
 
 
+def grey_jpeg(level):
+    Image.new("L", (8, 8), level).save(buffer := io.BytesIO(), "JPEG")
+    return buffer.getvalue()
+
+
 def pdf_bytes(colours):
     """A page in each colour, of odd length."""
     first, *rest = (Image.new("RGB", (210, 297), colour) for colour in colours)
