@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing
 from typing import NamedTuple
 
-from django.db.models import Q
+from django.db.models import Exists, F, OuterRef, Q, TextField, Value
+from django.db.models.functions import Concat
 
 from dimse_gateway import sending, sop_classes, statuses
 from dimse_gateway.association import Association
@@ -21,7 +22,7 @@ from forum.access.models import Action
 from forum.archive import conditions, identity, matching, outgoing
 from forum.archive.attributes import Level
 from forum.archive.errors import InvalidValue, Unavailable
-from forum.archive.models import Instance, Study
+from forum.archive.models import FormerIdentity, Instance, Study
 from forum.imaging import charsets, encoder, selection, tags, uids
 from forum.imaging.dataset import DataSet
 from forum.nodes.models import Node
@@ -230,16 +231,36 @@ def _condition(keys: DataSet, by_patient: bool) -> Q:
                 raise Failure(statuses.IDENTIFIER_DOES_NOT_MATCH, f"{tags.describe(tag)}: {error}.") from None
             # An instrument may ask for its patient's study by a UID that is somebody else's here.
             condition &= _same_person(matching.key_text(keys, tags.STUDY_INSTANCE_UID, charset), field)
-            if patient_id:
-                condition &= conditions.text("series__study__patient__patient_id", patient_id)
-            if issuer:
-                condition &= Q(series__study__patient__issuer__in=[issuer, ""])
-            return condition
+            return condition & _has_or_had_id(patient_id, issuer)
     if not by_patient or not patient_id:
         raise Failure(statuses.IDENTIFIER_DOES_NOT_MATCH, "The request has no unique key with a value.")
     stated = {field: matching.key_text(keys, tag, charset) for field, tag in _TRAITS.items()}
     patient = identity.look_up(patient_id, issuer, stated)
+    # A retired ID leads to its record only with the name and birth date that went with it.
+    patient = patient or identity.survivor(stated | {"patient_id": patient_id, "issuer": issuer})
     return Q(series__study__patient=patient) if patient else Q(pk__in=[])
+
+
+def _has_or_had_id(patient_id: str, issuer: str) -> Q:
+    """Match the instances of a patient who has this ID, or had it. An instrument keeps the ID of its exam."""
+
+    def has_id(prefix: str) -> Q:
+        condition = conditions.text(f"{prefix}patient_id", patient_id) if patient_id else Q()
+        return condition & Q(**{f"{prefix}issuer__in": [issuer, ""]}) if issuer else condition
+
+    if not patient_id and not issuer:
+        return Q()
+    # An identity that may be another person's leads only to the studies that it lists.
+    leads_there = Q(study_uids=None)
+    for field in ("series__study__uid", "series__study__received_uid"):
+        leads_there |= Q(listed__contains=_between_backslashes(OuterRef(field))) & ~Q(study_uids="")
+    formers = FormerIdentity.objects.alias(listed=_between_backslashes(F("study_uids")))
+    had_id = formers.filter(has_id(""), leads_there, holder=OuterRef("series__study__patient"))
+    return has_id("series__study__patient__") | Q(Exists(had_id))
+
+
+def _between_backslashes(text: F) -> Concat:
+    return Concat(Value("\\"), text, Value("\\"), output_field=TextField())
 
 
 def _same_person(study_uid: str, deciding_field: str) -> Q:

@@ -33,6 +33,13 @@ def _with_id(keys: dict[str, str]) -> list[Patient]:
     return [patient] if patient and not identity.contradiction(patient, stated) else []
 
 
+def _had_id(owner: Patient, keys: dict[str, str]) -> bool:
+    """Whether a link to a study has the ID that its patient had when the link was made."""
+    stated = {"patient_id": keys["patient_id"], "issuer": keys.get("issuer", "")}
+    stated["birth_date"] = values.read_date(keys.get("birth_date", "")) or ""
+    return "uid" in keys and identity.fits(owner, stated, keys["uid"], needs_evidence=False)
+
+
 @page(Ability.PATIENTS)
 def launch(request: HttpRequest) -> HttpResponse:
     given = {name.lower().replace("_", ""): str(value).replace("\0", "").strip() for name, value in request.GET.items()}
@@ -42,7 +49,7 @@ def launch(request: HttpRequest) -> HttpResponse:
     if of_study:
         stored, ordered = (model.objects.filter(**of_study).values("patient") for model in (Study, ExpectedStudy))
         owners = Patient.objects.filter(Q(pk__in=stored) | Q(pk__in=ordered)).order_by("pk")[:50]
-        found = [owner for owner in owners if owner in found or "patient_id" not in keys]
+        found = [owner for owner in owners if owner in found or "patient_id" not in keys or _had_id(owner, keys)]
     if len(found) == 1:
         study = found[0].studies.filter(**of_study).first() if of_study else None
         return redirect(reverse("record", args=[found[0].pk], query={"study": study.pk} if study else None))

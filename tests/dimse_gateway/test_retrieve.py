@@ -4,10 +4,11 @@ from pydicom.encaps import encapsulate
 from pydicom.uid import JPEG2000, ExplicitVRBigEndian, ImplicitVRLittleEndian, JPEG2000Lossless, RLELossless
 from pynetdicom import AllStoragePresentationContexts
 
+from forum.archive import corrections
 from tests.support import wire
 from tests.support.objects import PHOTOGRAPH, data_set_bytes, dataset, file_bytes, image, sibling
 from tests.support.peers import UNCOMPRESSED, model
-from tests.support.stored import damage, put, row_of
+from tests.support.stored import TESTER, damage, patient_of, put, row_of
 
 
 def counts(response):
@@ -154,3 +155,31 @@ def test_c_get_takes_the_stored_syntax_from_a_context_that_offers_several(device
     kinds = [(scrambled.SOPClassUID, [syntax, "1.2.840.10008.1.2.1"])]
     (found,) = device.get(kinds=kinds, StudyInstanceUID=scrambled.StudyInstanceUID).instances
     assert found.PixelData == scrambled.PixelData
+
+
+def test_a_former_patient_id_still_retrieves_by_uid(device, receiver, emr, administrator, study):
+    receiver()
+    assert emr.send("ADT^A47", "PID|1||P9||Müller^Zoë||19600214|F", "MRG|P1") == "AA"
+    put(image(PatientName="Other^Otto", PatientBirthDate="19500101", StudyInstanceUID="2.25.4"))
+    for level, keys in (("STUDY", {"StudyInstanceUID": "2.25.1"}), ("IMAGE", {"SOPInstanceUID": "2.25.11"})):
+        assert device.move("RECEIVER", level, "PatientRoot", PatientID="P1", **keys)[-1].Status == 0
+        assert {one.PatientID for one in device.get(level, PatientID="P1", **keys).instances} == {"P9"}
+    assert device.get(PatientID="P9", StudyInstanceUID="2.25.4").final.Status == 0x0112
+    assert [one.PatientName for one in device.get("PATIENT", "PatientRoot", PatientID="P1").instances] == ["Other^Otto"]
+    launched = administrator.get("/launch?patient_id=P1&study_uid=2.25.1")
+    assert launched.url.startswith(f"/patients/{patient_of(study[0]).pk}/")
+
+
+def test_an_id_that_may_be_another_persons_retrieves_only_its_own_studies(device, study):
+    twin = {"patient_id": "P9", "name": "Müller^Mia"}
+    corrections.edit(patient_of(study[0]), twin, TESTER)
+    put(image(PatientID="P9", PatientName="Müller^Mia", StudyInstanceUID="2.25.10"))
+    statuses = [device.get(PatientID="P1", StudyInstanceUID=uid).final.Status for uid in ("2.25.1", "2.25.10")]
+    assert statuses == [0, 0x0112]
+
+
+def test_a_retired_id_retrieves_its_patient_only_with_name_and_birth_date(device, study):
+    corrections.edit(patient_of(study[0]), {"patient_id": "P9"}, TESTER)
+    assert device.get("PATIENT", "PatientRoot", PatientID="P1").final.Status == 0x0112
+    traits = {"SpecificCharacterSet": "ISO_IR 192", "PatientName": "Müller^Zoë", "PatientBirthDate": "19600214"}
+    assert len(device.get("PATIENT", "PatientRoot", PatientID="P1", **traits).instances) == 3
