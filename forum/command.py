@@ -17,6 +17,7 @@ from rich.console import Console
 from rich.progress import track
 
 from forum import installation, listening
+from forum.archive import signals
 from forum.archive.errors import NotLive, StoreAway
 from forum.migrating import migrate
 from forum.thread_server import ThreadServer
@@ -42,13 +43,15 @@ class ForumCommand(BaseCommand):
 
     def execute(self, *args: Any, **options: Any) -> Any:
         try:
-            migrate()
+            was_behind = migrate()
             installation.join(self.works_without_index, self.claims_store(options))
             if not self.works_without_index and not self.works_without_files:
                 installation.require_objects_folder()
             if not self.works_without_index:
                 installation.require_newest_file(only_notes=self.works_without_files)
             hold_data_folder(fcntl.LOCK_SH)
+            if was_behind and not self.works_without_index:
+                signals.upgraded.send(type(self))
             return super().execute(*args, **options)
         except (NotLive, StoreAway) as error:
             raise CommandError(str(error)) from None

@@ -12,14 +12,15 @@ from django.db.migrations.executor import MigrationExecutor
 _MIGRATION_LOCK = 0x464F52554E
 
 
-def migrate() -> None:
-    """Apply the migrations that the database lacks. If it lacks none, no lock is taken."""
+def migrate() -> bool:
+    """Apply the migrations that the database lacks, and return whether it lacked any. If not, no lock is taken."""
     if not _is_behind():
-        return
+        return False
     if connection.vendor == "postgresql":
         _migrate_postgresql()
     else:
         _migrate_sqlite()
+    return True
 
 
 def _is_behind() -> bool:

@@ -71,3 +71,6 @@ stored = Signal()
 
 # With `patient_keys`, those whose values, studies or documents a person has changed, and the `change`.
 corrected = Signal()
+
+# A command has just migrated the database, and has not begun its own work. No transaction is open.
+upgraded = Signal()

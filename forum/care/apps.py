@@ -9,4 +9,5 @@ class CareConfig(AppConfig):
 
     def ready(self) -> None:
         import_module("forum.care.recording")  # Listens for corrections.
+        import_module("forum.care.rereading")  # Registers its job.
         import_module("forum.care.scrub")  # Registers its job.
