@@ -69,16 +69,16 @@ def search_keys(query: QueryDict) -> tuple[DataSet, bool]:
     fields = []
     for name, given in query.lists():
         if name.lower() == "includefield":
-            fields += [field for value in given for field in value.split(",") if field.strip()]
+            fields += [field.strip() for value in given for field in value.split(",") if field.strip()]
         elif name.lower() not in _NOT_KEYS:
             for value in given:
                 add_key(keys, name, value)
     if len(fields) > MAX_KEYS:
         raise Problem(400, f"It asks for more than {MAX_KEYS:,} attributes.")
-    for field in fields:
-        if field != "all":
-            add_key(keys, field)
-    return keys | {tags.SPECIFIC_CHARACTER_SET: ("CS", charsets.UTF8.encode())}, "all" in fields
+    named = [field for field in fields if field.lower() != "all"]
+    for field in named:
+        add_key(keys, field)
+    return keys | {tags.SPECIFIC_CHARACTER_SET: ("CS", charsets.UTF8.encode())}, named != fields
 
 
 def option(query: QueryDict, name: str) -> str:

@@ -9,7 +9,7 @@ from django.http.response import HttpResponseBase
 
 from dicomweb import answers, dicom_json, endpoints, parameters
 from forum.access import audit
-from forum.archive import indexing, matching, query, thumbnails
+from forum.archive import indexing, levels, matching, query, thumbnails
 from forum.archive.attributes import ATTRIBUTES, Level
 from forum.archive.query import Matches
 from forum.imaging import selection, tags
@@ -41,7 +41,7 @@ def search(request: HttpRequest, level: Level, study: str = "", series: str = ""
     kind = answers.media_type(request)
     keys, wants_all = parameters.search_keys(request.GET)
     fuzzy = parameters.option(request.GET, "fuzzymatching").lower() == "true"
-    ignored, asked = matching.ignored_keys(keys), set(keys)
+    ignored, asked = query.unmatched_keys(level, keys), set(keys)
     within = [uid for uid in (study, series) if uid]
     for tag, uid in zip(_UIDS, within, strict=False):
         listed = raw(keys, tag).split(b"\\")
@@ -53,15 +53,18 @@ def search(request: HttpRequest, level: Level, study: str = "", series: str = ""
     for keyword in (*usual, "InstanceAvailability", *map(tags.describe, _UIDS[:level])):
         parameters.add_key(keys, keyword)
     keys.pop(_RETRIEVE_URL, None)
+    if wants_all:
+        # Any key outside the index makes the search bring a header.
+        parameters.add_key(keys, "TimezoneOffsetFromUTC")
 
     most = NetworkSettings.load().max_matches
-    limit = min(parameters.whole_number(request.GET, "limit", most) or most, most)
+    limit = min(parameters.whole_number(request.GET, "limit", most), most)
     offset = parameters.whole_number(request.GET, "offset", 0)
-    matches = query.search(level, keys, limit, offset=offset, fuzzy=fuzzy)
+    matches = query.search(level, keys, limit, offset=offset, fuzzy=fuzzy, every_key=True)
     audit.listed(endpoints.actor(request), matches.patient_keys, f"Search at {level.name} level")
 
     base = endpoints.base_url(request)
-    found = _objects(matches, level, base, asked, whole_header=wants_all and level == Level.IMAGE)
+    found = _objects(matches, level, base, asked, wants_all)
     response = answers.many(found if matches.header_keys else list(found), kind)
     warnings = ["There are additional results that can be requested"] * matches.truncated
     warnings += [f"{tags.describe(tag)} cannot be matched on, and was ignored" for tag in ignored[:20]]
@@ -73,22 +76,31 @@ def search(request: HttpRequest, level: Level, study: str = "", series: str = ""
     return response
 
 
-def _objects(matches: Matches, level: Level, base: str, asked: set[int], whole_header: bool) -> Iterator[str]:
+def _objects(matches: Matches, level: Level, base: str, asked: set[int], wants_all: bool) -> Iterator[str]:
     columns = [(column.tag, column.vr) for column in matches.columns]
     places = [[tag for tag, _ in columns].index(tag) for tag in _UIDS[:level]]
     fixed = {
         tags.SPECIFIC_CHARACTER_SET: dicom_json.text_member(tags.SPECIFIC_CHARACTER_SET, "CS", "ISO_IR 192"),
     }
+    # A key that leads into a sequence gets the matching items whole.
+    return_keys = {
+        tag: ("SQ", []) if key[0] == "SQ" and selection.has_value(key) else key
+        for tag, key in matches.header_keys.items()
+    }
     for start in range(0, len(matches.rows), HEADERS_AT_ONCE):
         batch = matches.rows[start : start + HEADERS_AT_ONCE]
-        headers = query.headers((row[-1] for row in batch), matches.header_keys) if matches.header_keys else {}
+        instance_keys = (row[-1] for row in batch)
+        headers = query.headers(instance_keys, return_keys, matches.matcher) if return_keys else {}
         icons = thumbnails.icons(headers) if _ICON in asked else {}
         for row in batch:
             members = {}
             if headers and row[-1] in headers:
                 header = indexing.read_header(headers[row[-1]])
                 header |= {_ICON: ("SQ", [icons[row[-1]]])} if row[-1] in icons else {}
-                members = dicom_json.members(header if whole_header else _selected(matches.header_keys, header, asked))
+                answer = _selected(return_keys, header, asked)
+                if wants_all:
+                    answer |= {tag: element for tag, element in header.items() if levels.of(tag) <= level}
+                members = dicom_json.members(answer)
             members |= fixed
             for (tag, vr), value in zip(columns, row, strict=False):
                 members[tag] = _text_member(tag, vr, value)
@@ -104,6 +116,6 @@ def _selected(keys: DataSet, header: DataSet, asked: set[int]) -> DataSet:
     answer = selection.select({tag: key for tag, key in keys.items() if tag in asked or tag in header}, header)
     for tag in filter(tags.is_private, keys):
         creator = tag & 0xFFFF0000 | (tag & 0xFF00) >> 8
-        if not raw(keys, creator) and not raw(keys, tag):
+        if not raw(keys, creator) and not tags.is_private_creator(tag):
             answer |= {one: header[one] for one in (tag, creator) if one in header}
     return answer

@@ -43,16 +43,21 @@ class HasValues(models.Lookup[str]):
     lookup_name = "has_values"
 
     def as_sqlite(self, compiler: SQLCompiler, connection: BaseDatabaseWrapper) -> Sql:
-        # Python's engine backtracks. Atomic groups keep a pattern with many stars from taking for ever.
-        return self._sql(compiler, connection, "REGEXP", r"(?>[^\\]*?{})")
+        column, parameters = self.process_lhs(compiler, connection)
+        return f"{column} REGEXP %s", (*parameters, values_regex(self.rhs))
 
     def as_postgresql(self, compiler: SQLCompiler, connection: BaseDatabaseWrapper) -> Sql:
-        return self._sql(compiler, connection, "~", r"[^\\]*{}")
-
-    def _sql(self, compiler: SQLCompiler, connection: BaseDatabaseWrapper, operator: str, inner: str) -> Sql:
         column, parameters = self.process_lhs(compiler, connection)
-        values = r"\\".join(_value_regex(pattern, inner) for pattern in self.rhs.split("\\"))
-        return f"{column} {operator} %s", (*parameters, rf"(^|\\){values}(\\|$)")
+        return f"{column} ~ %s", (*parameters, values_regex(self.rhs, inner=r"[^\\]*{}"))
+
+
+def values_regex(patterns: str, inner: str = r"(?>[^\\]*?{})") -> str:
+    """Return the regular expression for `has_values`. `inner` is the form of a star and the text after it.
+
+    Python's engine backtracks, so by default atomic groups keep a pattern with many stars from taking for ever.
+    """
+    values = r"\\".join(_value_regex(pattern, inner) for pattern in patterns.split("\\"))
+    return rf"(^|\\){values}(\\|$)"
 
 
 def _value_regex(pattern: str, inner: str) -> str:

@@ -28,6 +28,8 @@ _STATUSES: dict[str, str] = {State.SCHEDULED: "SCHEDULED", State.IN_PROGRESS: "S
 _EYES = {"R": "right eye", "L": "left eye", "B": "both eyes"}
 # What a worklist's Referenced Study Sequence names, by long custom.
 _STUDY_CLASS = "1.2.840.10008.3.1.2.3.1"
+# An order with a date alone starts at midnight, and EMRs themselves write that for one.
+_NO_TIME = "000000"
 
 Matcher = Callable[[str], Q]
 _KEYS: dict[int, Matcher] = {
@@ -38,7 +40,7 @@ _KEYS: dict[int, Matcher] = {
 _STEP_KEYS: dict[int, Matcher] = {
     _MODALITY: lambda key: conditions.code("modality", key) | Q(modality=""),
     _DATE: lambda key: conditions.date("date", key),
-    _TIME: lambda key: conditions.time("time", key),
+    _TIME: lambda key: conditions.time("time", key, _NO_TIME),
     tags.named("ScheduledProcedureStepID"): lambda key: conditions.text("step_id", key),
     tags.named("ScheduledPerformingPhysicianName"): lambda key: conditions.name("performing_physician", key),
     tags.named("ScheduledProcedureStepStatus"): lambda key: Q(
@@ -152,7 +154,8 @@ def search(keys: DataSet, asker: Node, limit: int) -> Worklist:
     try:
         orders = orders.filter(Q(*map(stations.orders_for, titles), _connector=Q.OR))
         if _DATE in asked and _TIME in asked:
-            orders = orders.filter(conditions.date_and_time("date", asked.pop(_DATE), "time", asked.pop(_TIME)))
+            span = conditions.date_and_time("date", asked.pop(_DATE), "time", asked.pop(_TIME), _NO_TIME)
+            orders = orders.filter(span)
         orders = orders.filter(*((_KEYS | _STEP_KEYS)[tag](key) for tag, key in asked.items()))
     except InvalidValue as error:
         raise InvalidValue(f"A key is not valid: {error}.") from None

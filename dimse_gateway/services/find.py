@@ -126,18 +126,21 @@ def _with_headers(matches: Matches, fixed: dict[int, str], encoder: Encoder, cha
     constants = _constants(matches, fixed, charset)
     del constants[tags.SPECIFIC_CHARACTER_SET]
     column_tags = [column.tag for column in matches.columns]
-    for row, header in _rows_with_headers(matches.rows, matches.header_keys):
+    for row, header in _rows_with_headers(matches):
         answer = selection.select(matches.header_keys, header)
-        answer = recoding.with_values(answer, constants | dict(zip(column_tags, row, strict=False)), charset)
+        # The patient's name must be readable, even if that leaves a private value in another character set.
+        from_index = constants | dict(zip(column_tags, row, strict=False))
+        answer = recoding.with_values(answer, from_index, charset, insist=True)
         answer.setdefault(tags.SPECIFIC_CHARACTER_SET, ("CS", b""))
         yield b"".join(encoder.chunks(answer))
 
 
-def _rows_with_headers(rows: list[tuple[Any, ...]], keys: DataSet) -> Iterator[tuple[tuple[Any, ...], DataSet]]:
+def _rows_with_headers(matches: Matches) -> Iterator[tuple[tuple[Any, ...], DataSet]]:
+    rows, keys = matches.rows, matches.header_keys
     for start in range(0, len(rows), 2 * BATCH_COUNT):
         batch = rows[start : start + 2 * BATCH_COUNT]
         with pool.reading():
-            headers = query.headers((row[-1] for row in batch), keys)
+            headers = query.headers((row[-1] for row in batch), keys, matches.matcher)
         icons = thumbnails.icons(headers) if _ICON in keys else {}
         for row in batch:
             header = indexing.read_header(headers[row[-1]]) if row[-1] in headers else {}

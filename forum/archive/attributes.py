@@ -25,6 +25,7 @@ class Match(Enum):
     TIME = auto()
     DATETIME = auto()
     MODALITIES = auto()  # Any series has any of these.
+    CLASSES = auto()  # Any instance has any of these.
     COUNT = auto()  # A return key only.
     AVAILABILITY = auto()  # A return key only, of whichever level is asked for.
 
@@ -41,7 +42,7 @@ class Attribute:
 
     @property
     def is_stored(self) -> bool:
-        return self.match not in (Match.MODALITIES, Match.COUNT, Match.AVAILABILITY)
+        return self.match not in (Match.MODALITIES, Match.CLASSES, Match.COUNT, Match.AVAILABILITY)
 
 
 _TABLE = {
@@ -66,6 +67,7 @@ _TABLE = {
         ("StudyDate", "date", Match.DATE),
         ("StudyTime", "time", Match.TIME),
         ("ModalitiesInStudy", "", Match.MODALITIES),
+        ("SOPClassesInStudy", "", Match.CLASSES),
         ("ReferringPhysicianName", "referring_physician", Match.NAME),
         ("StudyDescription", "description", Match.TEXT),
         ("AdmittingDiagnosesDescription", "admitting_diagnoses", Match.VALUES),

@@ -18,6 +18,10 @@ MAX_UIDS = 10_000
 _END = "~"
 _DATETIME = r"(\d{4,14}(?:\.\d{1,6})?)(?:[+-](?:0\d|1[0-4])[0-5]\d)?"
 _DATETIME_RANGE = re.compile(rf"(?:{_DATETIME})? ?(- ?(?:{_DATETIME})?)?", re.ASCII)
+_DATE_PREFIX = re.compile(r"(\d{1,8})[*?]+", re.ASCII)
+_DATE_LIMIT = r"(\d{4}-\d\d-\d\d|[\d./]+|\*)?"
+_DATE_RANGE = re.compile(rf"{_DATE_LIMIT} *- *{_DATE_LIMIT}", re.ASCII)
+_LOOSE_TIME = re.compile(r"\d\d(:?\d\d(:?\d\d(\.\d{0,6})?)?)?", re.ASCII)
 
 Range = tuple[str, str]
 
@@ -110,18 +114,35 @@ def name(field: str, key: str) -> Q:
 
 
 def date_range(key: str) -> Range:
+    """Return the first and the last day. An open end is empty."""
     if day := values.read_date(key):
         return day, day
-    start, dash, end = (part.strip() for part in key.partition("-"))
-    first, last = (values.read_date(part) if part else "" for part in (start, end))
-    if not dash or first is None or last is None:
-        raise InvalidValue("it is not a date or a range")
-    return first, last
+    if match := _DATE_PREFIX.fullmatch(key):
+        return match[1].ljust(8, "0"), match[1].ljust(8, "9")
+    if match := _DATE_RANGE.fullmatch(key):
+        first, last = _date_limit(match[1] or "", "0"), _date_limit(match[2] or "", "9")
+        if first is not None and last is not None:
+            return first, last
+    raise InvalidValue("it is not a date or a range")
+
+
+def _date_limit(text: str, filler: str) -> str | None:
+    """An end of a range need not be a real day: instruments write `00000000-99999999` and `20260201-20260231`."""
+    if not text or text == "*":
+        return ""
+    return text.ljust(8, filler) if text.isdigit() and len(text) in (4, 6, 8) else values.read_date(text)
 
 
 def time_range(key: str) -> Range:
-    start, dash, end = (part.strip() for part in key.partition("-"))
-    first, last = (values.read_partial_time(part) if part else "" for part in (start, end if dash else start))
+    """Return the first and the last moment. An open end is empty."""
+    start, dash, end = (part.strip(" *") for part in key.partition("-"))
+    first = values.read_partial_time(start) if start else ""
+    if not dash:
+        end = start
+    last = values.read_partial_time(end) if end else ""
+    if dash and last is None and _LOOSE_TIME.fullmatch(end):
+        # Instruments end the day with 240000, 235999 or 999999. Each sorts after the real times that it means.
+        last = end.replace(":", "")
     if first is None or last is None:
         raise InvalidValue("it is not a time or a range")
     return _earliest(first), last and last + _END
@@ -138,28 +159,33 @@ def _between(field: str, first: str, last: str) -> Q:
 
 def date(field: str, key: str) -> Q:
     first, last = date_range(key)
-    return _between(field, first or "0001", last)
+    return _between(field, max(first, "0001"), last)
 
 
-def time(field: str, key: str) -> Q:
+def time(field: str, key: str, unknown: str = "") -> Q:
+    """`unknown` is what the column holds for a time that nobody gave. Any range may hold it (PS3.4 C.2.2.1.2)."""
     first, last = time_range(key)
+    if "-" not in key:
+        return _between(field, first, last)
     if first and last and first > last:
-        return _between(field, first, "") | _between(field, "", last)
-    return _between(field, first, last)
+        return _between(field, first, "") | _between(field, "", last) | _where(field, "exact", unknown)
+    return _between(field, first, last) | _where(field, "exact", unknown)
 
 
-def date_and_time(date_field: str, date_key: str, time_field: str, time_key: str) -> Q:
+def date_and_time(date_field: str, date_key: str, time_field: str, time_key: str, unknown: str = "") -> Q:
     """Two ranges are one span: from the first time on the first day, to the last time on the last."""
     first_day, last_day = date_range(date_key)
-    if "-" not in time_key or first_day == last_day:
-        return date(date_field, date_key) & time(time_field, time_key)
+    if "-" not in time_key or (first_day and first_day == last_day):
+        return date(date_field, date_key) & time(time_field, time_key, unknown)
     first_time, last_time = time_range(time_key)
-    span = date(date_field, date_key)
+    within_times = Q()
     if first_day and first_time:
-        span &= _where(date_field, "gt", first_day) | _where(time_field, "gte", first_time)
+        within_times &= _where(date_field, "gt", first_day) | _where(time_field, "gte", first_time)
     if last_day and last_time:
-        span &= _where(date_field, "lt", last_day) | _where(time_field, "lte", last_time)
-    return span
+        within_times &= _where(date_field, "lt", last_day) | _where(time_field, "lte", last_time)
+    if not within_times:
+        return date(date_field, date_key)
+    return date(date_field, date_key) & (within_times | _where(time_field, "exact", unknown))
 
 
 def datetime(field: str, key: str) -> Q:
@@ -169,5 +195,6 @@ def datetime(field: str, key: str) -> Q:
     if not dash:
         last = first
     first = _earliest(first)
-    # A stored date without a time counts as its midnight.
-    return _between(field, first[:8] + first[8:].rstrip("0"), last and last + _END)
+    within = _between(field, first[:8] + first[8:].rstrip("0"), last and last + _END)
+    # A stored date without a time may be any moment of its day.
+    return within | _where(field, "exact", first[:8]) if dash and len(first) > 8 else within

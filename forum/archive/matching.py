@@ -10,7 +10,7 @@ from forum.archive import attributes, conditions, identity
 from forum.archive.attributes import ATTRIBUTES, TIME_OF, Attribute, Level, Match
 from forum.archive.errors import InvalidValue
 from forum.archive.models import Instance, Patient, Reference, Series, SeriesRequest, Study
-from forum.imaging import charsets, selection, tags
+from forum.imaging import charsets, selection, tags, vrs
 from forum.imaging.charsets import Charset
 from forum.imaging.dataset import Bulk, DataSet, items
 
@@ -29,6 +29,7 @@ _SIMPLE: dict[Match, Callable[[str, str], Q]] = {
 _OF_PATIENT = {tags.SPECIFIC_CHARACTER_SET, *(one.tag for one in attributes.STORED[Level.PATIENT])}
 _NAMING_A_STUDY = (tags.STUDY_INSTANCE_UID, tags.SERIES_INSTANCE_UID, tags.SOP_INSTANCE_UID)
 _ACCESSION_NUMBER = tags.named("AccessionNumber")
+_INDEXED_LEVELS = {tag: attribute.level for tag, attribute in ATTRIBUTES.items()} | attributes.SEQUENCE_LEVELS
 _TIME_TO_DATE = {time.tag: date_tag for date_tag, time in TIME_OF.items()}
 
 
@@ -60,7 +61,34 @@ def ignored_keys(keys: DataSet) -> list[int]:
             ignored += selection.valued_but(
                 item, attributes.REQUEST_FIELDS if tag == attributes.REQUEST_SEQUENCE else known
             )
+            for purpose in items(item, attributes.PURPOSE_SEQUENCE)[:1]:
+                ignored += selection.valued_but(purpose, attributes.PURPOSE_FIELDS)
     return ignored
+
+
+def indexed_sequences(keys: DataSet) -> DataSet:
+    """Return the sequence keys that `matching` goes by, without what it ignores in their items."""
+    found: DataSet = {}
+    for tag in attributes.SEQUENCE_LEVELS.keys() & keys.keys():
+        template = next(iter(items(keys, tag)), {})
+        is_request = tag == attributes.REQUEST_SEQUENCE
+        indexed = _only(template, attributes.REQUEST_FIELDS if is_request else attributes.REFERENCE_FIELDS)
+        for purpose in [] if is_request else items(template, attributes.PURPOSE_SEQUENCE)[:1]:
+            indexed[attributes.PURPOSE_SEQUENCE] = ("SQ", [_only(purpose, attributes.PURPOSE_FIELDS)])
+        found[tag] = ("SQ", [indexed])
+    return found
+
+
+def _only(template: DataSet, columns: dict[int, str]) -> DataSet:
+    return {tag: (vrs.implied(tag), template[tag][1]) for tag in columns if tag in template}
+
+
+def instances_below(level: Level, keys: DataSet) -> QuerySet[Instance] | None:
+    """Return the instances that fit the keys of the levels below this one, if any such key has a value."""
+    lower = {tag: key for tag, key in keys.items() if _INDEXED_LEVELS.get(tag, level) > level}
+    if not any(map(selection.has_value, lower.values())):
+        return None
+    return matching(Level.IMAGE, lower | charsets.declaration(keys))
 
 
 def matching(level: Level, keys: DataSet, fuzzy: bool = False) -> QuerySet[Any]:
@@ -128,6 +156,9 @@ def _attribute(attribute: Attribute, prefix: str, texts: dict[int, str], fuzzy: 
         return conditions.some_values(field, key.upper() if attribute.vr == "CS" else key)
     if attribute.match == Match.MODALITIES:
         return Q(Exists(Series.objects.filter(conditions.code("modality", key), study=OuterRef(f"{prefix}pk"))))
+    if attribute.match == Match.CLASSES:
+        of_class = Instance.objects.filter(conditions.uid("sop_class_uid", key))
+        return Q(Exists(of_class.filter(series__study=OuterRef(f"{prefix}pk"))))
     return _SIMPLE[attribute.match](field, key)
 
 

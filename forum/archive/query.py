@@ -20,17 +20,20 @@ from django.db.models import (
     When,
 )
 from django.db.models.expressions import Combinable, RawSQL
+from django.db.models.lookups import In
 
-from forum.archive import files, indexing, matching, outgoing
-from forum.archive.attributes import ATTRIBUTES, Attribute, Level, Match
-from forum.archive.errors import Unavailable
+from forum.archive import files, header_matching, indexing, matching, outgoing, scanning
+from forum.archive.attributes import ATTRIBUTES, REQUEST_FIELDS, REQUEST_SEQUENCE, Attribute, Level, Match
+from forum.archive.errors import InvalidValue, Unavailable
+from forum.archive.header_matching import Matcher
 from forum.archive.matching import MODELS, path
-from forum.archive.models import Departure, Header, Instance, Series
-from forum.imaging import part10, tags
-from forum.imaging.dataset import DataSet, in_memory
+from forum.archive.models import Departure, Header, Instance, Series, SeriesRequest
+from forum.imaging import charsets, part10, recoding, selection, tags
+from forum.imaging.dataset import DataSet, in_memory, items
 
 MAX_RETURNED_VALUE = 4 << 20
 
+_DERIVED = (Match.COUNT, Match.MODALITIES, Match.CLASSES)
 _ORDER = {
     Level.PATIENT: ("name_key_1",),
     Level.STUDY: ("-date", "-time", "-pk"),
@@ -50,6 +53,8 @@ class Matches:
     rows: list[tuple[Any, ...]]
     truncated: bool
     patient_keys: set[int]
+    # The keys that were matched against headers or their items. `headers` takes it.
+    matcher: Matcher | None = None
 
 
 class _Distinct(Func):
@@ -63,9 +68,16 @@ class _Distinct(Func):
 
 
 def search(
-    level: Level, keys: DataSet, limit: int, hide_conflicted: bool = False, offset: int = 0, fuzzy: bool = False
+    level: Level,
+    keys: DataSet,
+    limit: int,
+    hide_conflicted: bool = False,
+    offset: int = 0,
+    fuzzy: bool = False,
+    every_key: bool = False,
 ) -> Matches:
-    rows = matching.matching(level, keys, fuzzy)
+    """With `every_key`, counts and the keys that only a header can answer are matched too, and not only returned."""
+    rows = matching.matching(level, keys, fuzzy).order_by(*_ORDER[level])
     if hide_conflicted:
         rows = rows.filter(**{f"{path(level, Level.PATIENT)}conflicted": False})
     indexed = [ATTRIBUTES[tag] for tag in sorted(keys) if tag in ATTRIBUTES]
@@ -75,10 +87,24 @@ def search(
         for tag, key in keys.items()
         if tag not in ATTRIBUTES and tag != tags.SPECIFIC_CHARACTER_SET and not tags.is_group_length(tag)
     }
+    item_keys = matching.indexed_sequences(keys)
+    instances = matching.instances_below(level, keys)
+    fitting: dict[int, int] = {}
+    if every_key:
+        rows = _with_derived_values(rows, columns, level, keys)
+        if unindexed := scanning.unindexed(header_keys):
+            item_keys |= unindexed
+            matcher = Matcher(unindexed | charsets.declaration(keys))
+            candidates = Instance.objects.all() if instances is None else instances
+            fitting = scanning.first_fitting(rows, level, candidates, matcher, wanted=offset + limit + 1)
+            rows, offset = rows.filter(pk__in=list(fitting)[offset:]), 0
+
     selected = [_column(attribute, level) for attribute in columns]
     if header_keys:
-        selected.append(_first_instance(level))
-    found = list(rows.order_by(*_ORDER[level]).values_list(*selected, _patient_key(level))[offset : offset + limit + 1])
+        selected.append(F("pk") if fitting else _first_instance(level, instances))
+    found = list(rows.values_list(*selected, _patient_key(level))[offset : offset + limit + 1])
+    if fitting:
+        found = [(*row[:-2], fitting[row[-2]], row[-1]) for row in found]
     return Matches(
         columns,
         header_keys,
@@ -86,11 +112,34 @@ def search(
         _as_text(found[:limit], columns),
         len(found) > limit,
         {row[-1] for row in found[:limit]},
+        Matcher(item_keys | charsets.declaration(keys)),
     )
 
 
-def headers(instance_keys: Iterable[int | None], wanted: DataSet) -> dict[int, bytes]:
-    """Stored headers by instance, for `indexing.read_header`. Large values that are `wanted` come from the file."""
+def unmatched_keys(level: Level, keys: DataSet) -> list[int]:
+    """Return the keys with a value that even a search with `every_key` does not go by."""
+    counts_below = [tag for tag, one in ATTRIBUTES.items() if one.match == Match.COUNT and one.level > level]
+    valued = selection.valued_but(keys, ())
+    return [tag for tag in valued if tag in counts_below or not header_matching.can_match(tag, keys[tag][0])]
+
+
+def _with_derived_values(rows: QuerySet[Any], columns: list[Attribute], level: Level, keys: DataSet) -> QuerySet[Any]:
+    for attribute in (one for one in columns if one.match in (Match.COUNT, Match.AVAILABILITY)):
+        key = matching.key_text(keys, attribute.tag, charsets.of(keys))
+        if attribute.match == Match.COUNT and key and not (key.isascii() and key.isdigit() and len(key) < 10):
+            raise InvalidValue(f"{attribute.keyword}: it is not a whole number.")
+        if key:
+            wanted: list[Any] = [int(key)] if attribute.match == Match.COUNT else key.upper().split("\\")
+            rows = rows.filter(In(_column(attribute, level), wanted))
+    return rows
+
+
+def headers(instance_keys: Iterable[int | None], wanted: DataSet, matcher: Matcher | None = None) -> dict[int, bytes]:
+    """Return stored headers by instance, for `indexing.read_header`.
+
+    Large values that are `wanted` come from the file. A sequence that the `matcher` has keys for keeps only the
+    items that match.
+    """
     found = {}
     rows = Header.objects.filter(pk__in=[key for key in instance_keys if key])
     private_groups = {tag >> 16 for tag in wanted if tags.is_private(tag)}
@@ -104,7 +153,38 @@ def headers(instance_keys: Iterable[int | None], wanted: DataSet) -> dict[int, b
         if changed_hands or eye is not None:
             header = outgoing.corrected(indexing.read_header(found[key]), changed_hands, eye)
             found[key] = indexing.packed_header(header)
-    return found
+    return _with_fitting_items(found, matcher) if matcher and matcher.tests else found
+
+
+def _with_fitting_items(packed: dict[int, bytes], matcher: Matcher) -> dict[int, bytes]:
+    series_of = dict(Instance.objects.filter(pk__in=packed).values_list("pk", "series"))
+    requests: dict[int, DataSet] = {}
+    result = {}
+    for key, series_key in series_of.items():
+        header = matcher.with_fitting_items(indexing.read_header(packed[key]))
+        if REQUEST_SEQUENCE in matcher.tests and not items(header, REQUEST_SEQUENCE):
+            if series_key not in requests:
+                requests[series_key] = _fitting_requests(series_key, matcher)
+            header = recoding.with_items_of(header, requests[series_key], REQUEST_SEQUENCE)
+        result[key] = indexing.packed_header(header)
+    return result
+
+
+def _fitting_requests(series_key: int, matcher: Matcher) -> DataSet:
+    """Return a header of the series with only the requests that match. Its instances may each name another."""
+    instance_keys = list(Instance.objects.filter(series=series_key).values_list("pk", flat=True))
+    for _, header in scanning.headers_of(instance_keys):
+        header = matcher.with_fitting_items(header)
+        if items(header, REQUEST_SEQUENCE):
+            return header
+    # The instance that named it has been deleted or moved.
+    rows = SeriesRequest.objects.filter(series=series_key)
+    stated: list[DataSet] = [
+        {tag: ("SH", getattr(row, field).encode()) for tag, field in REQUEST_FIELDS.items()} for row in rows
+    ]
+    return matcher.with_fitting_items(
+        {tags.SPECIFIC_CHARACTER_SET: ("CS", charsets.UTF8.encode()), REQUEST_SEQUENCE: ("SQ", stated)}
+    )
 
 
 def _with_large_values(instance: Instance, data: bytes, asked: set[int]) -> bytes:
@@ -131,6 +211,8 @@ def _column(attribute: Attribute, level: Level) -> Combinable:
     if attribute.match == Match.MODALITIES:
         series: QuerySet[Series] = _below(Level.SERIES, Level.STUDY, level)
         return Subquery(series.values(modalities=_Distinct("modality")))
+    if attribute.match == Match.CLASSES:
+        return Subquery(_below(Level.IMAGE, Level.STUDY, level).values(classes=_Distinct("sop_class_uid")))
     return F(matching.column(attribute, path(level, attribute.level)))
 
 
@@ -154,16 +236,18 @@ def _availability(level: Level) -> Combinable:
     return Case(*cases, default=Value("ONLINE"))
 
 
-def _first_instance(level: Level) -> Combinable:
+def _first_instance(level: Level, fitting: QuerySet[Instance] | None) -> Combinable:
+    """The instance whose header answers for a row: the first of those that the keys of lower levels match."""
     if level == Level.IMAGE:
         return F("id")
-    instances: QuerySet[Instance] = _below(Level.IMAGE, level, level)
+    instances = (Instance.objects.all() if fitting is None else fitting).order_by()
+    instances = instances.filter(**{f"{path(Level.IMAGE, level)}pk": OuterRef("pk")})
     return Subquery(instances.values(first=Func("pk", function="MIN", output_field=IntegerField())))
 
 
 def _as_text(rows: list[tuple[Any, ...]], columns: list[Attribute]) -> list[tuple[Any, ...]]:
     """Also drops the patient's key, which comes last."""
-    derived = [(n, one.match) for n, one in enumerate(columns) if one.match in (Match.COUNT, Match.MODALITIES)]
+    derived = [(n, one.match) for n, one in enumerate(columns) if one.match in _DERIVED]
     if not derived:
         return [row[:-1] for row in rows]
     result = []

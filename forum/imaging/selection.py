@@ -14,7 +14,7 @@ def select(keys: DataSet, header: DataSet, depth: int = 0) -> DataSet:
     for tag, (vr, wanted) in keys.items():
         if tags.is_private_creator(tag):
             answer[tag] = ("LO", wanted)
-        elif found := header.get(_place_in(header, tag, keys)):
+        elif found := header.get(place_in(header, tag, keys)):
             answer[tag] = _narrowed((vr, wanted), found, depth)
         else:
             answer[tag] = ("SQ", []) if vr == "SQ" else (vr, b"")
@@ -23,8 +23,8 @@ def select(keys: DataSet, header: DataSet, depth: int = 0) -> DataSet:
     return answer
 
 
-def _place_in(header: DataSet, tag: int, keys: DataSet) -> int:
-    """A private element is known by its creator, whose block number differs between data sets."""
+def place_in(header: DataSet, tag: int, keys: DataSet) -> int:
+    """Return the key's tag in the header. A private element goes by its creator, whose block number varies."""
     if not tags.is_private(tag):
         return tag
     group = tag & 0xFFFF0000

@@ -1,0 +1,81 @@
+"""Finds the rows that match keys for which the index has no column, by reading the stored headers."""
+
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+from django.db.models import Min, QuerySet
+
+from forum.archive import header_matching, indexing, levels, matching, outgoing
+from forum.archive.attributes import REQUEST_SEQUENCE, Level
+from forum.archive.errors import InvalidValue
+from forum.archive.header_matching import Matcher
+from forum.archive.models import Header, Instance
+from forum.imaging import selection, tags
+from forum.imaging.dataset import DataSet
+
+T = TypeVar("T")
+
+MAX_HEADERS = 100_000
+_AT_ONCE = 200
+
+
+def unindexed(keys: DataSet) -> DataSet:
+    """Return the keys with a value that the index alone cannot match on, and their private creators."""
+    valued = {
+        tag: keys[tag]
+        for tag in selection.valued_but(keys, ())
+        if header_matching.can_match(tag, keys[tag][0]) and matching.ignored_keys({tag: keys[tag]})
+    }
+    creators = {tag: key for tag, key in keys.items() if tags.is_private_creator(tag) and key[1]}
+    return valued | creators if valued else {}
+
+
+def headers_of(instance_keys: list[int]) -> Iterator[tuple[int, DataSet]]:
+    """Yield each instance's key and its header, with the corrected eye and without a former owner."""
+    for some_keys in _chunks(instance_keys):
+        rows = Header.objects.filter(pk__in=some_keys).order_by("pk")
+        columns = ("pk", "data", "instance__changed_hands", "instance__corrected_eye")
+        for key, data, changed_hands, eye in list(rows.values_list(*columns)):
+            yield key, outgoing.corrected(indexing.read_header(data), changed_hands, eye)
+
+
+def first_fitting(
+    rows: QuerySet[Any], level: Level, instances: QuerySet[Instance], matcher: Matcher, wanted: int
+) -> dict[int, int]:
+    """Find the first `wanted` rows with one of `instances` that fits. Return that instance's key by the row's."""
+    owner = f"{matching.path(Level.IMAGE, level)}pk"
+    # The instances of a series agree on its attributes, except that each may name its own request.
+    is_of_series = all(levels.of(tag) < Level.IMAGE and tag != REQUEST_SEQUENCE for tag in matcher.tests)
+    fitting: dict[int, int] = {}
+    read = 0
+    for row_keys in _chunks(list(rows.values_list("pk", flat=True)[: MAX_HEADERS + 1])):
+        below = instances.filter(**{f"{owner}__in": row_keys})
+        if is_of_series and level < Level.IMAGE:
+            below = Instance.objects.filter(pk__in=below.values("series").annotate(first=Min("pk")).values("first"))
+        row_of = dict(below.order_by("pk").values_list("pk", owner))
+        found: dict[int, int] = {}
+        for candidates in _chunks(list(row_of)):
+            open_keys = [key for key in candidates if row_of[key] not in found]
+            read += len(open_keys)
+            if read > MAX_HEADERS:
+                raise _too_wide(matcher)
+            for key, header in headers_of(open_keys):
+                if row_of[key] not in found and matcher.fits(header):
+                    found[row_of[key]] = key
+        # A patient without images has no header, and still brings the limit nearer.
+        read += len(set(row_keys) - set(row_of.values()))
+        fitting |= {row_key: found[row_key] for row_key in row_keys if row_key in found}
+        if len(fitting) >= wanted:
+            return dict(list(fitting.items())[:wanted])
+    if read > MAX_HEADERS:
+        raise _too_wide(matcher)
+    return fitting
+
+
+def _too_wide(matcher: Matcher) -> InvalidValue:
+    name = tags.describe(next(iter(matcher.tests)))
+    return InvalidValue(f"{name} is looked for in up to {MAX_HEADERS:,} headers. Add a patient or a range of dates.")
+
+
+def _chunks(things: list[T]) -> Iterator[list[T]]:
+    return (things[start : start + _AT_ONCE] for start in range(0, len(things), _AT_ONCE))
