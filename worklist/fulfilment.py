@@ -20,6 +20,8 @@ class _Exam(NamedTuple):
     modality: str
     eye: str
     received_at: datetime
+    # Who sent it, and the model's name.
+    instrument: tuple[str, str]
 
 
 def orders_of(patient_key: int) -> list[Order]:
@@ -30,16 +32,16 @@ def by_study(patient_key: int, orders: list[Order]) -> dict[int, list[Order]]:
     """Return the orders that each study fulfils, by the study's key. The Study UID decides, else the accession."""
     if not orders:
         return {}
-    by_uid = {order.study.uid: order for order in orders}
-    by_accession = defaultdict(list)
+    by_uid, by_accession = defaultdict(list), defaultdict(list)
     for order in orders:
+        by_uid[order.study.uid].append(order)
         by_accession[order.study.accession_number].append(order)
     found: dict[int, list[Order]] = {}
     with_own_uid = []
     studies = Study.objects.filter(patient=patient_key).order_by("pk")
     for key, uid, received_uid, accession in studies.values_list("pk", "uid", "received_uid", "accession_number"):
         if named := by_uid.get(uid) or by_uid.get(received_uid or ""):
-            found[key] = [named]
+            found[key] = named if len(named) == 1 else _among(named, key, set(), has_their_uid=True)
         elif accession in by_accession:
             with_own_uid.append((key, accession))
     for key, accession in with_own_uid:
@@ -48,14 +50,17 @@ def by_study(patient_key: int, orders: list[Order]) -> dict[int, list[Order]]:
     return found
 
 
-def _among(orders: list[Order], study_key: int, done: set[int]) -> list[Order]:
-    """Return those of the orders with the study's accession number that it was made for."""
+def _among(orders: list[Order], study_key: int, done: set[int], has_their_uid: bool = False) -> list[Order]:
+    """Return those of the orders with the study's accession number or UID that it was made for."""
     requests = SeriesRequest.objects.filter(series__study=study_key).values_list("series", "scheduled_step_id")
     steps = set(requests) if len(orders) > 1 else set()
     chosen: list[Order] = []
-    for exam in _exams(study_key):
+    photo_steps = {order.step_id for order in orders if order.modality == "OP"}
+    for exam in _exams(study_key, {series for series, step_id in steps if step_id in photo_steps}):
         # An EMR may use a number again, and an earlier exam is not the result of the later order.
         fitting = [order for order in orders if order.created_at <= exam.received_at]
+        if has_their_uid and not fitting:
+            fitting = list(orders)
         if len(fitting) > 1:
             of_step = [order for order in fitting if (exam.series_key, order.step_id) in steps]
             fitting = [order for order in of_step or fitting if _is_for(exam, order)] or of_step
@@ -79,13 +84,18 @@ def _is_for(exam: _Exam, order: Order) -> bool:
     return order.modality in (exam.modality, "") and not is_other_eye
 
 
-def _exams(study_key: int) -> list[_Exam]:
-    columns = ("series", "series__modality", "laterality", "measurement_laterality")
+def _exams(study_key: int, ordered_photos: set[int]) -> list[_Exam]:
+    """Return a study's exams, oldest first. `ordered_photos` are the series that name a step for photography."""
+    columns = ("series", "series__modality", "laterality", "measurement_laterality", "sender", "series__model_name")
     rows = Instance.objects.filter(series__study=study_key).values_list(*columns).annotate(first=Min("received_at"))
     exams = [
-        _Exam(series, modality, eye or measured, at) for series, modality, eye, measured, at in rows.order_by("first")
+        _Exam(series, modality, eye or measured, at, (sender, model))
+        for series, modality, eye, measured, sender, model, at in rows.order_by("first")
     ]
     # An OCT also sends a photograph that shows where it scanned, which is not the fundus photography of that visit.
-    if any(exam.modality == "OPT" for exam in exams):
-        return [exam for exam in exams if exam.modality != "OP"]
-    return exams
+    scanners = {exam.instrument for exam in exams if exam.modality == "OPT"}
+    return [
+        exam
+        for exam in exams
+        if exam.modality != "OP" or exam.instrument not in scanners or exam.series_key in ordered_photos
+    ]

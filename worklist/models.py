@@ -41,6 +41,8 @@ class Procedure(models.Model):
 
 class State(models.TextChoices):
     SCHEDULED = "scheduled"
+    # Only an EMR puts an order on hold, and releases it.
+    ON_HOLD = "on_hold", "On hold"
     IN_PROGRESS = "in_progress", "In progress"
     COMPLETED = "completed"
     DISCONTINUED = "discontinued"
@@ -56,9 +58,9 @@ class Eye(models.TextChoices):
 
 
 class Order(models.Model):
-    """One requested procedure with its one step. Its study names the patient, and so follows a merge."""
+    """One step of a requested procedure. Its study may have further steps, names the patient, and follows a merge."""
 
-    study = models.OneToOneField(ExpectedStudy, models.PROTECT, related_name="order")
+    study = models.ForeignKey(ExpectedStudy, models.PROTECT, related_name="orders")
     # Who numbered it: the API, an EMR's orders or appointments, a rule, or nobody for reception's.
     origin = Text()
     placer_number = Text()
@@ -145,8 +147,13 @@ class Order(models.Model):
         return "Results in" if self.results_at else self.status.label
 
     @property
+    def why_closed(self) -> str:
+        """The end of a sentence that says why the order cannot be changed."""
+        return "its results have arrived" if self.results_at else f"it is {State(self.state).label.lower()}"
+
+    @property
     def is_changeable(self) -> bool:
-        return not self.results_at and self.state in (State.SCHEDULED, State.DISCONTINUED)
+        return not self.results_at and self.state in (State.SCHEDULED, State.ON_HOLD, State.DISCONTINUED)
 
     @property
     def is_cancellable(self) -> bool:

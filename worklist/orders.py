@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable, Iterable
 from datetime import datetime
 from functools import partial
-from itertools import chain, count
 
 from django.core.exceptions import ValidationError
 from django.utils import timezone
@@ -13,12 +12,13 @@ from forum import prepared
 from forum.access import audit
 from forum.access.audit import Actor
 from forum.access.models import Action
-from forum.archive import corrections, entry, identity, signals
-from forum.archive.errors import BadField, Taken, WrongState
+from forum.archive import corrections, entry, signals
+from forum.archive.errors import BadField, WrongState
 from forum.archive.indexing import Fields
-from forum.archive.models import ExpectedStudy, Patient, StorageSettings, Study
-from forum.imaging import uids, values
+from forum.archive.models import Patient, Study
+from forum.imaging import values
 from forum.nodes.models import Node, validate_ae_title, validate_modality
+from worklist import studies
 from worklist.models import AutomaticOrder, Eye, Order, Procedure, State, today
 
 MAX_STATIONS = 100
@@ -26,8 +26,6 @@ MAX_STATIONS = 100
 _OF_STUDY = {"study_uid": "uid", "accession_number": "accession_number"}
 _STATIONS_OF = """SELECT ae_title FROM nodes_node node JOIN worklist_procedure_stations link ON link.node_id = node.id
 WHERE link.procedure_id = %s ORDER BY ae_title"""
-_NUMBER_IN_USE = """SELECT 1 FROM archive_expectedstudy WHERE accession_number = %s
-UNION SELECT 1 FROM archive_study WHERE accession_number = %s"""
 _UID = re.compile(r"[0-2](\.(0|[1-9][0-9]*))+")
 
 
@@ -115,24 +113,10 @@ def differences(order: Order, given: Fields) -> Fields:
     }
 
 
-def _check_accession(number: str, patient: Patient) -> None:
-    """One patient's exams may share a number. Two patients' may not, since a number opens a record."""
-    if number and ExpectedStudy.objects.filter(accession_number=number).exclude(patient=patient).exists():
-        raise Taken("accession_number", "Another patient's order has this accession number.")
-
-
 def _record(actor: Actor, verb: str, order: Order) -> None:
     when = values.display_datetime(order.date + order.time)
     detail = f"{verb} order {order.study.accession_number}: {order.title}, {when}"
     audit.record(actor, Action.CHANGED, [order.study.patient_id], detail)
-
-
-def _ordered_for(patient: Patient, stated: Fields | None) -> Fields | None:
-    """Return how an order named its patient, unless that is how the record reads."""
-    if not stated or not stated.get("patient_id"):
-        return None
-    named = {field: stated.get(field, "") for field in identity.IDENTIFYING}
-    return None if identity.corresponds(patient, named) else named
 
 
 def place(patient: Patient, given: Fields, actor: Actor, origin: str = "", stated: Fields | None = None) -> Order:
@@ -146,24 +130,10 @@ def place(patient: Patient, given: Fields, actor: Actor, origin: str = "", state
         patient = corrections.current(patient)
         if not patient.patient_id or not patient.name:
             raise BadField("patient", "Instruments need the patient's name and ID. Enter them first.")
-        _check_accession(accession, patient)
-        stored = Study.objects.filter(uid=uid).first() if uid else None
-        if (stored and stored.patient_id != patient.pk) or (uid and ExpectedStudy.objects.filter(uid=uid).exists()):
-            raise Taken("study_uid", "Another order, or another patient's study, has this Study Instance UID.")
-        uid = uid or uids.generate(StorageSettings.load().uid_root)
-        study = ExpectedStudy.objects.create(
-            patient=patient, uid=uid, accession_number=accession, ordered_for=_ordered_for(patient, stated)
-        )
-        if not accession:
-            free = (f"FA{study.pk:07}{ending}" for ending in chain([""], (f"-{n}" for n in count(2))))
-            study.accession_number = next(
-                number for number in free if not prepared.rows(_NUMBER_IN_USE, number, number)
-            )
-            study.save(update_fields=["accession_number"])
-        order = Order(study=study, origin=origin, expires=bool(origin), **fields)
-        order.requested_procedure_id = order.requested_procedure_id or f"RP{study.pk}"
-        order.step_id = order.step_id or f"SP{study.pk}"
-        if stored:
+        order = Order(origin=origin, expires=bool(origin), **fields)
+        is_further_step = studies.assign(order, patient, uid, accession, stated)
+        stored = bool(uid) and Study.objects.filter(uid=uid).exists()
+        if stored and not is_further_step:
             order.state, order.results_at = State.COMPLETED, timezone.now()
         order.save()
         _record(actor, "Placed", order)
@@ -178,23 +148,27 @@ def _current(order: Order) -> Order:
 
 
 def change(order: Order, given: Fields, actor: Actor) -> Order:
-    """A discontinued order goes back on the worklist."""
+    """Change an order. A discontinued one goes back on the worklist, and one that is on hold stays so."""
     with corrections.locked():
         order = _current(order)
         changes = differences(order, given)
         if not changes and order.state != State.DISCONTINUED:
             return order
         if not order.is_changeable:
-            raise WrongState(f"The order can no longer be changed: {_why_not(order)}.")
+            raise WrongState(f"The order can no longer be changed: {order.why_closed}.")
         if "study_uid" in changes:
             raise BadField("study_uid", "An order's Study Instance UID cannot change.")
         if accession := changes.pop("accession_number", ""):
-            _check_accession(accession, order.patient)
+            studies.check_accession(accession, order.patient)
             order.study.accession_number = accession
             order.study.save(update_fields=["accession_number"])
+        if "step_id" in changes:
+            studies.check_step_id(order.study, changes["step_id"])
         if changes.get("eye"):
             changes.setdefault("eye_text", given.get("eye_text", ""))
-        for field, value in (changes | {"state": State.SCHEDULED}).items():
+        if order.state == State.DISCONTINUED:
+            order.state = State.SCHEDULED
+        for field, value in changes.items():
             setattr(order, field, value)
         order.save()
         _record(actor, "Changed", order)
@@ -206,15 +180,11 @@ def cancel(order: Order, actor: Actor) -> Order:
         order = _current(order)
         if order.state != State.CANCELLED and not order.was_cancelled:
             if not order.is_cancellable:
-                raise WrongState(f"The order can no longer be cancelled: {_why_not(order)}.")
+                raise WrongState(f"The order can no longer be cancelled: {order.why_closed}.")
             order.state = State.CANCELLED
             order.save()
             _record(actor, "Cancelled", order)
     return order
-
-
-def _why_not(order: Order) -> str:
-    return "its results have arrived" if order.results_at else f"it is {State(order.state).label.lower()}"
 
 
 def place_automatic(patient: Patient, event: str, actor: Actor, stated: Fields | None = None) -> list[Order]:

@@ -1,4 +1,4 @@
-"""What instruments do to an order: report on it by MPPS, and send its images."""
+"""How an order gets on: instruments report on it by MPPS and send its images, and an EMR states its status."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -59,7 +59,7 @@ def _close(order: Order) -> None:
 def _reopen(order: Order) -> None:
     if order.was_cancelled:
         order.state = State.CANCELLED
-    elif order.state != State.DISCONTINUED:
+    elif order.state not in (State.DISCONTINUED, State.ON_HOLD):
         order.state = State.SCHEDULED
     order.results_at, order.was_cancelled = None, False
     order.save()
@@ -81,6 +81,8 @@ def begin(uid: str, stated: Fields, scheduled: Sequence[Sequence[str]], actor: A
         named = Order.objects.filter(study__uid=study_uid)
         if not named.exists():
             named = Order.objects.filter(study__accession_number=accession, step_id=step_id)
+        elif named.count() > 1:
+            named = named.filter(step_id=step_id)
         orders += [order for order in named.select_related("study__patient") if _is_about(order, stated)][:1]
     step = PerformedStep.objects.create(uid=uid, station=actor.name, state=State.IN_PROGRESS)
     step.orders.set(orders)
@@ -103,6 +105,26 @@ def update(uid: str, state: State, actor: Actor) -> None:
     for order in step.orders.filter(state=State.IN_PROGRESS).select_related("study"):
         if state == State.COMPLETED or not order.performed_steps.filter(state=State.IN_PROGRESS).exists():
             _set_state(order, state, actor)
+
+
+def set_status(order: Order, state: State, actor: Actor) -> None:
+    """Apply the status that an EMR states: scheduled, on hold, in progress or completed. Call this under the lock."""
+    order.refresh_from_db()
+    is_done = bool(order.results_at) or order.state == State.COMPLETED
+    if order.state == State.CANCELLED or (is_done and state == State.ON_HOLD):
+        raise WrongState(f"The order's status can no longer be changed: {order.why_closed}.")
+    if is_done:
+        # The news is late, and the archive knows better.
+        if state != State.COMPLETED and order.state != State.ON_HOLD:
+            return
+        state = State.COMPLETED
+    if order.state != state and not (state == State.SCHEDULED and is_at_an_instrument(order)):
+        _set_state(order, state, actor)
+
+
+def is_at_an_instrument(order: Order) -> bool:
+    """Return whether the order is in progress because an instrument has said so."""
+    return order.state == State.IN_PROGRESS and order.performed_steps.filter(state=State.IN_PROGRESS).exists()
 
 
 def _set_state(order: Order, state: State, actor: Actor) -> None:

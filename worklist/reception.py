@@ -17,6 +17,7 @@ from worklist import orders
 from worklist.forms import ChangeForm, OrderForm
 from worklist.models import AutomaticOrder, Event, Order
 from worklist.scheduler import day_url, open_orders
+from worklist.stations import Stations
 
 
 def _lookalikes(form: PatientForm) -> list[Patient]:
@@ -96,7 +97,8 @@ def change(request: HttpRequest, key: int) -> HttpResponse:
             changed = orders.change(found, form.changes(), Actor.of(request))
             messages.success(request, f"Saved: {changed.title}.")
             return redirect(day_url(changed.date))
-    return render(request, "worklist/change.html", {"patient": patient, "form": form, "order": found})
+    context = {"patient": patient, "form": form, "order": found, "why_unseen": Stations().why_unseen(found)}
+    return render(request, "worklist/change.html", context)
 
 
 @page(Ability.SCHEDULE)

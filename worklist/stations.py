@@ -6,7 +6,9 @@ from django.db.models import Q
 
 from forum.archive import conditions
 from forum.nodes.models import Node
-from worklist.models import Order
+from worklist.models import Order, State
+
+_NO_NODE = "No node reads the worklist."
 
 
 class Stations:
@@ -28,6 +30,20 @@ class Stations:
 
     def modality_of(self, title: str) -> str:
         return self.nodes[title].modality if title in self.nodes else ""
+
+    def why_unseen(self, order: Order) -> str:
+        """Return why no registered instrument finds an open order when it asks for its own, or nothing if one does."""
+        if not order.listed_until:
+            return ""
+        if order.status == State.EXPIRED:
+            return "Its day has passed, so it is on no worklist."
+        named = order.stations.split("\\") if order.stations else list(self.nodes)
+        modalities = {self.nodes[title].modality for title in named if title in self.nodes}
+        if not modalities:
+            return "None of its stations is a node that reads the worklist." if order.stations else _NO_NODE
+        if order.modality and not modalities & {order.modality, ""}:
+            return f"None of {'its stations' if order.stations else 'the nodes'} has the modality {order.modality}."
+        return ""
 
     def orders_for(self, title: str) -> Q:
         if "*" in title or "?" in title:

@@ -66,10 +66,14 @@ class OrderSerializer(fields.StrictSerializer):
     performing_physician = fields.Text()
     comments = fields.Text()
     results_at = serializers.DateTimeField(read_only=True, allow_null=True)
+    warning = serializers.SerializerMethodField(help_text="Why no instrument will find the order. Usually empty.")
 
     @cached_property
     def _stations(self) -> Stations:
         return Stations()
+
+    def get_warning(self, order: Order) -> str:
+        return self._stations.why_unseen(order)
 
     def to_representation(self, instance: Order) -> dict[str, Any]:
         return super().to_representation(instance) | {"stations": self._stations.of_order(instance)}

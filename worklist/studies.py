@@ -1,0 +1,74 @@
+"""The study that a new order belongs to, and the identifiers that it gets from it."""
+
+from itertools import chain, count
+
+from forum import prepared
+from forum.archive import identity
+from forum.archive.errors import Taken
+from forum.archive.indexing import Fields
+from forum.archive.models import ExpectedStudy, Patient, StorageSettings, Study
+from forum.imaging import uids
+from worklist.models import Order
+
+_NUMBER_IN_USE = """SELECT 1 FROM archive_expectedstudy WHERE accession_number = %s
+UNION SELECT 1 FROM archive_study WHERE accession_number = %s"""
+_OF_EXAM = ("code", "description", "protocol_code", "step_description", "modality", "stations", "eye", "eye_text")
+
+
+def check_accession(number: str, patient: Patient) -> None:
+    """One patient's exams may share a number. Two patients' may not, since a number opens a record."""
+    if number and ExpectedStudy.objects.filter(accession_number=number).exclude(patient=patient).exists():
+        raise Taken("accession_number", "Another patient's order has this accession number.")
+
+
+def check_step_id(study: ExpectedStudy, step_id: str) -> None:
+    if study.orders.filter(step_id=step_id).exists():
+        raise Taken("step_id", "Another step of this study has this step ID.")
+
+
+def assign(order: Order, patient: Patient, uid: str, accession: str, stated: Fields | None) -> bool:
+    """Give an unsaved order its study and any missing IDs. Return whether the study has other orders."""
+    check_accession(accession, patient)
+    known = ExpectedStudy.objects.filter(uid=uid).first() if uid else None
+    is_stored_for_another = bool(uid) and Study.objects.filter(uid=uid).exclude(patient=patient).exists()
+    if is_stored_for_another or (known and known.patient_id != patient.pk):
+        raise Taken("study_uid", "Another patient's order or study has this Study Instance UID.")
+    order.study = known or _create(patient, uid, accession, stated)
+    siblings = list(known.orders.all()) if known else []
+    if known:
+        _check_further_step(order, siblings, accession)
+    ending = f"-{len(siblings) + 1}" if siblings else ""
+    order.requested_procedure_id = order.requested_procedure_id or f"RP{order.study.pk}"
+    order.step_id = order.step_id or f"SP{order.study.pk}{ending}"
+    return bool(siblings)
+
+
+def _check_further_step(order: Order, siblings: list[Order], accession: str) -> None:
+    if accession and accession != order.study.accession_number:
+        raise Taken("study_uid", "An order with another accession number has this Study Instance UID.")
+    if order.step_id:
+        check_step_id(order.study, order.step_id)
+    elif any(all(getattr(order, field) == getattr(other, field) for field in _OF_EXAM) for other in siblings):
+        raise Taken("study_uid", "The study with this UID already has this exam.")
+
+
+def _create(patient: Patient, uid: str, accession: str, stated: Fields | None) -> ExpectedStudy:
+    study = ExpectedStudy.objects.create(
+        patient=patient,
+        uid=uid or uids.generate(StorageSettings.load().uid_root),
+        accession_number=accession,
+        ordered_for=_ordered_for(patient, stated),
+    )
+    if not accession:
+        free = (f"FA{study.pk:07}{ending}" for ending in chain([""], (f"-{n}" for n in count(2))))
+        study.accession_number = next(number for number in free if not prepared.rows(_NUMBER_IN_USE, number, number))
+        study.save(update_fields=["accession_number"])
+    return study
+
+
+def _ordered_for(patient: Patient, stated: Fields | None) -> Fields | None:
+    """Return how an order named its patient, unless that is how the record reads."""
+    if not stated or not stated.get("patient_id"):
+        return None
+    named = {field: stated.get(field, "") for field in identity.IDENTIFYING}
+    return None if identity.corresponds(patient, named) else named
