@@ -138,7 +138,7 @@ def test_an_overlong_pdu_is_refused_by_its_header(gateway):
 
 def test_dicom_and_hl7_events_have_the_peers_address(device, emr):
     device.store(image())
-    emr.send("ORM^O01", PID, "ORC|NW|1")
+    emr.send("ORM^O01", PID, "ORC|NW|1", "OBR|1|||OCT")
     assert set(AuditEvent.objects.values_list("door", "address")) == {("dimse", LOOPBACK), ("hl7", LOOPBACK)}
 
 

@@ -58,7 +58,7 @@ def test_every_door_writes_the_trail_and_it_follows_a_merge(administrator, devic
     for _ in range(2):
         device.find("STUDY", PatientID="P1")
     device.fetch(instance)
-    emr.send("ORM^O01", PID, "ORC|NW|1")
+    emr.send("ORM^O01", PID, "ORC|NW|1", "OBR|1|||OCT")
     api.call("get", f"patients/{patient_of(instance).pk}/")
     administrator.get(f"/patients/{patient_of(instance).pk}/")
     merging.merge(patient_of(instance), register(patient_id="P2", name="Married^Zoë"), TESTER)

@@ -21,7 +21,7 @@ def test_the_real_carl_gets_a_record_after_his_was_edited_into_doras(api, emr):
     first = put(image(**CARL))
     dora = patient_of(first)
     api.call("patch", f"patients/{dora.pk}/", DORA)
-    assert emr.send("ORM^O01", "PID|1||D5||Cole^Carl||19500101|M", "ORC|NW|1") == "AA"
+    assert emr.send("ORM^O01", "PID|1||D5||Cole^Carl||19500101|M", "ORC|NW|1", "OBR|1|||OCT") == "AA"
     carl = patient_of(put(image(**CARL)))
     assert carl != dora and not carl.conflicted and Order.objects.get().patient == carl
     # The rest of the study that the record had is still Dora's.

@@ -19,8 +19,9 @@ def segment(name, **fields):
     return "|".join([name, *(str(fields.get(f"f{n}", "")) for n in range(1, max(int(key[1:]) for key in fields) + 1))])
 
 
-def message(kind, *segments, charset=""):
-    header = f"MSH|^~\\&|EMR|CLINIC|ARCHIVE||20260105101500||{kind}|M{next(_numbers)}|P|2.5.1||||||{charset}"
+def message(kind, *segments, charset="", answers="|"):
+    """`answers` is MSH-15 and MSH-16, as in `AL|NE`."""
+    header = f"MSH|^~\\&|EMR|CLINIC|ARCHIVE||20260105101500||{kind}|M{next(_numbers)}|P|2.5.1|||{answers}||{charset}"
     return "\r".join([header, *segments]) + "\r"
 
 
@@ -35,8 +36,8 @@ def read_frame(sock):
 
 def verdict(ack):
     """`AA`, or something like `AE 102 PID-7`."""
-    if ack["MSA.1"] == "AA":
-        return "AA"
+    if ack["MSA.1"] in ("AA", "CA"):
+        return ack["MSA.1"]
     name, _, field = [*str(ack.segment("ERR")[2]).split("^"), ""][:3]
     return f"{ack['MSA.1']} {ack['ERR.3']} {name}-{field}".rstrip("-")
 
@@ -52,6 +53,14 @@ class Emr:
         with self.connect() as sock:
             sock.sendall(b"\x0b" + (data if isinstance(data, bytes) else data.encode()) + b"\x1c\r")
             return read_frame(sock)
+
+    def all_answers(self, data):
+        """Send a message and hang up. Return every acknowledgment that came."""
+        with self.connect() as sock:
+            sock.sendall(b"\x0b" + data.encode() + b"\x1c\r")
+            sock.shutdown(socket.SHUT_WR)
+            frames = sock.makefile("rb").read().split(b"\x1c\r")[:-1]
+        return [hl7.parse(frame[1:].decode()) for frame in frames]
 
     def send(self, kind, *segments):
         return verdict(self.exchange(message(kind, *segments)))

@@ -20,7 +20,7 @@ from tests.support import emr, wire
 from tests.support.objects import PHOTOGRAPH, dataset, file_bytes, image
 from tests.support.stow import related
 from worklist.demo import clinic, measurements
-from worklist.hl7 import inbox, mllp
+from worklist.hl7 import acknowledgments, inbox, mllp
 
 
 class Trickle:
@@ -105,10 +105,11 @@ def frames(data):
 
 def hl7(data):
     with transaction.atomic():
-        _, problem, codec = inbox.take(data, "fuzz")
+        _, problem, codec, warnings = inbox._take(data, "fuzz")
         transaction.set_rollback(True)
     assert not problem or "unexpected" not in str(problem), "The message met an unexpected error."
-    inbox._acknowledgment(inbox._header_of(data, codec), problem).encode(codec, "replace")
+    for answer in acknowledgments.answers(inbox._header_of(data, codec), problem, warnings, may_be_enhanced=True):
+        answer.encode(codec, "replace")
 
 
 def _files():
@@ -135,6 +136,11 @@ def _messages():
     for kind in ("ADT^A04", "ORM^O01", "OMG^O19", "OMI^O23"):
         yield emr.message(kind, emr.PID, *more, charset="8859/1").encode("latin-1")
     yield from (emr.message(kind, emr.PID, "MRG|P2").encode() for kind in ("ADT^A40", "ADT^A47"))
+    listed = "PID|1|E1|R1^^^REGION~P1^^^CLINIC^MR||Müller^Zoë||1960|W"
+    yield emr.message("ADT^A39", listed, "MRG|R1^^^REGION~P2^^^CLINIC|||E2", emr.PID, "MRG|P3").encode()
+    steps = ["IPC|A1||2.25.1|S1|RAD", "IPC|A1||2.25.1|S2|OP||||CAMERA"]
+    statuses = ["ORC|HD|N1", "ORC|RL|N1", "ORC|XO|N1|||IP", "OBR|1|||OCT", steps[0], "ORC|SC|N1|||CM"]
+    yield emr.message("OMI^O23", listed, "ORC|NW|N1", "OBR|1|||OCT|||203001051015", *steps, *statuses).encode()
     yield emr.message("SIU^S12", "SCH|1|2|||||OCT||||^^^202601051015", emr.PID, "AIS|1||OCT|202601051015").encode()
 
 

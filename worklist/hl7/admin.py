@@ -6,14 +6,14 @@ from django.db import transaction
 from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.urls import reverse
-from django.utils.html import format_html
+from django.utils.html import format_html, format_html_join
 
 from forum.access.audit import Actor
 from forum.access.models import Action, Door
 from forum.admin_bases import ReadOnlyAdmin, SingletonAdmin
 from forum.archive.indexing import Fields
 from forum.viewer import auditing
-from worklist.hl7 import inbox, patients
+from worklist.hl7 import charsets, inbox, patients
 from worklist.hl7.errors import Refusal
 from worklist.hl7.message import parse
 from worklist.hl7.models import AppointmentRule, Hl7Settings, LoggedMessage, Outcome, Sender
@@ -44,10 +44,11 @@ class Hl7SettingsAdmin(SingletonAdmin):
 
 @admin.register(Sender)
 class SenderAdmin(admin.ModelAdmin[Sender]):
-    list_display = ["application", "charset", "is_trusted"]
+    list_display = ["application", "charset", "authority", "uses_enhanced_mode", "is_trusted"]
+    fields = ["application", "charset", "authority", "uses_enhanced_mode", "is_trusted"]
     when_empty = (
-        "Messages without MSH-18 are read as UTF-8, else as Windows-1252, and an update that may be another person "
-        "is held. Add a sender to change either."
+        "Add a sender to set its character set, to name the authority of your patient IDs, to give it enhanced "
+        "acknowledgments, or to trust its updates."
     )
 
 
@@ -72,11 +73,21 @@ def _audit(request: HttpRequest, logged: LoggedMessage, where: str) -> None:
     auditing.seen(Actor.of(request, Door.ADMIN), Action.READ, people, where)
 
 
+class WarningFilter(admin.SimpleListFilter):
+    title = parameter_name = "warnings"
+
+    def lookups(self, request: HttpRequest, model_admin: admin.ModelAdmin[LoggedMessage]) -> list[tuple[str, str]]:
+        return [("yes", "With warnings")]
+
+    def queryset(self, request: HttpRequest, queryset: QuerySet[LoggedMessage]) -> QuerySet[LoggedMessage]:
+        return queryset.filter(detail__contains=f"\n{inbox.WARNING}") if self.value() else queryset
+
+
 @admin.register(LoggedMessage)
 class LoggedMessageAdmin(ReadOnlyAdmin):
     list_display = ["at", "kind", "control_id", "peer", "patient_id", "outcome", "explanation"]
     fields = ["at", "kind", "control_id", "peer", "patient_id", "outcome", "explanation", "text"]
-    list_filter = ["outcome", "is_outgoing"]
+    list_filter = ["outcome", WarningFilter, "is_outgoing"]
     search_fields = ["control_id__exact", "patient_id__exact"]
     search_help_text = "A whole control ID or patient ID."
     when_empty = "No message has come. Let the EMR send to the HL7 port, from an address in the HL7 settings."
@@ -100,12 +111,14 @@ class LoggedMessageAdmin(ReadOnlyAdmin):
     @admin.display(description="detail")
     def explanation(self, logged: LoggedMessage) -> str:
         if logged.outcome != Outcome.HELD:
-            return logged.detail
+            summary, *warnings = logged.detail.split(f"\n{inbox.WARNING}")
+            lines = format_html_join("", "<br><strong>Warning:</strong> {}", ([warning] for warning in warnings))
+            return format_html("{}{}", summary, lines)
         return format_html('{} <a href="{}">Held messages</a>', logged.detail, reverse("held"))
 
     def text(self, logged: LoggedMessage) -> str:
         try:
-            text = inbox.text_of(bytes(logged.data))[0]
+            text = inbox.text_of(bytes(logged.data))[0].replace(charsets.BROKEN, "\ufffd")
         except Refusal:
             text = bytes(logged.data).decode("latin-1")
         return format_html('<pre class="hl7">{}</pre>', "\n".join(text[:MAX_SHOWN].splitlines()))

@@ -6,6 +6,9 @@ from collections.abc import Callable
 
 from worklist.hl7.errors import Code, Refusal
 
+# Stands for bytes that are no character. Unlike U+FFFD, which a sender may pass on, it occurs in no text.
+BROKEN = "\uffff"
+
 # HL7 table 0211 and the names that senders use in its place, without case and punctuation.
 _CODECS = {
     **{f"{prefix}8859{n}": f"iso8859-{n}" for n in (*range(2, 10), 15) for prefix in ("", "ISO")},
@@ -21,6 +24,19 @@ _CODECS = {
     **dict.fromkeys(("", "ASCII", "ISOIR6", "USASCII"), ""),
 }
 _WIDE_STARTS = {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16", b"M\0": "utf-16-le", b"\0M": "utf-16-be"}
+# One lost byte in these changes the meaning of all that follows it, delimiters included.
+_FRAGILE = ("utf-16", "iso2022")
+_UNDECODED = re.compile("[\udc80-\udcff]+")
+# Western text gives the excluded characters by chance when it is read as UTF-8, as with É or ß before a quotation mark.
+_SIGN_OF_UTF8 = re.compile("[^\0-\x7f\u0220-\u02af\u0700-\u07ff\udc80-\udcff]")
+_COMPONENT = re.compile(rb"[^|^~&\r\n]+")
+# Remains of a UTF-8 character that make no sense in Windows-1252, where they read as in "ZoÃ" or "MÃller".
+_REMAINS = re.compile(rb"[a-z][\xc2-\xde] ?\Z|[A-Za-z][\xc2\xc3][a-z]")
+# In a message that has UTF-8 elsewhere, these are remains too: a character cut at the end, or one without its start.
+_LIKELY_REMAINS = re.compile(
+    rb"(?:[\xc2-\xc5\xe1\xe2]|[\xe0-\xf4][\x80-\xbf]{1,2}|(?<![A-Za-z])[\xc2-\xf4]) ?\Z"
+    rb"|[A-Za-z][\xa1-\xac\xaf-\xb3\xb6\xb8-\xbf](?:[a-z]|\Z)"
+)
 
 
 def codec_named(name: str) -> str | None:
@@ -36,16 +52,39 @@ def _header(data: bytes) -> tuple[str, str]:
 
 
 def decode(data: bytes, charset_of_sender: Callable[[str], str]) -> tuple[str, str]:
-    """The text, and the codec that it was in."""
+    """Return the text, and the codec that it was in. Bytes that are no character become `BROKEN`."""
     if not (codec := "utf-8" if data.startswith(codecs.BOM_UTF8) else _WIDE_STARTS.get(data[:2])):
         sender, declared = _header(data)
         if (codec := codec_named(declared)) is None and not (data.isascii() and b"\x1b" not in data):
             raise Refusal(Code.TABLE_VALUE_NOT_FOUND, ("MSH", 1, 18), "This character set is not known.")
         codec = codec or codec_named(charset_of_sender(sender))
-    # Text in a Western code page is never valid UTF-8 by chance.
-    for candidate in ["utf-8", "cp1252", "latin-1"] if codec in (None, "", "cp1252") else [codec or ""]:
-        try:
-            return data.decode(candidate).lstrip("\ufeff"), (codec or candidate) if data.isascii() else candidate
-        except UnicodeDecodeError:
-            continue
-    raise Refusal(Code.DATA_TYPE_ERROR, ("MSH", 1, 18), f"The message is not in {codec}.")
+    if not codec or codec == "cp1252":
+        text, found = _utf8_or_western(data)
+        return text.lstrip("\ufeff"), (codec or found) if data.isascii() else found
+    try:
+        text = data.decode(codec) if codec.startswith(_FRAGILE) else _marking_damage(data, codec)
+    except UnicodeDecodeError:
+        raise Refusal(Code.DATA_TYPE_ERROR, ("MSH", 1, 18), f"The message is not in {codec}.") from None
+    return text.lstrip("\ufeff"), codec
+
+
+def _marking_damage(data: bytes, codec: str) -> str:
+    return _UNDECODED.sub(BROKEN, data.decode(codec, "surrogateescape"))
+
+
+def _utf8_or_western(data: bytes) -> tuple[str, str]:
+    """Read a message that is in UTF-8 or Windows-1252. If it is not all UTF-8, each component is judged by itself."""
+    text = data.decode("utf-8", "surrogateescape")
+    if not _UNDECODED.search(text):
+        return text, "utf-8"
+    has_utf8 = bool(_SIGN_OF_UTF8.search(text))
+
+    def as_utf8(found: re.Match[bytes]) -> bytes:
+        component = found[0]
+        if component.isascii():
+            return component
+        is_cut = _REMAINS.search(component) or (has_utf8 and _LIKELY_REMAINS.search(component))
+        is_utf8 = is_cut or _SIGN_OF_UTF8.search(component.decode("utf-8", "surrogateescape"))
+        return _marking_damage(component, "utf-8" if is_utf8 else "cp1252").encode()
+
+    return _COMPONENT.sub(as_utf8, data).decode(), "utf-8" if has_utf8 else "cp1252"

@@ -22,12 +22,17 @@ class Code(IntEnum):
 Location = tuple[str, int, int]
 
 
+def located(location: Location, message: str) -> str:
+    """Return a message with its field in front, as in `PID-7: It is not a date.`"""
+    name, _, field = location
+    return f"{name}-{field}: {message}" if field else f"{name}: {message}"
+
+
 class Refusal(Exception):
     """The message names no patient, so it may be logged."""
 
     def __init__(self, code: Code, location: Location, message: str) -> None:
-        name, _, field = location
-        super().__init__(f"{name}{f'-{field}' if field else ''}: {message}")
+        super().__init__(located(location, message))
         self.code, self.location = code, location
 
     @property

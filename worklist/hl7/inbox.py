@@ -1,10 +1,10 @@
-"""Applies a message whole or not at all, logs it, and words its acknowledgment."""
+"""Applies a message whole or not at all, logs it, and answers it."""
 
 import logging
-import secrets
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import timedelta
+from typing import NamedTuple
 
 from blake3 import blake3
 from django.db import InterfaceError, OperationalError
@@ -15,28 +15,41 @@ from forum.access.audit import Actor
 from forum.access.models import Door
 from forum.archive import corrections, identity, live_index
 from forum.archive.models import Patient
-from worklist.hl7 import appointments, charsets, holding, ordering, patients
-from worklist.hl7.errors import Code, Held, Refusal
-from worklist.hl7.message import Field, Group, Segment, parse, segment
+from worklist.hl7 import acknowledgments, appointments, charsets, holding, ordering, patients
+from worklist.hl7.acknowledgments import APPLICATION as APPLICATION
+from worklist.hl7.acknowledgments import Warnings
+from worklist.hl7.acknowledgments import new_header as new_header
+from worklist.hl7.errors import Code, Held, Location, Refusal, located
+from worklist.hl7.message import Group, Segment, parse
 from worklist.hl7.models import Hl7Settings, LoggedMessage, Outcome
+from worklist.hl7.reading import BrokenText
 
 logger = logging.getLogger(__name__)
 
-APPLICATION = "FORUM_ARCHIVE"
 # Enough for any MSH segment.
 HEAD_SIZE = 4096
+MAX_WARNINGS = 20
+# In the log, this starts each line that holds a warning.
+WARNING = "Warning: "
 
 _HANDLERS: dict[str, Callable[[Group, Actor], str]] = {
     **{f"ADT^{event}": patients.admit for event in ("A01", "A04", "A05", "A08", "A28", "A31")},
-    "ADT^A40": patients.merge,
-    "ADT^A47": patients.change_id,
+    **{f"ADT^{event}": patients.merge for event in ("A18", "A30", "A34", "A36", "A39", "A40")},
+    **dict.fromkeys(("ADT^A46", "ADT^A47"), patients.change_id),
     **dict.fromkeys(("ORM^O01", "OMG^O19", "OMI^O23"), ordering.apply),
     **dict.fromkeys(("SIU^S12", "SIU^S13", "SIU^S14"), appointments.book),
-    **dict.fromkeys(("SIU^S15", "SIU^S17", "SIU^S26"), appointments.cancel),
+    **dict.fromkeys(("SIU^S15", "SIU^S16", "SIU^S17", "SIU^S26"), appointments.cancel),
 }
 # Movements of visits and beds, of which we keep nothing.
 _IGNORED = {f"ADT^A{n:02}" for n in (2, 3, 6, 7, *range(9, 18), 20, 21, 22, 25, 26, 27, 32, 33, 38, *range(52, 56))}
 _WHOLE = ("MSH", 1, 0)
+
+
+class _Taken(NamedTuple):
+    logged: LoggedMessage
+    problem: Refusal | None
+    codec: str
+    warnings: Warnings
 
 
 def text_of(data: bytes) -> tuple[str, str]:
@@ -48,40 +61,66 @@ def text_of(data: bytes) -> tuple[str, str]:
 
 
 def receive(data: bytes, peer: str, problem: Refusal | None = None) -> bytes:
-    """The acknowledgment. What it says has been committed."""
-    codec = "utf-8"
+    """Take a message, and return its last acknowledgment, if it gets any."""
+    return b"".join(answer(data, peer, problem)[-1:])
 
-    def take_if_live() -> tuple[LoggedMessage, Refusal | None, str]:
+
+def answer(data: bytes, peer: str, problem: Refusal | None = None) -> list[bytes]:
+    """Take a message, and return its acknowledgments. What they say has been committed."""
+
+    def take_if_live() -> tuple[_Taken, bool]:
         live_index.check()
-        return take(data, peer, problem)
+        taken = _take(data, peer, problem)
+        return taken, _wants_enhanced_mode(_header_of(data, taken.codec))
 
     try:
-        logged, problem, codec = writer.run(take_if_live)
+        (logged, problem, codec, warnings), is_enhanced = writer.run(take_if_live)
     except Exception as error:
         logger.error("A message from %s could not be taken: %s", peer, type(error).__name__)
         problem = Refusal(Code.APPLICATION_INTERNAL_ERROR, _WHOLE, "The archive cannot take it now. Send it again.")
+        codec, warnings, is_enhanced = "utf-8", (), False
     else:
         if problem:
             logger.warning("Message %d from %s was refused. %s", logged.pk, peer, problem)
-    return _acknowledgment(_header_of(data, codec), problem).encode(codec, "replace")
+    texts = acknowledgments.answers(_header_of(data, codec), problem, warnings, is_enhanced)
+    return [text.encode(codec, "replace") for text in texts]
+
+
+def _wants_enhanced_mode(header: Segment) -> bool:
+    if not header(15) and not header(16):
+        return False
+    return bool(prepared.rows("SELECT 1 FROM hl7_sender WHERE application = %s AND uses_enhanced_mode", header(3)))
 
 
 def take(
     data: bytes, peer: str, problem: Refusal | None = None, replay: bool = False
 ) -> tuple[LoggedMessage, Refusal | None, str]:
     """Apply and log a message, in the caller's transaction. Return its entry, any refusal, and its codec."""
+    return _take(data, peer, problem, replay)[:3]
+
+
+def _take(data: bytes, peer: str, problem: Refusal | None = None, replay: bool = False) -> _Taken:
     logged, codec = LoggedMessage(peer=peer, data=data, is_whole=not problem), "utf-8"
+    warnings: Warnings = ()
     try:
         if problem:
             raise problem
         text, codec = text_of(data)
         message = parse(text, codec)
-        logged.patient_id = message.first("PID")(3).replace("\0", "")[:64]
+        logged.patient_id = _patient_id(message)[:64]
         logged.digest = blake3(" ".join(text.split()).encode(errors="replace")).hexdigest(16)
         # Taken out here, it outlasts the rollback of a message that is then held.
         identity.lock()
         with corrections.locked():
             logged.outcome, logged.detail = _apply(message, logged.digest, peer, replay)
+        if logged.outcome == Outcome.APPLIED:
+            warnings = _warnings_of(message)
+            logged.detail += "".join(f"\n{WARNING}{located(*warning)}" for warning in warnings)
+    except BrokenText as refusal:
+        problem = refusal
+        # If no other character outside ASCII could be read, the sender has named the wrong character set.
+        if message.first("MSH")(18) and text.replace(charsets.BROKEN, "").isascii():
+            problem = Refusal(Code.DATA_TYPE_ERROR, ("MSH", 1, 18), f"The message is not in {codec}. {refusal}")
     except (InterfaceError, OperationalError):
         raise
     except Refusal as refusal:
@@ -95,7 +134,7 @@ def take(
     logged.kind, logged.control_id = (text.replace("\0", "")[:200] for text in (_kind(header), header(10)))
     if isinstance(problem, Held):
         if problem.is_waiting and _replayed_since_out_of_date(problem.patient_key):
-            return take(data, peer, replay=replay)
+            return _take(data, peer, replay=replay)
         problem = holding.keep(problem, message, logged)
     if problem:
         logged.outcome = Outcome.HELD if isinstance(problem, Held) else Outcome.REFUSED
@@ -104,7 +143,27 @@ def take(
     if logged.pk % 100 == 0:
         oldest = timezone.now() - timedelta(Hl7Settings.load().keep_days)
         LoggedMessage.objects.filter(pk__in=LoggedMessage.objects.filter(at__lt=oldest)[:1000]).delete()
-    return logged, problem, codec
+    return _Taken(logged, problem, codec, warnings)
+
+
+def _patient_id(message: Group) -> str:
+    """Return the ID by which the log finds a message: of several, the one that the archive knows."""
+    pid = message.first("PID")
+    if message.syntax.repeat in pid.raw(3):
+        with suppress(Refusal):
+            return str(patients.read(message).values["patient_id"])
+    return pid(3) or pid(2)
+
+
+def _warnings_of(message: Group) -> Warnings:
+    """Return the first warnings. One that recurs in a later segment of the same name is given once."""
+    distinct: dict[str, tuple[Location, str]] = {}
+    for warning in message.warnings():
+        distinct.setdefault(located(*warning), warning)
+    found = list(distinct.values())
+    if len(found) > MAX_WARNINGS:
+        found[MAX_WARNINGS:] = [(_WHOLE, f"There are {len(found) - MAX_WARNINGS:,} more warnings.")]
+    return found
 
 
 def replay_held(patient: Patient) -> list[LoggedMessage]:
@@ -133,6 +192,8 @@ def _apply(message: Group, digest: str, peer: str, replay: bool) -> tuple[Outcom
     kind = _kind(header, message.first("EVN")(1) or ("O01" if header(9).upper() == "ORM" else ""))
     if not header(12).startswith("2") and header(12):
         raise header.refusal(Code.UNSUPPORTED_VERSION_ID, 12, "Only version 2 is supported.")
+    if header(9).upper() == "ACK":
+        return Outcome.IGNORED, "An acknowledgment needs no answer."
     if kind in _IGNORED:
         return Outcome.IGNORED, "The archive keeps nothing that this event changes."
     if kind not in _HANDLERS:
@@ -151,8 +212,8 @@ def _apply(message: Group, digest: str, peer: str, replay: bool) -> tuple[Outcom
     actor = Actor(header(3).replace("\0", "")[:60] or "EMR", Door.HL7, address)
     try:
         return Outcome.APPLIED, _HANDLERS[kind](message, actor)
-    except appointments.Ignored:
-        return Outcome.IGNORED, "By the rules, such an appointment needs no exam."
+    except appointments.Ignored as reason:
+        return Outcome.IGNORED, str(reason) or "By the rules, such an appointment needs no exam."
 
 
 def _header_of(data: bytes, codec: str) -> Segment:
@@ -161,28 +222,3 @@ def _header_of(data: bytes, codec: str) -> Segment:
         text = data[:HEAD_SIZE].decode(codec, "replace").lstrip("\ufeff\r\n\t ").replace("\0", "")
         return parse(text.splitlines()[0], codec).first("MSH")
     return parse("MSH|^~\\&", codec).first("MSH")
-
-
-def new_header(kind: Field, fields: dict[int, Field]) -> str:
-    now = f"{timezone.localtime():%Y%m%d%H%M%S%z}"
-    return segment("MSH", {3: APPLICATION, 7: now, 9: kind, 10: secrets.token_hex(8), 11: "P", 12: "2.5.1"} | fields)
-
-
-def _acknowledgment(header: Segment, problem: Refusal | None) -> str:
-    turned: dict[int, Field] = {
-        ours: [header(theirs, part) for part in (1, 2, 3)]
-        for ours, theirs in ((3, 5), (4, 6), (5, 3), (6, 4), (11, 11), (12, 12), (18, 18))
-        if header(theirs)
-    }
-    answer = new_header(["ACK", header(9, 2), "ACK"], turned)
-    if not problem:
-        return answer + segment("MSA", {1: "AA", 2: header(10)})
-    location = [str(part or "") for part in problem.location]
-    code, words = str(problem.code.value), problem.code.name.replace("_", " ").capitalize()
-    # ERR-1 is for senders before version 2.5.
-    error: dict[int, Field] = {1: [*location, code], 2: location, 3: [code, words, "HL70357"], 4: "E", 8: str(problem)}
-    return (
-        answer
-        + segment("MSA", {1: problem.acknowledgment, 2: header(10), 3: str(problem)[:80]})
-        + segment("ERR", error)
-    )

@@ -8,7 +8,9 @@ import string
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from dataclasses import field as dataclass_field
 
+from worklist.hl7.charsets import BROKEN
 from worklist.hl7.errors import Code, Location, Refusal
 
 MAX_SEGMENTS = 10_000
@@ -17,7 +19,12 @@ MAX_REPEATS = 100
 NULL = '""'
 
 _HEADER: Location = ("MSH", 1, 0)
-_READ_SEGMENTS = "MSH|EVN|PID|PV1|MRG|ORC|TQ1|OBR|IPC|ZDS|NTE|SCH|AIS|AIG|AIL|AIP|MSA|ERR"
+# The segments that the standard allows in the messages that we take.
+_KNOWN_NAME = (
+    "(?:ACC|AI[GLPS]|AL1|ARV|BLG|CT[DI]|DB1|DG1|DRG|DSC|ERR|EVN|FT1|GT1|IAM|IN[123]|IPC|MRG|MS[AH]|NK1|NTE|OB[RX]|OD[ST]"
+    "|OH[1-4]|ORC|PD[1A]|PID|PR[1T]|PV[12]|RF1|RGS|ROL|RQ[1D]|RX[CEOR]|SAC|SCH|SFT|SPM|TQ[12]|UAC|UB[12])"
+)
+_ANY_NAME = "[A-Z][A-Z0-9]{2}"
 _ESCAPED = str.maketrans(
     {"\\": "\\E\\", "|": "\\F\\", "^": "\\S\\", "&": "\\T\\", "~": "\\R\\"}
     | {chr(n): f"\\X{n:02X}\\" for n in range(32)}
@@ -80,6 +87,8 @@ class Segment:
     number: int
     fields: Sequence[str]
     syntax: Syntax
+    # The field and the text of each warning, once each and in order.
+    warnings: dict[tuple[int, str], None] = dataclass_field(default_factory=dict, compare=False)
 
     def __bool__(self) -> bool:
         return self.number > 0
@@ -104,6 +113,10 @@ class Segment:
     def refusal(self, code: Code, field: int, message: str) -> Refusal:
         return Refusal(code, self.at(field), message)
 
+    def warn(self, field: int, message: str) -> None:
+        """Tell the log and the sender of something that does not stop the message. It must name no patient."""
+        self.warnings[field, message] = None
+
 
 @dataclass(frozen=True, slots=True)
 class Group:
@@ -117,6 +130,9 @@ class Group:
 
     def first(self, name: str) -> Segment:
         return next((found for found in self.segments if found.name == name), Segment(name, 0, (), self.syntax))
+
+    def warnings(self) -> list[tuple[Location, str]]:
+        return [(segment.at(field), text) for segment in self.segments for field, text in segment.warnings]
 
     def only(self, name: str) -> Segment:
         """A second one would not be applied, and so is refused."""
@@ -153,25 +169,57 @@ def parse(text: str, codec: str) -> Group:
     if "\0" in text:
         raise Refusal(Code.DATA_TYPE_ERROR, _HEADER, "The message holds a NUL character.")
     syntax = Syntax(marks[0], marks[1], marks[2], marks[3], marks[4], codec)
-    # Between segments that end in CR, a line feed is text. If the header ends in one, it ends segments.
-    name = rf"[A-Z][A-Z0-9]{{2}}(?:{re.escape(syntax.field)}|[\r\n]|$)"
-    # Before a segment that we read it always does, or an exam could vanish into the field before it.
-    following = f"(?:{_READ_SEGMENTS}){re.escape(syntax.field)}" if re.match(r"[^\r\n]*\r", text) else name
-    ends = rf"\r\s*|\n\s{{0,8}}(?={following})"
-    if len(lines := re.split(ends, text, maxsplit=MAX_SEGMENTS)) > MAX_SEGMENTS:
-        raise Refusal(Code.SEGMENT_SEQUENCE_ERROR, _HEADER, f"The message has more than {MAX_SEGMENTS:,} segments.")
     segments: list[Segment] = []
     counts: Counter[str] = Counter()
-    for line in lines:
-        if not re.match(name, line):
-            raise Refusal(Code.SEGMENT_SEQUENCE_ERROR, segments[-1].at(0), "What follows it is not a segment.")
-        fields = line.split(syntax.field, 100)
-        counts[line[:3]] += 1
+    for line in _lines(text, syntax):
+        name, fields = line[:3], line.split(syntax.field, 100)
+        if not re.fullmatch(_ANY_NAME, fields[0]):
+            place = segments[-1].at(0) if segments else _HEADER
+            raise Refusal(Code.SEGMENT_SEQUENCE_ERROR, place, "What follows it is not a segment.")
+        counts[name] += 1
         # MSH counts its separator as a field.
-        segments.append(Segment(line[:3], counts[line[:3]], ["", *fields] if line[:3] == "MSH" else fields, syntax))
+        segments.append(Segment(name, counts[name], ["", *fields] if name == "MSH" else fields, syntax))
+        if BROKEN in line or "\n" in line:
+            _warn_of_damage(segments[-1])
     if counts["MSH"] > 1:
         raise Refusal(Code.SEGMENT_SEQUENCE_ERROR, ("MSH", 2, 0), "Send one message in each frame.")
     return Group(segments, syntax)
+
+
+def _pieces(text: str, syntax: Syntax) -> Iterator[str]:
+    """Split a message at each carriage return, and at each line feed that a segment follows."""
+    separator = re.escape(syntax.field)
+    known = rf"{_KNOWN_NAME}(?:{separator}|[\r\n]|$)|Z[A-Z0-9]{{2}}{separator}"
+    # Where segments end in CR, a line feed before a word such as IOP is more likely text than an unknown segment.
+    segment_start = re.compile(known if "\r" in text else f"{known}|{_ANY_NAME}{separator}")
+    start = 0
+    for line_end in re.finditer(r"[\r\n]\s*", text):
+        if "\r" in line_end[0] or segment_start.match(text, line_end.end()):
+            yield text[start : line_end.start()]
+            start = line_end.end()
+    yield text[start:]
+
+
+def _lines(text: str, syntax: Syntax) -> list[str]:
+    """Return the text of each segment. A note goes on after a line break that no segment follows."""
+    lines: list[list[str]] = []
+    for count, piece in enumerate(_pieces(text, syntax), 1):
+        if count > MAX_SEGMENTS:
+            raise Refusal(Code.SEGMENT_SEQUENCE_ERROR, _HEADER, f"The message has more than {MAX_SEGMENTS:,} segments.")
+        is_after_note = bool(lines) and lines[-1][0].startswith(("NTE", "OBX"))
+        if is_after_note and syntax.field not in piece and not re.fullmatch(_KNOWN_NAME, piece):
+            lines[-1].append(piece)
+        else:
+            lines.append([piece])
+    return ["\n".join(line) for line in lines]
+
+
+def _warn_of_damage(segment: Segment) -> None:
+    for number, text in enumerate(segment.fields):
+        if BROKEN in text:
+            segment.warn(number, "It holds bytes that are no characters in the message's character set.")
+        if number < len(segment.fields) - 1 and re.search(rf"\n{_ANY_NAME}\Z", text):
+            segment.warn(number, "A line feed in it was read as text, although an unknown segment may start there.")
 
 
 Field = str | Sequence[str]

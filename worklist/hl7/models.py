@@ -79,6 +79,21 @@ class Sender(models.Model):
         help_text="Apply any change of name, birth date or sex at once, even one that may be another person. "
         "A wrong update then puts all of a record's images under someone else.",
     )
+    authority = models.CharField(
+        "authority of our patient IDs",
+        max_length=64,
+        blank=True,
+        default="",
+        db_default="",
+        help_text="As in PID-3.4. Where a message lists several IDs, the one from this authority counts first.",
+    )
+    uses_enhanced_mode = models.BooleanField(
+        "enhanced acknowledgments",
+        default=False,
+        db_default=False,
+        help_text="Answer as MSH-15 and MSH-16 ask: with a commit acknowledgment, an application acknowledgment, "
+        "both or neither. Otherwise each message gets one answer.",
+    )
 
     def __str__(self) -> str:
         return self.application

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import islice
 
 from django.db.models import Max, Q
@@ -10,11 +11,15 @@ from forum import prepared
 from forum.access.audit import Actor
 from forum.archive.errors import Taken
 from worklist import orders
-from worklist.hl7 import pairing, patients
+from worklist.hl7 import pairing, patients, routing
 from worklist.hl7.errors import Code, Refusal
-from worklist.hl7.exams import CANCEL, NEW, Exam, exams_in
+from worklist.hl7.exams import Exam, exams_in
 from worklist.hl7.message import Group, Segment
+from worklist.hl7.reading import Stated
+from worklist.hl7.revising import Revision
+from worklist.hl7.statuses import CHANGE, NEW
 from worklist.models import Order, State
+from worklist.stations import Stations
 
 MAX_ORDERS = 200
 
@@ -50,37 +55,29 @@ def check_owner(existing: list[Order], message: Group) -> None:
 
 
 def apply(message: Group, actor: Actor) -> str:
-    if len(exams := list(islice(exams_in(message), MAX_ORDERS + 1))) > MAX_ORDERS:
+    stations = Stations()
+    if len(exams := list(islice(exams_in(message, stations), MAX_ORDERS + 1))) > MAX_ORDERS:
         raise exams[-1].orc.refusal(Code.SEGMENT_SEQUENCE_ERROR, 0, f"There are more than {MAX_ORDERS} orders.")
     by_number: dict[tuple[str, ...], list[Exam]] = defaultdict(list)
     for exam in exams:
-        by_number[
-            (
-                exam.action,
-                origin_of("order", message, exam.orc, 2),
-                *exam.only("placer_number", "filler_number").values(),
-            )
-        ].append(exam)
-    done, placed = [], set[int]()
+        numbers = exam.only("placer_number", "filler_number").values()
+        by_number[(exam.action, origin_of("order", message, exam.orc, 2), *numbers)].append(exam)
+    work = _Work(message, actor, stations)
+    done: list[str] = []
     for (action, origin, placer, filler), parts in by_number.items():
         with parts[0].blamed():
             existing = _existing(origin, placer, filler, parts[0])
         check_owner(existing, message)
-        if action == NEW and placed.issuperset(order.pk for order in existing):
-            # `existing` may have been found by the filler number, and then does not say which parts are taken.
-            first = Order.objects.filter(origin=origin, placer_number=placer).count() if placer else len(existing)
-            made = _place(message, parts, first, origin, actor)
-            placed.update(order.pk for order in made)
-            done += [f"Placed {order.study.accession_number}." for order in made]
-        elif action == NEW:
-            done += [_confirm(exam, existing) for exam in parts]
+        if action == NEW:
+            done += work.place_or_confirm(parts, existing, origin, placer)
         elif not existing:
             raise parts[0].orc.refusal(Code.UNKNOWN_KEY_IDENTIFIER, 2, "No order has this number.")
         else:
             if filler and any(order.filler_number for order in existing):
                 with_filler = [order for order in existing if order.filler_number == filler]
                 existing = with_filler if with_filler or len(existing) > 1 else existing
-            done += _revise(message, parts, existing, actor, is_numbered=bool(placer or filler))
+            done += work.revise(parts, existing, is_numbered=bool(placer or filler))
+    work.revision.finish()
     return " ".join(done)
 
 
@@ -94,13 +91,90 @@ def _existing(origin: str, placer: str, filler: str, exam: Exam) -> list[Order]:
     return [order for order in found if exam.action != NEW or exam.is_for(order)] if accession else []
 
 
-def _place(message: Group, exams: list[Exam], first_part: int, origin: str, actor: Actor) -> list[Order]:
-    stated, made = patients.read(message), []
-    patient = patients.find_or_register(stated, actor)
-    for part, exam in enumerate(exams, first_part):
+def _is_further_step(exam: Exam, existing: list[Order]) -> bool:
+    """Return whether a new order is another step of a known study. Some EMRs send each step by itself."""
+    steps = [order.step_id for order in existing if order.study.uid == exam.values.get("study_uid")]
+    return bool(steps) and exam.values.get("step_id", "") not in ("", *steps)
+
+
+class _Work:
+    """What one message does to orders. Each method yields sentences for the log."""
+
+    def __init__(self, message: Group, actor: Actor, stations: Stations) -> None:
+        self.message, self.actor, self.stations = message, actor, stations
+        self.revision = Revision(actor)
+        self._placed: set[int] = set()
+
+    @cached_property
+    def _person(self) -> Stated:
+        return patients.read(self.message)
+
+    def place_or_confirm(self, exams: list[Exam], existing: list[Order], origin: str, placer: str) -> Iterator[str]:
+        if self._placed.issuperset(order.pk for order in existing):
+            # `existing` may have been found by the filler number, and then does not say which parts are taken.
+            first = Order.objects.filter(origin=origin, placer_number=placer).count() if placer else len(existing)
+            for part, exam in enumerate(exams, first):
+                yield self._place(exam, part, origin)
+            return
+        for exam in exams:
+            if _is_further_step(exam, existing):
+                yield self._add(exam, existing[0])
+            elif not exam.state:
+                yield _confirm(exam, existing)
+        with_state = [exam for exam in exams if exam.state and not _is_further_step(exam, existing)]
+        if with_state:
+            yield from self.revise(with_state, existing, is_numbered=False)
+
+    def _place(self, exam: Exam, part: int, origin: str) -> str:
+        patient = patients.find_or_register(self._person, self.actor)
+        if not exam.is_described:
+            if exam.obr:
+                raise exam.obr.refusal(Code.REQUIRED_FIELD_MISSING, 4, "It does not say which exam is ordered.")
+            raise exam.obr.refusal(Code.SEGMENT_SEQUENCE_ERROR, 0, "It is missing, so the order names no exam.")
         with exam.blamed():
-            made.append(orders.place(patient, exam.with_site_rules() | {"part": part}, actor, origin, stated.values))
-    return made
+            given = exam.with_site_rules() | {"part": part}
+            order = orders.place(patient, given, self.actor, origin, self._person.values)
+            self._placed.add(order.pk)
+            self.revision.count_as_open(order)
+            if exam.state:
+                self.revision.apply(order, None, exam.state, exam.orc, 2)
+                order.refresh_from_db()
+        routing.warn_if_unseen(order, exam.orc, self.stations)
+        return f"Placed {order.study.accession_number}{f', {order.status_label.lower()}' if exam.state else ''}."
+
+    def _add(self, exam: Exam, sibling: Order) -> str:
+        exam.values = {"date": sibling.date, "time": sibling.time} | exam.values
+        parts = Order.objects.filter(origin=sibling.origin, placer_number=sibling.placer_number)
+        return self._place(exam, parts.aggregate(last=Max("part"))["last"] + 1, sibling.origin)
+
+    def revise(self, exams: list[Exam], existing: list[Order], is_numbered: bool) -> Iterator[str]:
+        """Change the orders that the exams stand for, or their state. A change that restates all may add exams."""
+        pairs = pairing.pair(exams, existing, is_numbered)
+        paired = {order.pk for named in pairs.values() for order in named}
+        restates_all = bool(paired) and all(order.pk in paired or order.state == State.CANCELLED for order in existing)
+        for exam in exams:
+            if exam not in pairs:
+                may_add = exam.action == CHANGE and restates_all and self.message.first("PID")
+                if not may_add or not exam.values.get("code"):
+                    reason = "It names none of the exams with this number."
+                    raise exam.orc.refusal(Code.UNKNOWN_KEY_IDENTIFIER, 2, reason)
+                yield self._add(exam, existing[0])
+            for order in pairs.get(exam, ()):
+                yield from self._revise_one(exam, order, is_one_of_several=len(exams) > 1)
+
+    def _revise_one(self, exam: Exam, order: Order, is_one_of_several: bool) -> Iterator[str]:
+        changes = exam.changes_to(order, is_one_of_several) if exam.action == CHANGE else None
+        with exam.blamed():
+            if not self.revision.apply(order, changes, exam.state, exam.orc, 2):
+                return
+        order.refresh_from_db()
+        if exam.action == CHANGE:
+            routing.warn_if_unseen(order, exam.orc, self.stations)
+            yield f"Changed {order.study.accession_number}."
+        elif exam.state == State.CANCELLED:
+            yield f"Cancelled {order.study.accession_number}."
+        else:
+            yield f"{order.study.accession_number} is {State(order.state).label.lower()}."
 
 
 def _confirm(exam: Exam, existing: list[Order]) -> str:
@@ -110,28 +184,3 @@ def _confirm(exam: Exam, existing: list[Order]) -> str:
             if order.state != State.CANCELLED and not orders.differences(order, stated):
                 return f"{order.study.accession_number} was already placed."
     raise exam.orc.refusal(Code.DUPLICATE_KEY_IDENTIFIER, 2, "A different or cancelled order has this number.")
-
-
-def _revise(message: Group, exams: list[Exam], existing: list[Order], actor: Actor, is_numbered: bool) -> Iterator[str]:
-    """Change or cancel the orders that the exams stand for. A change that restates them all may also add exams."""
-    pairs = pairing.pair(exams, existing, is_numbered)
-    paired = {order.pk for named in pairs.values() for order in named}
-    restates_all = bool(paired) and all(order.pk in paired or order.state == State.CANCELLED for order in existing)
-    for exam in exams:
-        if exam not in pairs:
-            if exam.action == CANCEL or not restates_all or not message.first("PID") or not exam.values.get("code"):
-                raise exam.orc.refusal(Code.UNKNOWN_KEY_IDENTIFIER, 2, "It names none of the exams with this number.")
-            yield f"Placed {_add(message, exam, existing[0], actor).study.accession_number}."
-        with exam.blamed():
-            for order in pairs.get(exam, ()):
-                if exam.action == CANCEL:
-                    yield f"Cancelled {orders.cancel(order, actor).study.accession_number}."
-                else:
-                    changes = exam.changes_to(order, is_one_of_several=len(exams) > 1)
-                    yield f"Changed {orders.change(order, changes, actor).study.accession_number}."
-
-
-def _add(message: Group, exam: Exam, sibling: Order, actor: Actor) -> Order:
-    exam.values = {"date": sibling.date, "time": sibling.time} | exam.values
-    parts = Order.objects.filter(origin=sibling.origin, placer_number=sibling.placer_number)
-    return _place(message, [exam], parts.aggregate(last=Max("part"))["last"] + 1, sibling.origin, actor)[0]

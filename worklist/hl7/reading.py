@@ -1,7 +1,8 @@
 """HL7's data types as the archive's values, remembering which field each came from."""
 
 import re
-from collections.abc import Iterator
+import unicodedata
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
 from typing import Any
@@ -9,11 +10,17 @@ from typing import Any
 from forum.archive import errors
 from forum.archive.indexing import Fields
 from worklist import orders
+from worklist.hl7.charsets import BROKEN
 from worklist.hl7.errors import Code, Location, Refusal
-from worklist.hl7.message import NULL, Segment, Value
+from worklist.hl7.message import NULL, Group, Segment, Value
+from worklist.models import today
 
 _TIME = re.compile(r"(\d{8})(\d\d)?(\d\d)?(\d\d)?(?:\.\d{1,6})?(Z|[+-]\d{4})?", re.ASCII)
 _ISO_TIME = re.compile(r"(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d):(\d\d)(?::(\d\d))?)?(?:\.\d+)?(?:(Z|[+-]\d\d):?(\d\d)?)?")
+_PART_OF_A_DATE = re.compile(r"(\d{4})(?:-?(0[1-9]|1[0-2]))?(?:-?00){0,2}0*", re.ASCII)
+_CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]")
+# DICOM's limit for a long text.
+_MAX_TEXT = 10_240
 _CODES: dict[type[Exception], Code] = {
     errors.MissingField: Code.REQUIRED_FIELD_MISSING,
     errors.Taken: Code.DUPLICATE_KEY_IDENTIFIER,
@@ -21,6 +28,13 @@ _CODES: dict[type[Exception], Code] = {
     errors.Unknown: Code.UNKNOWN_KEY_IDENTIFIER,
     errors.WrongState: Code.APPLICATION_RECORD_LOCKED,
 }
+
+
+class BrokenText(Refusal):
+    """A value that must be whole holds bytes that are no characters."""
+
+    def __init__(self, location: Location) -> None:
+        super().__init__(Code.DATA_TYPE_ERROR, location, "It holds bytes that are no characters, and must be whole.")
 
 
 class Stated:
@@ -32,17 +46,42 @@ class Stated:
         self._whole = whole
 
     def take(self, name: str, segment: Segment, field: int, value: str | None = None) -> None:
-        """The first field that says anything counts."""
+        """Take a value that must be whole. The first field that says anything counts."""
         value = segment(field) if value is None else value
         if value and name not in self.values:
+            if BROKEN in value:
+                raise BrokenText(segment.at(field))
             self.values[name], self.places[name] = "" if value == NULL else value, segment.at(field)
         self.places.setdefault(name, segment.at(field))
 
+    def take_if_usable(
+        self, name: str, segment: Segment, field: int, value: str, check: Callable[[Fields], Fields] = orders.check
+    ) -> None:
+        """Take a value that the message can do without. One that DICOM cannot hold is left out, with a warning."""
+        if name not in self.values and is_usable(name, segment, field, value, check):
+            self.take(name, segment, field, value)
+
+    def take_text(self, name: str, segment: Segment, field: int, value: str) -> None:
+        """Take free text, as much of it as DICOM can hold."""
+        if name in self.values:
+            return
+        value, controls = _CONTROL.subn(" ", value.replace(BROKEN, "\ufffd"))
+        if controls:
+            segment.warn(field, "Its control characters were left out.")
+        value = unicodedata.normalize("NFC", value).strip()
+        if len(value) > _MAX_TEXT:
+            segment.warn(field, f"What follows its first {_MAX_TEXT - 3:,} characters was left out.")
+            value = value[: _MAX_TEXT - 3] + "..."
+        self.take(name, segment, field, value)
+
+    def take_notes(self, group: Group, *after: str) -> None:
+        if (notes := group.notes_after(*after)) is not None:
+            self.take_text("comments", group.first("NTE"), 3, notes or NULL)
+
     def take_start(self, segment: Segment, field: int, component: int = 1) -> None:
-        if (text := segment(field, component)) not in ("", NULL) and "date" not in self.values:
+        if "date" not in self.values and (found := start(segment, field, component)):
             self.places["date"] = segment.at(field)
-            with self.blamed():
-                self.values |= orders.moment(moment(text, segment.at(field)))
+            self.values |= found
 
     def only(self, *names: str) -> dict[str, Any]:
         return {name: self.values.get(name, "") for name in names}
@@ -55,6 +94,51 @@ class Stated:
         except errors.Refused as error:
             place = self.places.get(getattr(error, "field", ""), self._whole)
             raise Refusal(_CODES.get(type(error), Code.DATA_TYPE_ERROR), place, str(error)) from None
+
+
+def is_usable(name: str, segment: Segment, field: int, value: str, check: Callable[[Fields], Fields]) -> bool:
+    """Return whether the archive can keep a value, and warn if it cannot."""
+    if BROKEN in value:
+        segment.warn(field, "It was left out.")
+        return False
+    try:
+        if value not in ("", NULL):
+            check({name: value})
+    except errors.BadField as error:
+        segment.warn(field, f"{error} It was left out.")
+        return False
+    return True
+
+
+def start(segment: Segment, field: int, component: int = 1) -> Fields:
+    """Return the date and time in a field, in clinic time. Zeros stand for none."""
+    text = segment(field, component)
+    # Some write the time alone where a quantity with its timing belongs.
+    if not text and _TIME.fullmatch(segment(field)):
+        text = segment(field)
+    if text == NULL or not text.strip("0"):
+        return {}
+    stated = moment(text, segment.at(field))
+    # A day without a time is the same day in every zone.
+    if re.fullmatch(r"(\d{8}|\d{4}-\d\d-\d\d)(Z|[+-][\d:]+)", text):
+        stated = stated.replace(tzinfo=None)
+    with Stated(segment.at(field)).blamed():
+        return orders.moment(stated)
+
+
+def birth_date(segment: Segment, field: int) -> str:
+    """Return a birth date as YYYYMMDD, or as much of that as is stated. A placeholder gives nothing."""
+    text = segment(field)
+    if text in ("", NULL):
+        return text
+    if re.fullmatch(r"(0000|0001|1800|9999)[\d:T -]*|0+", text):
+        segment.warn(field, "It stands for an unknown date, and was left out.")
+        return ""
+    part = _PART_OF_A_DATE.fullmatch(text)
+    if part and "1850" <= part[1] <= today()[:4]:
+        segment.warn(field, "It is not a whole date, and was left out.")
+        return "".join(part.groups(""))
+    return f"{moment(text, segment.at(field)):%Y%m%d}"
 
 
 def moment(text: str, place: Location) -> datetime:

@@ -67,10 +67,12 @@ class Server(ThreadServer):
                 if reason := _objection(sock, address):
                     _turn_away(address, reason)
                     return
-                sock.sendall(mllp.frame(inbox.receive(data, address)))
+                for answer in inbox.answer(data, address):
+                    sock.sendall(mllp.frame(answer))
         except mllp.Broken as error:
             problem = Refusal(Code.SEGMENT_SEQUENCE_ERROR, ("MSH", 1, 0), str(error))
-            sock.sendall(mllp.frame(inbox.receive(error.head, address, problem)))
+            for answer in inbox.answer(error.head, address, problem):
+                sock.sendall(mllp.frame(answer))
             # Closing with unread input would reset the connection before the sender has read why.
             sock.shutdown(socket.SHUT_WR)
             deadline = time.monotonic() + 2

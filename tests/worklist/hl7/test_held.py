@@ -15,6 +15,7 @@ from worklist.models import Order
 
 ANNA = "PID|1||P1||Smith^Anna||19820303|F"
 BERTA = "PID|1||P1||Smith^Berta||19820303|F"
+OBR = "OBR|1|||OCT"
 
 
 @pytest.fixture
@@ -56,15 +57,15 @@ def test_a_record_does_not_become_another_persons_in_two_small_steps(emr, anna, 
 
 
 def test_later_messages_wait_and_one_click_replays_them_in_order(emr, anna, administrator):
-    assert emr.send("ORM^O01", ANNA, "ORC|NW|OLD") == "AA"
+    assert emr.send("ORM^O01", ANNA, "ORC|NW|OLD", OBR) == "AA"
     later = [
         ("ADT^A08", BERTA),
-        ("ORM^O01", BERTA, "ORC|NW|N1"),
-        ("ORM^O01", "PID|1||P1", "ORC|NW|N2"),
+        ("ORM^O01", BERTA, "ORC|NW|N1", OBR),
+        ("ORM^O01", "PID|1||P1", "ORC|NW|N2", OBR),
         ("ORM^O01", "ORC|CA|N2"),
         ("ORM^O01", "ORC|CA|OLD"),
         ("ADT^A47", "PID|1||P2", "MRG|P1"),
-        ("ORM^O01", BERTA.replace("P1", "P2"), "ORC|NW|N3"),
+        ("ORM^O01", BERTA.replace("P1", "P2"), "ORC|NW|N3", OBR),
     ]
     sent = [message(*one) for one in later]
     assert {verdict(emr.exchange(one))[:6] for one in (*sent, sent[0])} == {"AE 205"}
@@ -81,22 +82,22 @@ def test_later_messages_wait_and_one_click_replays_them_in_order(emr, anna, admi
 def test_rejecting_drops_what_could_be_the_strangers_and_applies_the_patients_own(emr, anna, administrator):
     emr.send("ADT^A04", BERTA)
     for number, pid in (("HERS", BERTA), ("UNCLEAR", "PID|1||P1"), ("OWN", ANNA)):
-        emr.send("ORM^O01", pid, f"ORC|NW|{number}")
+        emr.send("ORM^O01", pid, f"ORC|NW|{number}", OBR)
     decide(administrator, "reject")
     assert (names(), order_states()) == ({"P1": "Smith^Anna"}, {"OWN": "scheduled"})
     assert emr.send("ADT^A08", ANNA) == "AA"
 
 
 def test_a_strangers_order_is_held_and_does_not_stop_the_patients_own(emr, anna, administrator):
-    assert emr.send("ORM^O01", BERTA, "ORC|NW|N1") == "AE 205 PID-5"
+    assert emr.send("ORM^O01", BERTA, "ORC|NW|N1", OBR) == "AE 205 PID-5"
     assert emr.send("ORM^O01", "ORC|CA|N1")[:6] == "AE 205"
-    assert emr.send("ORM^O01", ANNA, "ORC|NW|N2") == "AA"
+    assert emr.send("ORM^O01", ANNA, "ORC|NW|N2", OBR) == "AA"
     decide(administrator, "same")
     assert order_states() == {"N1": "cancelled", "N2": "scheduled"}
 
 
 def test_an_order_with_a_plain_difference_is_placed_and_renames_nobody(emr, anna):
-    assert emr.send("ORM^O01", ANNA.replace("Smith", "Jones"), "ORC|NW|N1") == "AA"
+    assert emr.send("ORM^O01", ANNA.replace("Smith", "Jones"), "ORC|NW|N1", OBR) == "AA"
     assert Order.objects.get().patient.name == "Smith^Anna"
 
 
@@ -123,7 +124,7 @@ def test_a_decision_on_a_record_that_has_changed_is_not_taken(emr, anna, adminis
 
 
 def test_the_next_message_releases_those_that_an_edit_has_settled(emr, anna):
-    emr.send("ORM^O01", BERTA, "ORC|NW|N1")
+    emr.send("ORM^O01", BERTA, "ORC|NW|N1", OBR)
     corrections.edit(anna, {"name": "Smith^Berta"}, TESTER)
     assert emr.send("ORM^O01", BERTA, "ORC|CA|N1") == "AA" and order_states() == {"N1": "cancelled"}
 
@@ -156,8 +157,8 @@ def test_a_merge_of_an_id_into_itself_is_only_an_update(emr, anna):
 
 
 def test_an_order_that_could_be_the_strangers_waits_behind_hers(emr, anna):
-    emr.send("ORM^O01", BERTA, "ORC|NW|N1")
-    assert emr.send("ORM^O01", "PID|1||P1||Smith", "ORC|NW|N2") == "AE 205 PID-3"
+    emr.send("ORM^O01", BERTA, "ORC|NW|N1", OBR)
+    assert emr.send("ORM^O01", "PID|1||P1||Smith", "ORC|NW|N2", OBR) == "AE 205 PID-3"
 
 
 @pytest.mark.parametrize("poorer", ["Wa??sa^?ucja", "Wałęsa^Ł"])

@@ -66,7 +66,7 @@ def test_a_late_resend_undoes_nothing(emr):
         ("ADT^A08", ["EVN|A08"], "AE 100 PID"),
         ("ADT^A40", [PID, "MRG|NOBODY"], "AE 204 MRG-1"),
         ("ADT^A40", ["PID|1||P7||Müller", "MRG|P1||||||Other^Otto"], "AE 205 MRG-7"),
-        ("ADT^A34", [PID], "AR 201 MSH-9"),
+        ("ADT^A43", [PID], "AR 201 MSH-9"),
         ("ORU^R01", [PID], "AR 200 MSH-9"),
         ("ADT^A03", ["PID|1||P1||Ignored"], "AA"),
     ],

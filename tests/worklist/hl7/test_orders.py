@@ -46,6 +46,7 @@ FORMS = {
 
 @pytest.mark.parametrize("kind", FORMS)
 def test_each_kind_of_order_fills_the_worklist(emr, device, kind):
+    Node.objects.create(ae_title="OCT1")
     assert emr.send(kind, PID, "PV1|1|O||||||2^Refer^Rita", *FORMS[kind]) == "AA"
     expected = {
         "PatientName": "Müller^Zoë",
@@ -95,7 +96,7 @@ def test_several_orders_are_placed_once_and_then_moved_and_cancelled(emr):
         ([PID, "ORC|NW|N2", "OBR|1|||B", "ORC|NW|N3", segment("OBR", f18="x" * 17)], "AE 102 OBR-18"),
         ([PID, "ORC|NW|N1", "OBR|1|||B"], "AE 205 ORC-2"),
         ([PID, "ORC|CA|N9"], "AE 204 ORC-2"),
-        ([PID, "ORC|HD|N1"], "AE 103 ORC-1"),
+        ([PID, "ORC|RF|N1"], "AE 103 ORC-1"),
         ([PID, "ORC|NW|N2", "TQ1|||||||tomorrow"], "AE 102 TQ1-7"),
         (["PID|1||P1||Müller^Max||19600214", "ORC|NW|N2"], "AE 205 PID-5"),
         (["PID|1||P2||Other^Otto", "ORC|CA|N1"], "AE 205 PID-3"),
@@ -134,8 +135,8 @@ def test_every_public_message_is_applied_or_refused_for_a_true_reason(emr, sampl
         "dcm4che_OMI_O23-": "AE 102 IPC-4",
         "dcm4che_ORM_O01-": "AE 102 OBR-20",
         "dcm4che_SIU_S12-": "AE 100 SCH",
-        # It puts an order on hold.
-        "ms_OMG-O19-01": "AE 103 ORC-5",
+        # It puts an order on hold without giving its number.
+        "ms_OMG-O19-01": "AE 204 ORC-2",
     }
     assert len(verdicts) == 20
 

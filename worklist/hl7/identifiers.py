@@ -1,0 +1,109 @@
+"""The patient IDs that a PID or MRG segment lists, and the records that they lead to."""
+
+from dataclasses import dataclass, replace
+
+from forum import prepared
+from forum.archive import identity
+from forum.archive.errors import AmbiguousPatient
+from forum.archive.indexing import Fields
+from forum.archive.models import Patient
+from worklist.hl7.errors import Code, Refusal
+from worklist.hl7.message import NULL, Segment
+
+# The fields for the patient's own, the external and the alternate ID.
+FIELDS = {"PID": (3, 2, 4), "MRG": (1, 4, 2)}
+OWN, EXTERNAL, ALTERNATE = range(3)
+# The types of HL7 table 0203 that a record's number has. An account's or a visit's may be equal to it by chance.
+_RECORD_TYPES = ("", "MR", "MRN", "MRT", "PI", "PT", "PN", "PE")
+
+
+@dataclass(frozen=True)
+class Identifier:
+    value: str
+    issuer: str
+    # The authority's name and its universal ID, in capitals.
+    authorities: tuple[str, str]
+    is_of_a_record: bool
+    kind: int
+    segment: Segment
+    # Only the first of a list may go to a record that has no issuer, or whose issuer it leaves out.
+    is_first: bool = False
+
+    @property
+    def field(self) -> int:
+        return FIELDS[self.segment.name][self.kind]
+
+    @property
+    def key(self) -> tuple[str, str]:
+        return self.value, self.issuer
+
+    @property
+    def values(self) -> Fields:
+        return {"patient_id": self.value, "issuer": self.issuer}
+
+    def refusal(self, code: Code, message: str) -> Refusal:
+        return self.segment.refusal(code, self.field, message)
+
+
+def preferred_authority(header: Segment) -> str:
+    found = prepared.rows("SELECT authority FROM hl7_sender WHERE application = %s", header(3))
+    return str(found[0][0]).upper() if found else ""
+
+
+def listed_in(segment: Segment, header: Segment) -> list[Identifier]:
+    """Return the segment's IDs. Those of the sender's preferred authority come first, then the patient's own."""
+    found = [
+        Identifier(
+            value=one(),
+            issuer=(one(4) or one(4, 2)).replace(NULL, ""),
+            authorities=(one(4).upper(), one(4, 2).upper()),
+            is_of_a_record=one(5).upper() in _RECORD_TYPES,
+            kind=kind,
+            segment=segment,
+        )
+        for kind, field in enumerate(FIELDS[segment.name])
+        for one in segment.repeats(field)
+        if one() not in ("", NULL)
+    ]
+    if not found:
+        raise segment.refusal(Code.REQUIRED_FIELD_MISSING, FIELDS[segment.name][OWN], "There is no patient ID.")
+    authority = preferred_authority(header) if len(found) > 1 else ""
+    if authority:
+        found.sort(key=lambda one: (0, not one.is_of_a_record) if authority in one.authorities else (1, False))
+    return [replace(found[0], is_first=True), *found[1:]]
+
+
+def record_of(one: Identifier, traits: Fields) -> Patient | None:
+    """Return the record that an ID leads to, as its present or a former one. The traits may yet contradict it."""
+    stated = dict.fromkeys(identity.IDENTIFYING, "") | traits | one.values
+    # Without an authority, or of another type, it may be any number, and only the traits can show whose it is.
+    is_certain = one.is_first or (bool(one.issuer) and one.is_of_a_record)
+    try:
+        patient = identity.named_by(stated)
+    except AmbiguousPatient as error:
+        sharing = identity.sharing_id(one.value, one.issuer)
+        if one.is_first or (is_certain and any(other.issuer == one.issuer for other in sharing)):
+            raise one.refusal(Code.DUPLICATE_KEY_IDENTIFIER, str(error)) from None
+        return None
+    if not patient or one.is_first:
+        return patient
+    is_confirmed = identity.compare(patient, stated).is_confirmed or identity.is_or_was(patient, stated)
+    if (patient.patient_id, patient.issuer) == one.key or patient.former_identities.filter(**one.values).exists():
+        return patient if is_certain or is_confirmed else None
+    if is_confirmed:
+        one.segment.warn(one.field, "A further ID fits a record but for its issuer, and was not followed.")
+    return None
+
+
+def leading(listed: list[Identifier], traits: Fields) -> list[tuple[Identifier, Patient]]:
+    """Return those of the IDs that lead to a record, each with it. Present IDs come before retired ones."""
+    found = [(one, record_of(one, traits)) for one in listed]
+    leads = [(one, patient) for one, patient in found if patient]
+    return sorted(leads, key=lambda lead: not identity.has_id(lead[1], lead[0].values))
+
+
+def single(leads: list[tuple[Identifier, Patient]]) -> tuple[Identifier, Patient] | None:
+    """Return the first ID and its record, unless another ID leads elsewhere."""
+    if len({patient.pk for _, patient in leads}) > 1:
+        raise leads[0][0].refusal(Code.DUPLICATE_KEY_IDENTIFIER, "Its IDs belong to two records here.")
+    return leads[0] if leads else None

@@ -1,0 +1,55 @@
+"""What an ORC segment asks for, by its order control (HL7 table 0119) and its order status (table 0038)."""
+
+from worklist.hl7.errors import Code
+from worklist.hl7.message import NULL, Segment
+from worklist.models import State
+
+# A status message changes nothing but the state.
+NEW, CHANGE, CANCEL, STATUS = "new", "change", "cancel", "status"
+
+_NEW_CONTROLS = ("NW", "PA", "CH", "RO")
+_CHANGE_CONTROLS = ("XO", "XX", "XR")
+_BY_CONTROL: dict[str, tuple[str, State]] = {
+    **dict.fromkeys(("CA", "OC", "CR", "DC", "OD", "DR", "RP", "RU", "RQ"), (CANCEL, State.CANCELLED)),
+    **dict.fromkeys(("HD", "OH", "HR"), (STATUS, State.ON_HOLD)),
+    **dict.fromkeys(("RL", "OE", "OR"), (CHANGE, State.SCHEDULED)),
+    # These two are statuses, which some send as the control.
+    "IP": (STATUS, State.IN_PROGRESS),
+    "CM": (STATUS, State.COMPLETED),
+}
+_STATES = {
+    **dict.fromkeys(("SC", "SCHEDULED"), State.SCHEDULED),
+    **dict.fromkeys(("HD", "HOLD", "ON HOLD"), State.ON_HOLD),
+    **dict.fromkeys(("IP", "A", "IN PROGRESS", "STARTED"), State.IN_PROGRESS),
+    **dict.fromkeys(("CM", "COMPLETE", "COMPLETED"), State.COMPLETED),
+    **dict.fromkeys(("CA", "DC", "RP", "CANCELED", "CANCELLED", "DISCONTINUED"), State.CANCELLED),
+}
+
+
+def read(orc: Segment, obr: Segment) -> tuple[str, State | None]:
+    """Return the action, and the state that the order is to have. Without a state, it keeps its own."""
+    control, status = orc(1).upper(), orc(5).upper().replace(NULL, "")
+    # In OBR-25, X says that the order is cancelled.
+    state = State.CANCELLED if not status and obr(25).upper() == "X" else _STATES.get(status)
+    if control in _BY_CONTROL:
+        action, meant = _BY_CONTROL[control]
+        if state not in (State.CANCELLED, State.COMPLETED) or action == CANCEL:
+            return action, meant
+        return CANCEL if state == State.CANCELLED else STATUS, state
+    if control == "RE" and state == State.COMPLETED:
+        return STATUS, state
+    if control not in (*_NEW_CONTROLS, *_CHANGE_CONTROLS, "SC"):
+        code = Code.TABLE_VALUE_NOT_FOUND if control else Code.REQUIRED_FIELD_MISSING
+        raise orc.refusal(code, 1, "The archive does not know what to do for this order control.")
+    if status and not state:
+        if control == "SC" or status == "ER":
+            raise orc.refusal(Code.TABLE_VALUE_NOT_FOUND, 5, "It must be SC, HD, IP, A, CM, CA, DC or RP.")
+        orc.warn(5, "This status is not known, and was left out.")
+    if control in _NEW_CONTROLS:
+        # Many EMRs call every order that they have passed on "in process".
+        return NEW, None if state in (State.SCHEDULED, State.IN_PROGRESS) else state
+    if state == State.CANCELLED:
+        return CANCEL, state
+    if state == State.COMPLETED or (control == "SC" and state in (State.ON_HOLD, State.IN_PROGRESS)):
+        return STATUS, state
+    return CHANGE, state
