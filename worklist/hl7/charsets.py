@@ -35,7 +35,7 @@ _REMAINS = re.compile(rb"[a-z][\xc2-\xde] ?\Z|[A-Za-z][\xc2\xc3][a-z]")
 # In a message that has UTF-8 elsewhere, these are remains too: a character cut at the end, or one without its start.
 _LIKELY_REMAINS = re.compile(
     rb"(?:[\xc2-\xc5\xe1\xe2]|[\xe0-\xf4][\x80-\xbf]{1,2}|(?<![A-Za-z])[\xc2-\xf4]) ?\Z"
-    rb"|[A-Za-z][\xa1-\xac\xaf-\xb3\xb6\xb8-\xbf](?:[a-z]|\Z)"
+    rb"|[A-Za-z][\xa1-\xac\xaf-\xb3\xb6\xb8-\xbf](?:[a-z]|\Z)|[a-z][\x80-\x84\x9f]|\A[\x84\x96\xc3][a-z]"
 )
 
 

@@ -25,6 +25,7 @@ _KNOWN_NAME = (
     "|OH[1-4]|ORC|PD[1A]|PID|PR[1T]|PV[12]|RF1|RGS|ROL|RQ[1D]|RX[CEOR]|SAC|SCH|SFT|SPM|TQ[12]|UAC|UB[12])"
 )
 _ANY_NAME = "[A-Z][A-Z0-9]{2}"
+_NOTES = ("NTE", "OBX")
 _ESCAPED = str.maketrans(
     {"\\": "\\E\\", "|": "\\F\\", "^": "\\S\\", "&": "\\T\\", "~": "\\R\\"}
     | {chr(n): f"\\X{n:02X}\\" for n in range(32)}
@@ -180,7 +181,7 @@ def parse(text: str, codec: str) -> Group:
         # MSH counts its separator as a field.
         segments.append(Segment(name, counts[name], ["", *fields] if name == "MSH" else fields, syntax))
         if BROKEN in line or "\n" in line:
-            _warn_of_damage(segments[-1])
+            _check_for_damage(segments[-1])
     if counts["MSH"] > 1:
         raise Refusal(Code.SEGMENT_SEQUENCE_ERROR, ("MSH", 2, 0), "Send one message in each frame.")
     return Group(segments, syntax)
@@ -206,7 +207,7 @@ def _lines(text: str, syntax: Syntax) -> list[str]:
     for count, piece in enumerate(_pieces(text, syntax), 1):
         if count > MAX_SEGMENTS:
             raise Refusal(Code.SEGMENT_SEQUENCE_ERROR, _HEADER, f"The message has more than {MAX_SEGMENTS:,} segments.")
-        is_after_note = bool(lines) and lines[-1][0].startswith(("NTE", "OBX"))
+        is_after_note = bool(lines) and lines[-1][0].startswith(_NOTES)
         if is_after_note and syntax.field not in piece and not re.fullmatch(_KNOWN_NAME, piece):
             lines[-1].append(piece)
         else:
@@ -214,11 +215,17 @@ def _lines(text: str, syntax: Syntax) -> list[str]:
     return ["\n".join(line) for line in lines]
 
 
-def _warn_of_damage(segment: Segment) -> None:
+def _check_for_damage(segment: Segment) -> None:
+    """Warn of broken bytes, and of a line feed after which the fields may be another segment's."""
     for number, text in enumerate(segment.fields):
         if BROKEN in text:
             segment.warn(number, "It holds bytes that are no characters in the message's character set.")
-        if number < len(segment.fields) - 1 and re.search(rf"\n{_ANY_NAME}\Z", text):
+        _, line_feed, last_line = text.rpartition("\n")
+        if not line_feed or number == len(segment.fields) - 1:
+            continue
+        if segment.name not in _NOTES and re.fullmatch(rf"\W*{_KNOWN_NAME}", last_line, re.IGNORECASE):
+            raise segment.refusal(Code.SEGMENT_SEQUENCE_ERROR, 0, "What follows it is not a segment.")
+        if re.fullmatch(_ANY_NAME, last_line):
             segment.warn(number, "A line feed in it was read as text, although an unknown segment may start there.")
 
 

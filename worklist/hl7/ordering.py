@@ -60,6 +60,8 @@ def apply(message: Group, actor: Actor) -> str:
         raise exams[-1].orc.refusal(Code.SEGMENT_SEQUENCE_ERROR, 0, f"There are more than {MAX_ORDERS} orders.")
     by_number: dict[tuple[str, ...], list[Exam]] = defaultdict(list)
     for exam in exams:
+        with exam.blamed():
+            orders.check(exam.values)
         numbers = exam.only("placer_number", "filler_number").values()
         by_number[(exam.action, origin_of("order", message, exam.orc, 2), *numbers)].append(exam)
     work = _Work(message, actor, stations)
@@ -82,7 +84,6 @@ def apply(message: Group, actor: Actor) -> str:
 
 
 def _existing(origin: str, placer: str, filler: str, exam: Exam) -> list[Order]:
-    orders.check(exam.values)
     if placer or filler:
         return numbered(origin, placer, filler)
     accession = exam.values.get("accession_number")

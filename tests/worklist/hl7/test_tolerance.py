@@ -78,6 +78,16 @@ def test_one_stray_line_end_anywhere_loses_nothing(emr, api, usual, stray):
     assert of_orders(api, "order_number") == [str(at) for at in range(count) for _ in "12"]
 
 
+@pytest.mark.parametrize("name", ["obr", "\ufeffOBR"])
+def test_a_garbled_segment_after_a_line_feed_does_not_vanish(emr, name):
+    assert emr.send("ORM^O01", PID, ORDER[0], f"OBR|1|||OCT|\n{name}|2|||FIELD") == "AE 100 OBR"
+
+
+def test_a_bad_value_in_a_later_exam_of_a_change_is_named(emr):
+    emr.send("ORM^O01", PID, *ORDER, "OBR|2|||FIELD")
+    assert emr.send("ORM^O01", PID, "ORC|XO|N1", ORDER[1], "OBR|2|||FIELD", "ZDS|1..2") == "AE 102 ZDS-1"
+
+
 @pytest.mark.parametrize("line_end", ["\n", "\r\n"])
 def test_a_line_break_in_a_note_is_text(emr, api, line_end):
     text = message("ORM^O01", PID, *ORDER, "NTE|||First this, then\rOCT").replace("\r", line_end)
