@@ -26,7 +26,9 @@ VIEW = View(size=(256, 256), quality=82, is_preview=True)
 def of(instance: Instance) -> bytes:
     """A JPEG, or nothing if the instance cannot be shown."""
     cached = Thumbnail.objects.filter(pk=instance.pk).values_list("data", flat=True).first()
-    return make(instance) if cached is None else bytes(cached)
+    # Earlier releases could not decode every JPEG, and remembered that.
+    may_work_now = not cached and instance.syntax in syntaxes.LOSSY_JPEG and bool(instance.path)
+    return make(instance) if cached is None or may_work_now else bytes(cached)
 
 
 def make(instance: Instance) -> bytes:

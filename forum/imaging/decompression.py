@@ -1,13 +1,15 @@
 """Turns compressed pixel data into native pixel data."""
 
+from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
+import numpy as np
 from numpy.typing import NDArray
 
-from forum.imaging import frames, syntaxes, tags
+from forum.imaging import colours, frames, syntaxes, tags
 from forum.imaging.dataset import Bulk, DataSet, FileSource, Source, items
 from forum.imaging.errors import Undecodable
-from forum.imaging.frames import Frames
+from forum.imaging.frames import Frames, Layout
 from forum.imaging.isolation import isolated
 
 # The length field of Pixel Data has 32 bits.
@@ -22,9 +24,42 @@ _ONLY_WHEN_ENCAPSULATED = {
 
 
 def frame(image: Frames, source: Source, index: int) -> tuple[NDArray[Any], str]:
-    # Going from YBR to RGB rounds, so only images that were lossy anyway do.
-    as_rgb = image.syntax in syntaxes.LOSSY_JPEG
+    # Going from YBR to RGB rounds, so only images that were lossy anyway do. Partial range has no other native form.
+    as_rgb = image.syntax in syntaxes.LOSSY_JPEG or "PARTIAL" in image.layout.photometric_interpretation
     return isolated(frames.decode, image.read(source, index), image.layout, image.syntax, as_rgb)
+
+
+def frame_as_described(image: Frames, source: Source, index: int) -> bytes:
+    """Return a frame as native pixels that follow `frames.corrected`, for a reader who has only the stored header."""
+    return isolated(_as_described, image.read(source, index), image.layout, image.syntax)
+
+
+def _as_described(data: bytes, layout: Layout, syntax: str) -> bytes:
+    layout = frames.corrected(layout, syntax)
+    array, space = frames.decode(data, layout, syntax, as_rgb=False)
+    array = colours.converted(array, space, colours.space_of(layout.photometric_interpretation), layout.bits_stored)
+    if array.ndim == 3 and layout.photometric_interpretation.endswith("_422"):
+        array = colours.subsampled(array)
+    elif array.ndim == 3 and layout.planar_configuration:
+        array = np.moveaxis(array, -1, 0)
+    return _packed(array, layout)
+
+
+def _packed(array: NDArray[Any], layout: Layout) -> bytes:
+    return (np.packbits(array, bitorder="little") if layout.bits_allocated == 1 else array).tobytes()
+
+
+def joined(native_frames: Iterable[bytes], layout: Layout) -> Iterator[bytes]:
+    """Yield the value of Pixel Data. In it, a frame of single bits starts right after the last bit of another."""
+    if layout.bits % 8 == 0:
+        yield from native_frames
+        return
+    held = np.empty(0, np.uint8)
+    for data in native_frames:
+        bits = np.unpackbits(np.frombuffer(data, np.uint8), count=layout.bits, bitorder="little")
+        whole, held = np.split(np.concatenate([held, bits]), [(len(held) + len(bits)) // 8 * 8])
+        yield np.packbits(whole, bitorder="little").tobytes()
+    yield np.packbits(held, bitorder="little").tobytes()
 
 
 def decompressed(dataset: DataSet, syntax: str, scratch: IO[bytes]) -> DataSet:
@@ -39,17 +74,22 @@ def decompressed(dataset: DataSet, syntax: str, scratch: IO[bytes]) -> DataSet:
     image = Frames(dataset, syntax)
     if image.layout.bits * image.count > 8 * MAX_TOTAL_BYTES:
         raise Undecodable("The image is too large to be sent uncompressed.")
-    try:
+    photometric = ""
+
+    def native_frames() -> Iterator[bytes]:
+        nonlocal photometric
         for index in range(image.count):
             array, photometric = frame(image, pixel_data.source, index)
-            scratch.write(array.tobytes())
+            yield _packed(array, image.layout)
+
+    try:
+        scratch.writelines(joined(native_frames(), image.layout))
         scratch.flush()
     except OSError as error:
         raise Undecodable(f"The decompressed pixels cannot be written: {error.strerror}.") from None
     pixels = FileSource(scratch.fileno())
-    result[tags.PIXEL_DATA] = ("OW" if array.itemsize > 1 else "OB", Bulk(pixels, 0, pixels.size))
+    result[tags.PIXEL_DATA] = ("OW" if image.layout.bits_allocated > 8 else "OB", Bulk(pixels, 0, pixels.size))
     result[tags.named("PhotometricInterpretation")] = ("CS", photometric.encode())
-    result[tags.named("BitsAllocated")] = ("US", (array.itemsize * 8).to_bytes(2, "little"))
     if image.layout.samples_per_pixel > 1:
         result[tags.named("PlanarConfiguration")] = ("US", bytes(2))
     if syntax in syntaxes.LOSSY_JPEG:

@@ -3,7 +3,7 @@
 import struct
 import zlib
 from bisect import bisect_left
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -13,7 +13,7 @@ from pydicom.encaps import encapsulate
 from pydicom.pixels.decoders.base import get_decoder
 from pydicom.uid import UID
 
-from forum.imaging import parser, syntaxes, tags, uids, values, vrs
+from forum.imaging import codestreams, colours, parser, syntaxes, tags, uids, values, vrs
 from forum.imaging.dataset import Bulk, DataSet, Source, ascii_text, unsigned_short
 from forum.imaging.errors import NoSuchFrame, Undecodable
 
@@ -48,7 +48,7 @@ def count_of(dataset: DataSet) -> int:
     return max(1, int(values.read_integer(ascii_text(dataset, tags.named("NumberOfFrames"))) or 1))
 
 
-def _layout(dataset: DataSet, tag: int) -> Layout:
+def layout_of(dataset: DataSet, tag: int = tags.PIXEL_DATA) -> Layout:
     def number(keyword: str) -> int:
         return unsigned_short(dataset, tags.named(keyword)) or 0
 
@@ -62,6 +62,20 @@ def _layout(dataset: DataSet, tag: int) -> Layout:
     )
 
 
+def corrected(layout: Layout, syntax: str) -> Layout:
+    """Return the layout without claims that cannot hold for the frames both as they are stored and uncompressed."""
+    if layout.samples_per_pixel != 3 or syntaxes.is_native(syntax) or syntax in syntaxes.VIDEO:
+        return layout
+    if syntax in syntaxes.MEDIA_TYPES and syntax != syntaxes.RLE:
+        # Each kind of JPEG has its own order of samples, and decodes pixel by pixel (PS3.5 8.2.1).
+        layout = replace(layout, planar_configuration=0)
+    # Uncompressed 4:2:2 needs pairs of pixels, and would drop values that a lossless stream holds.
+    can_be_subsampled = layout.columns % 2 == 0 and syntax in syntaxes.LOSSY_JPEG
+    if layout.photometric_interpretation == "YBR_FULL_422" and not can_be_subsampled:
+        layout = replace(layout, photometric_interpretation="YBR_FULL")
+    return layout
+
+
 class Frames:
     """Keeps no open file, so that it can be cached."""
 
@@ -70,7 +84,7 @@ class Frames:
         self._vr, value = dataset.get(tag, ("", b""))
         if not isinstance(value, Bulk) or not value.length:
             raise Undecodable("It has no pixels.")
-        self.layout, self.count = _layout(dataset, tag), count_of(dataset)
+        self.layout, self.count = layout_of(dataset, tag), count_of(dataset)
         self.syntax = syntax if value.encapsulated else syntaxes.EXPLICIT_LITTLE
         self._offset, self._length, self._big_endian = value.offset, value.length, value.big_endian
         parts = parser.fragments(value) if value.encapsulated else ()
@@ -78,6 +92,12 @@ class Frames:
         is_still = value.encapsulated and syntax not in syntaxes.VIDEO
         self._starts = self._first_fragments(value.source) if is_still else []
         self._is_encapsulated = value.encapsulated
+
+    @property
+    def is_falsely_subsampled(self) -> bool:
+        """Whether native pixels claim 4:2:2 and have all their samples, as a careless decompression leaves them."""
+        claims_422 = not self._is_encapsulated and self.layout.photometric_interpretation.endswith("_422")
+        return claims_422 and self._length >= self.count * self.layout.bits // 8
 
     def _first_fragments(self, source: Source) -> list[int]:
         """For each frame, and one more for the end. Fragment 0 is the offset table."""
@@ -111,7 +131,7 @@ class Frames:
 
     def _native(self, source: Source, index: int) -> bytes:
         bits = _checked(self.layout).bits
-        if self.layout.photometric_interpretation.endswith("_422") and self._length < self.count * bits // 8:
+        if self.layout.photometric_interpretation.endswith("_422") and not self.is_falsely_subsampled:
             bits = bits // 3 * 2
         start, end = index * bits // 8, -(-(index + 1) * bits // 8)
         if end > self._length:
@@ -122,7 +142,8 @@ class Frames:
             data = vrs.swapped(self._vr, words)[before : before + end - start]
         else:
             data = source.read(self._offset + start, end - start)
-        if skipped := index * bits % 8:
+        if bits % 8:
+            skipped = index * bits % 8
             unpacked = np.unpackbits(np.frombuffer(data, np.uint8), bitorder="little")
             return np.packbits(unpacked[skipped : skipped + bits], bitorder="little").tobytes()
         return data
@@ -136,15 +157,63 @@ def _checked(layout: Layout) -> Layout:
 
 def decode(data: bytes, layout: Layout, syntax: str, as_rgb: bool) -> tuple[NDArray[Any], str]:
     """One frame, with its photometric interpretation. Call it `isolated`, unless the frame is native."""
-    options: dict[str, Any] = {field: getattr(_checked(layout), field) for field in Layout.__slots__}
-    options["number_of_frames"] = 1
+    layout = corrected(_checked(layout), syntax)
     if syntax not in syntaxes.DECODABLE:
         raise Undecodable(f"There is no decoder for {uids.name(syntax)}.")
     if syntax == syntaxes.DEFLATED_FRAMES:
         data = zlib.decompressobj(-zlib.MAX_WBITS).decompress(data, -(-layout.bits // 8))
     if syntax in (syntaxes.DEFLATED_FRAMES, syntaxes.ENCAPSULATED_UNCOMPRESSED):
         syntax = syntaxes.EXPLICIT_LITTLE
+    # The stream is asked, because senders put any kind of JPEG under any of its syntaxes.
+    stream = codestreams.header_of(data) if syntaxes.MEDIA_TYPES.get(syntax) == "image/jpeg" else None
+    if stream and stream.syntax in syntaxes.LOSSY_JPEG and not _is_plain_baseline(stream, layout):
+        array, space = _decode_lossy_jpeg(data, layout, stream)
+    else:
+        array, space = _decode_with_pydicom(data, layout, stream.syntax if stream else syntax)
+    if as_rgb and space.startswith("YBR"):
+        return colours.converted(array, space, "RGB", layout.bits_stored), "RGB"
+    return array, space
+
+
+def _is_plain_baseline(stream: codestreams.Header, layout: Layout) -> bool:
+    is_baseline = stream.syntax == syntaxes.JPEG_BASELINE and layout.bits_allocated == stream.bits
+    has_stated_colours = stream.samples == 1 or stream.colours[:3] in ("", layout.photometric_interpretation[:3])
+    return is_baseline and has_stated_colours and "PARTIAL" not in layout.photometric_interpretation
+
+
+def _decode_with_pydicom(data: bytes, layout: Layout, syntax: str) -> tuple[NDArray[Any], str]:
+    options: dict[str, Any] = {field: getattr(layout, field) for field in Layout.__slots__}
+    options["number_of_frames"] = 1
+    # It knows nothing of partial range, and would believe a false claim about 4:2:2.
+    photometric = layout.photometric_interpretation.replace("PARTIAL", "FULL")
+    if syntaxes.is_native(syntax) and photometric.startswith("YBR_FULL"):
+        photometric = "YBR_FULL" if 8 * len(data) >= layout.bits else "YBR_FULL_422"
+    options["photometric_interpretation"] = photometric
     stream = data if syntaxes.is_native(syntax) else encapsulate([data])
-    array, described = get_decoder(UID(syntax)).as_array(stream, raw=not as_rgb, **options)
-    # Decoders return every sample, also where the stream had fewer.
-    return array, str(described["photometric_interpretation"]).removesuffix("_422")
+    array, described = get_decoder(UID(syntax)).as_array(stream, raw=True, **options)
+    if "PARTIAL" in layout.photometric_interpretation:
+        return array, "YBR_PARTIAL"
+    return array, colours.space_of(str(described["photometric_interpretation"]))
+
+
+def _decode_lossy_jpeg(data: bytes, layout: Layout, stream: codestreams.Header) -> tuple[NDArray[Any], str]:
+    """Decode what pydicom's plug-ins cannot, such as 12 bits."""
+    # Only the helper processes need it, so the archive starts without it.
+    import imagecodecs
+
+    if (stream.rows, stream.columns, stream.samples) != (layout.rows, layout.columns, layout.samples_per_pixel):
+        raise Undecodable("Its JPEG stream has another size than its header says.")
+    if stream.bits > layout.bits_allocated:
+        raise Undecodable(f"Its JPEG stream has {stream.bits} bits, which is more than its header says.")
+    space = colours.space_of(layout.photometric_interpretation)
+    if stream.samples == 3 and stream.colours[:3] not in ("", space[:3]):
+        space = colours.space_of(stream.colours)
+    # With one name for both, the decoder converts nothing.
+    name = None if stream.samples != 3 else "RGB" if space == "RGB" else "YCBCR"
+    array = imagecodecs.jpeg8_decode(data, colorspace=name, outcolorspace=name)
+    array = array.astype(f"<{'i' if layout.pixel_representation else 'u'}{layout.bits_allocated // 8}", copy=False)
+    if layout.pixel_representation:
+        # JPEG knows no sign, so the highest stored bit becomes it.
+        unused = max(0, layout.bits_allocated - layout.bits_stored)
+        array = (array << unused) >> unused
+    return array, space

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from PIL import Image, ImageCms, ImageOps, JpegImagePlugin
 
-from forum.imaging import composing, kinds, pdf, syntaxes
+from forum.imaging import codestreams, composing, frames, kinds, pdf, syntaxes
 from forum.imaging.errors import Undecodable
 from forum.imaging.isolation import isolated
 from forum.imaging.rendering import MAX_PIXELS, View
@@ -29,7 +30,6 @@ _SIGNATURES = {
 _ORIENTATION = 0x0112
 _OTHER_BYTE_ORDER = {"RGB;16B": "RGB;16L", "RGB;16L": "RGB;16B", "RGB;16N": "RGB;16B"}
 _LOSSY = {"LossyImageCompression": "01", "LossyImageCompressionMethod": "ISO_10918_1"}
-_BASELINE_FRAME, _OTHER_FRAMES = 0xC0, {0xC1, 0xC2, 0xC3, 0xC5, 0xC6, 0xC7, 0xC9, 0xCA, 0xCB, 0xCD, 0xCE, 0xCF}
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,7 +108,10 @@ def _page_count(data: bytes, kind: str) -> int:
 
 
 def _preview(data: bytes, kind: str, size: int) -> bytes:
-    picture = _plain(ImageOps.exif_transpose(_opened(data, kind)))
+    if stream := _deep_jpeg(data):
+        picture = Image.fromarray((_decode_deep_jpeg(data, stream) >> 4).astype(np.uint8))
+    else:
+        picture = _plain(ImageOps.exif_transpose(_opened(data, kind)))
     if picture.mode == "I;16":
         picture = Image.fromarray((np.asarray(picture) >> _used_bits(picture) - 8).astype(np.uint8))
     picture.thumbnail((size, size))
@@ -117,10 +120,49 @@ def _preview(data: bytes, kind: str, size: int) -> bytes:
 
 
 def _is_baseline(data: bytes) -> bool:
-    at = 2
-    while at + 4 <= len(data) and data[at] == 0xFF and data[at + 1] not in {_BASELINE_FRAME, *_OTHER_FRAMES}:
-        at += 1 if data[at + 1] == 0xFF else 2 + int.from_bytes(data[at + 2 : at + 4])
-    return data[at : at + 2] == bytes((0xFF, _BASELINE_FRAME))
+    stream = codestreams.header_of(data)
+    return stream is not None and stream.syntax == syntaxes.JPEG_BASELINE
+
+
+def _deep_jpeg(data: bytes) -> codestreams.Header | None:
+    """Return the header of a 12-bit JPEG, which Pillow cannot open."""
+    stream = codestreams.header_of(data)
+    return stream if stream and stream.syntax in syntaxes.LOSSY_JPEG and stream.bits == 12 else None
+
+
+def _decode_deep_jpeg(data: bytes, stream: codestreams.Header) -> NDArray[Any]:
+    values = stream_layout(stream)
+    if stream.rows * stream.columns > MAX_PIXELS:
+        raise Undecodable(f"It has {stream.columns:,} by {stream.rows:,} pixels, which is too many.")
+    return frames.decode(data, frames.layout_of(composing.dataset(values)), stream.syntax, as_rgb=True)[0]
+
+
+def _deep_jpeg_page(data: bytes, stream: codestreams.Header) -> Content:
+    array, values = _decode_deep_jpeg(data, stream), _LOSSY | stream_layout(stream)
+    if stream.syntax == syntaxes.JPEG_EXTENDED and stream.samples == 1:
+        return Content("JPEG", values | {"PixelData": composing.encapsulated([data])}, stream.syntax)
+    # DICOM has no current syntax for the others.
+    photometric = "RGB" if stream.samples == 3 else "MONOCHROME2"
+    return Content("JPEG", values | {"PhotometricInterpretation": photometric, "PixelData": ("OW", array.tobytes())})
+
+
+def stream_layout(stream: codestreams.Header) -> dict[str, Any]:
+    """Return the Image Pixel attributes that describe a compressed stream."""
+    if stream.samples not in (1, 3) or not (0 < stream.rows <= 0xFFFF and 0 < stream.columns <= 0xFFFF):
+        raise Undecodable("DICOM cannot hold a stream of this size or these colours.")
+    is_colour = stream.samples == 3
+    usual_colours = "YBR_FULL_422" if stream.syntax in syntaxes.LOSSY_JPEG else "RGB"
+    return {
+        "SamplesPerPixel": stream.samples,
+        "PhotometricInterpretation": (stream.colours or usual_colours) if is_colour else "MONOCHROME2",
+        "PlanarConfiguration": 0 if is_colour else None,
+        "Rows": stream.rows,
+        "Columns": stream.columns,
+        "BitsAllocated": 8 if stream.bits <= 8 else 16 if stream.bits <= 16 else 32,
+        "BitsStored": stream.bits,
+        "HighBit": stream.bits - 1,
+        "PixelRepresentation": int(stream.is_signed),
+    }
 
 
 def _stream_photometric(picture: JpegImagePlugin.JpegImageFile) -> str:
@@ -166,6 +208,10 @@ def _low_bytes(data: bytes, kind: str, index: int) -> Image.Image | None:
 
 
 def _page(data: bytes, kind: str, index: int, as_colour: bool) -> Content:
+    if stream := _deep_jpeg(data):
+        if as_colour:
+            raise Undecodable("A 12-bit JPEG cannot become 8-bit colour without loss.")
+        return _deep_jpeg_page(data, stream)
     picture = _opened(data, kind, index)
     low_bytes = None if as_colour else _low_bytes(data, kind, index)
     is_upright = picture.getexif().get(_ORIENTATION, 1) in (0, 1)

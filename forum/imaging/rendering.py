@@ -1,7 +1,7 @@
 """Turns a frame into a picture as it is meant to be seen (PS3.3 C.7.6.3 and C.11)."""
 
 import io
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -67,7 +67,7 @@ def render(data: bytes, layout: Layout, syntax: str, look: DataSet, view: View) 
 
 
 def _render(data: bytes, layout: Layout, syntax: str, look: DataSet, view: View) -> bytes:
-    array, photometric = _decoded(data, layout, syntax)
+    array, photometric = frames.decode(data, layout, syntax, as_rgb=True)
     if photometric == "PALETTE COLOR":
         picture = Image.fromarray(_from_palette(array, look))
     elif array.ndim == 3:
@@ -80,20 +80,6 @@ def _render(data: bytes, layout: Layout, syntax: str, look: DataSet, view: View)
         ratio = min(max(2 * spacing[0] / spacing[1], 0.1), 1) if spacing[0] < spacing[1] else 1
         picture = picture.resize((picture.width, max(1, round(picture.height * ratio))), Image.Resampling.BOX)
     return encoded(_in_srgb(picture, raw(look, tags.named("ICCProfile"))), view)
-
-
-def _decoded(data: bytes, layout: Layout, syntax: str) -> tuple[Array, str]:
-    """pydicom turns only full-range YBR of 8 bits into RGB."""
-    stated = layout.photometric_interpretation
-    if not stated.startswith("YBR_PARTIAL") and not (stated.startswith("YBR_FULL") and layout.bits_stored > 8):
-        return frames.decode(data, layout, syntax, as_rgb=True)
-    as_full = replace(layout, photometric_interpretation=stated.replace("PARTIAL", "FULL"))
-    array, top = frames.decode(data, as_full, syntax, as_rgb=False)[0], (1 << layout.bits_stored) - 1
-    luma, blue, red = np.moveaxis(array.astype(np.float32) - np.array([0, 1, 1], np.float32) * (top + 1) / 2, -1, 0)
-    if "PARTIAL" in stated:
-        luma, blue, red = (luma - top * 16 / 255) * 255 / 219, blue * 255 / 224, red * 255 / 224
-    colours = np.stack([luma + 1.402 * red, luma - 0.344136 * blue - 0.714136 * red, luma + 1.772 * blue], -1)
-    return np.clip(np.rint(colours), 0, top).astype(array.dtype), "RGB"
 
 
 def needs_window(layout: Layout, look: DataSet) -> bool:

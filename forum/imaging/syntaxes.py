@@ -9,6 +9,8 @@ EXPLICIT_LITTLE = "1.2.840.10008.1.2.1"
 EXPLICIT_BIG = "1.2.840.10008.1.2.2"
 DEFLATED = "1.2.840.10008.1.2.1.99"
 JPEG_BASELINE = "1.2.840.10008.1.2.4.50"
+JPEG_EXTENDED = "1.2.840.10008.1.2.4.51"
+JPEG_PROGRESSIVE = "1.2.840.10008.1.2.4.55"
 # In our order of preference.
 UNCOMPRESSED = (EXPLICIT_LITTLE, IMPLICIT_LITTLE, EXPLICIT_BIG)
 
@@ -17,7 +19,7 @@ def _family(*numbers: int) -> set[str]:
     return {f"1.2.840.10008.1.2.4.{number}" for number in numbers}
 
 
-LOSSY_JPEG = _family(50, 51)
+LOSSY_JPEG = _family(50, 51, 53, 55)
 _JPIP_DEFLATED = _family(95, 205)
 _JPEG_XL = _family(110, 111, 112)
 DEFLATED_FRAMES = "1.2.840.10008.1.2.8.1"
@@ -37,7 +39,7 @@ VIDEO = {uid + fragmentable for uid in _family(*range(100, 109)) for fragmentabl
 
 # Of compressed frames (PS3.18 table 8.7.3-5).
 MEDIA_TYPES = {
-    **dict.fromkeys(_family(50, 51, 57, 70), "image/jpeg"),
+    **dict.fromkeys(_family(50, 51, 53, 55, 57, 70), "image/jpeg"),
     **dict.fromkeys(_family(80, 81), "image/jls"),
     **dict.fromkeys(_family(90, 91), "image/jp2"),
     **dict.fromkeys(_family(92, 93), "image/jpx"),
@@ -46,7 +48,7 @@ MEDIA_TYPES = {
     RLE: "image/dicom-rle",
 }
 DECODABLE = {*UNCOMPRESSED, DEFLATED, RLE, ENCAPSULATED_UNCOMPRESSED, DEFLATED_FRAMES} | _family(
-    50, 51, 57, 70, 80, 81, 90, 91, 201, 202, 203
+    50, 51, 53, 55, 57, 70, 80, 81, 90, 91, 201, 202, 203
 )
 
 

@@ -26,8 +26,10 @@ NOT_OBJECTS = {
     "meta_missing_tsyntax.dcm",
     "nested_priv_SQ.dcm",
 }
-# Twelve-bit lossy JPEG, and a stream that is spoilt on purpose.
-NO_DECODER = {"JPEG-lossy.dcm", "JPGExtended.dcm", "JPEG2000-embedded-sequence-delimiter.dcm"}
+# A stream that is spoilt on purpose.
+NO_DECODER = {"JPEG2000-embedded-sequence-delimiter.dcm"}
+# pydicom cannot decode these, so tests/dicomweb/test_frames.py compares them with DCMTK's pixels.
+TWELVE_BIT_JPEG = {"JPEG-lossy.dcm", "JPGExtended.dcm"}
 
 
 def private_values(instance):
@@ -61,10 +63,10 @@ def round_trip(device, paths):
         is_disputed = row.syntax == ExplicitVRBigEndian and original.get("BitsAllocated", 0) > 16
         if "PixelData" in original and row.syntax not in UNCOMPRESSED and not is_disputed:
             got = device.get("IMAGE", SOPInstanceUID=row.uid, kinds=[(row.sop_class_uid, [ExplicitVRLittleEndian])])
-            if got.instances:
-                assert np.array_equal(got.instances[0].pixel_array, original.pixel_array), path.name
-            else:
+            if not got.instances:
                 undecoded.add(path.name)
+            elif path.name not in TWELVE_BIT_JPEG:
+                assert np.array_equal(got.instances[0].pixel_array, original.pixel_array), path.name
     return refused, undecoded
 
 

@@ -1,0 +1,107 @@
+"""What the header of a JPEG, JPEG-LS or JPEG 2000 stream says about its image (ITU-T T.81, T.87 and T.800)."""
+
+import struct
+from dataclasses import dataclass
+
+from forum.imaging import syntaxes
+
+_JPEG_START, _JPEG_2000_START, _JP2_START = b"\xff\xd8\xff", b"\xff\x4f\xff\x51", b"\0\0\0\x0cjP  "
+_JFIF, _ADOBE, _SCAN, _CODING_STYLE = 0xE0, 0xEE, 0xDA, 0x52
+_JPEG_LS_FRAME = 0xF7
+# By the marker that starts the frame.
+_SYNTAXES = {
+    0xC0: syntaxes.JPEG_BASELINE,
+    0xC1: syntaxes.JPEG_EXTENDED,
+    0xC2: syntaxes.JPEG_PROGRESSIVE,
+    0xC3: "1.2.840.10008.1.2.4.57",
+    _JPEG_LS_FRAME: "1.2.840.10008.1.2.4.80",
+}
+_FIRST_ORDER_LOSSLESS, _NEAR_LOSSLESS = "1.2.840.10008.1.2.4.70", "1.2.840.10008.1.2.4.81"
+# By whether the stream is high-throughput, and whether it is reversible.
+_JPEG_2000_SYNTAXES = {
+    (False, True): "1.2.840.10008.1.2.4.90",
+    (False, False): "1.2.840.10008.1.2.4.91",
+    (True, True): "1.2.840.10008.1.2.4.201",
+    (True, False): "1.2.840.10008.1.2.4.203",
+}
+_MAX_SEGMENTS = 10_000
+
+
+@dataclass(frozen=True, slots=True)
+class Header:
+    # The transfer syntax that fits the stream.
+    syntax: str
+    rows: int
+    columns: int
+    samples: int
+    bits: int
+    # The photometric interpretation of a colour stream, or empty if the stream does not tell.
+    colours: str = ""
+    is_signed: bool = False
+    # Where the stream starts, which in a JP2 file is after some boxes.
+    offset: int = 0
+
+
+def header_of(data: bytes) -> Header | None:
+    """Return None if `data` is none of these streams, or its header is broken."""
+    try:
+        if data.startswith(_JPEG_START):
+            return _jpeg_header(data)
+        if data.startswith((_JPEG_2000_START, _JP2_START)):
+            return _jpeg_2000_header(data, data.index(_JPEG_2000_START))
+    except (struct.error, LookupError, ValueError):
+        pass
+    return None
+
+
+def _segments(data: bytes, position: int, last: int) -> dict[int, bytes]:
+    """Return the first segment with each marker, up to the marker `last`."""
+    found: dict[int, bytes] = {}
+    for _ in range(_MAX_SEGMENTS):
+        # Decoders skip fill bytes and junk between segments.
+        position = data.index(b"\xff", position)
+        marker, length = struct.unpack_from(">xBH", data, position)
+        if marker in (0, 0xFF):
+            position += 1
+            continue
+        found.setdefault(marker, data[position + 4 : position + 2 + length])
+        if marker == last:
+            break
+        position += 2 + length
+    return found
+
+
+def _jpeg_header(data: bytes) -> Header | None:
+    segments = _segments(data, 2, _SCAN)
+    marker = next((marker for marker in _SYNTAXES if marker in segments), None)
+    if marker is None:
+        return None
+    bits, rows, columns, samples = struct.unpack_from(">BHHB", segments[marker])
+    syntax = _SYNTAXES[marker]
+    # This is the predictor of lossless JPEG, and the allowed error of JPEG-LS.
+    scan_parameter = segments[_SCAN][-3]
+    if marker == _JPEG_LS_FRAME:
+        syntax = _NEAR_LOSSLESS if scan_parameter else syntax
+    elif syntax in syntaxes.LOSSLESS and scan_parameter == 1:
+        syntax = _FIRST_ORDER_LOSSLESS
+    colours = _lossy_colours(segments, segments[marker][6::3]) if syntax in syntaxes.LOSSY_JPEG else ""
+    return Header(syntax, rows, columns, samples, bits, colours)
+
+
+def _lossy_colours(segments: dict[int, bytes], component_names: bytes) -> str:
+    if component_names.upper() == b"RGB":
+        return "RGB"
+    if segments.get(_JFIF, b"").startswith(b"JFIF"):
+        return "YBR_FULL_422"
+    if segments.get(_ADOBE, b"").startswith(b"Adobe"):
+        return "YBR_FULL_422" if segments[_ADOBE][11] else "RGB"
+    return ""
+
+
+def _jpeg_2000_header(data: bytes, offset: int) -> Header:
+    capabilities, right, bottom, left, top, samples, depth = struct.unpack_from(">H4I16xHB", data, offset + 6)
+    style = _segments(data, offset + 2, _CODING_STYLE)[_CODING_STYLE]
+    has_colour_transform, is_reversible = style[4], bool(style[9])
+    colours = ("YBR_RCT" if is_reversible else "YBR_ICT") if has_colour_transform else ""
+    syntax = _JPEG_2000_SYNTAXES[bool(capabilities & 0x4000), is_reversible]
+    return Header(syntax, bottom - top, right - left, samples, (depth & 0x7F) + 1, colours, depth > 0x7F, offset)
