@@ -1,8 +1,10 @@
-"""Media types as clients write them, with or without quotes (PS3.18 section 8.7)."""
+"""Media types as clients write them, with or without quotes, and the choice among them (PS3.18 section 8.7)."""
 
 import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from functools import lru_cache
 
 from django.http import HttpRequest
 
@@ -15,6 +17,21 @@ MAX_RANGES = 100
 
 _ENTRY = re.compile(r'(?:"[^"]*"|[^,"])+')
 _PARAMETER = re.compile(r';\s*([\w-]+)\s*=\s*(?:"([^"]*)"|([^;]*))')
+_WEIGHT = re.compile(r"[01]?\.\d+|[01]\.?", re.ASCII)
+
+
+@dataclass(frozen=True, slots=True)
+class Offer:
+    """One form in which a resource can be sent. In a multipart offer, `media_type` is that of the parts."""
+
+    media_type: str
+    is_multipart: bool
+    syntax: str = ""
+    # The other values of `transfer-syntax` that ask for this syntax: "*", or "" for a wish that names none.
+    also_asked_as: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return f'{MULTIPART}; type="{self.media_type}"' if self.is_multipart else self.media_type
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,12 +41,23 @@ class Wish:
     pattern: str
     is_multipart: bool
     syntax: str
+    weight: float = 1
 
     def takes(self, media_type: str) -> bool:
-        # Before 2016, some types of frames had an `x-` in their name.
-        return fnmatchcase(
-            media_type, self.pattern.replace("/x-", "/").replace("dicom+", "", self.pattern[:5] == "image")
-        )
+        # Before 2016, some types of frames had an `x-` or a `dicom+` in their name.
+        pattern = self.pattern.replace("/x-", "/").replace("image/dicom+rle", "image/dicom-rle")
+        return fnmatchcase(media_type, pattern.replace("image/dicom+", "image/").replace("/jpeg-ls", "/jls"))
+
+    def fits(self, offer: Offer) -> bool:
+        takes_anything = self.pattern == "*/*" and not self.is_multipart
+        if self.is_multipart != offer.is_multipart and not takes_anything:
+            return False
+        fits_syntax = not offer.syntax or self.syntax == offer.syntax or self.syntax in offer.also_asked_as
+        return fits_syntax and self.takes(offer.media_type)
+
+    @property
+    def precision(self) -> tuple[int, bool, bool]:
+        return -self.pattern.count("*"), self.is_multipart, self.syntax not in ("", "*")
 
 
 def parse(text: str) -> tuple[str, dict[str, str]]:
@@ -37,25 +65,67 @@ def parse(text: str) -> tuple[str, dict[str, str]]:
     return text.partition(";")[0].strip().lower(), found
 
 
-def wishes(request: HttpRequest) -> list[Wish]:
-    """The most wanted first. The `accept` parameter, for links, takes the header's place."""
-    text = request.GET.get("accept", "").replace("dicom ", "dicom+") or request.headers.get("Accept") or "*/*"
-    ranked = []
+def weighted(text: str) -> list[tuple[str, dict[str, str], float]]:
+    """Return each entry of an Accept or Accept-Encoding header, with its parameters and its q value."""
+    entries = []
     for entry in _ENTRY.findall(text)[:MAX_RANGES]:
-        kind, parameters = parse(entry)
-        weight = float(q) if re.fullmatch(r"[01]?(\.\d+)|[01]\.?", q := parameters.get("q", "1")) else 1
-        is_multipart = kind.startswith("multipart/")
-        pattern = parameters.get("type", "*/*").lower() if is_multipart else kind
-        if weight:
-            ranked.append(
-                (-weight, pattern.count("*"), Wish(pattern, is_multipart, parameters.get("transfer-syntax", "")))
-            )
-    return [wish for *_, wish in sorted(ranked, key=lambda entry: entry[:2])]
+        name, parameters = parse(entry)
+        weight = parameters.get("q", "1")
+        entries.append((name, parameters, float(weight) if _WEIGHT.fullmatch(weight) else 1))
+    return entries
+
+
+def ranges(request: HttpRequest) -> tuple[Wish, ...]:
+    """Return every entry, also those with q=0. The `accept` parameter, for links, takes the header's place."""
+    # An unescaped plus sign arrives as a space.
+    in_link = ",".join(filter(None, request.GET.getlist("accept"))).replace("dicom ", "dicom+")
+    return _ranges(in_link or request.headers.get("Accept", "").strip() or "*/*", bool(in_link))
+
+
+@lru_cache(maxsize=64)
+def _ranges(text: str, is_in_link: bool) -> tuple[Wish, ...]:
+    found = []
+    for name, parameters, weight in weighted(text):
+        is_multipart = name in (MULTIPART, "multipart/*")
+        if is_multipart:
+            # Some clients put the syntax inside the quotes of the type.
+            name, inner = parse(parameters.get("type", "*/*"))
+            parameters = inner | parameters
+        found.append(Wish("*/*" if name == "*" else name, is_multipart, parameters.get("transfer-syntax", ""), weight))
+    if is_in_link:
+        # A link names only the media type, also of a resource that has several parts (8.3.3.1).
+        found += [Wish(wish.pattern, True, wish.syntax, wish.weight) for wish in found if not wish.is_multipart]
+    return tuple(found)
+
+
+def wishes(request: HttpRequest) -> list[Wish]:
+    """Return the entries that ask for something, the most wanted first."""
+    wanted = [wish for wish in ranges(request) if wish.weight]
+    return sorted(wanted, key=lambda wish: (-wish.weight, wish.pattern.count("*")))
+
+
+def ranked(asked: Sequence[Wish], offers: Iterable[Offer]) -> list[Offer]:
+    """Return the acceptable offers, the best first. The most precise entry that fits an offer gives its weight.
+
+    Among equals, the client's order of media types decides, and then the order of the offers.
+    """
+    types = [(wish.pattern, wish.is_multipart) for wish in asked]
+    ranks = {}
+    for offer in offers:
+        fitting = [wish for wish in asked if wish.fits(offer)]
+        wish = max(fitting, key=lambda wish: (wish.precision, wish.weight), default=None)
+        if wish and wish.weight:
+            ranks[offer] = (-wish.weight, wish.pattern.count("*"), types.index((wish.pattern, wish.is_multipart)))
+    return sorted(ranks, key=ranks.__getitem__)
+
+
+def best(request: HttpRequest, offers: Sequence[Offer]) -> Offer:
+    if found := ranked(ranges(request), offers):
+        return found[0]
+    raise Problem(406, f"This resource comes as {', or '.join(dict.fromkeys(map(str, offers)))}.")
 
 
 def choose(request: HttpRequest, *offered: str) -> tuple[str, bool]:
-    """The media type to answer in, and whether as multipart. Of those that a wish takes, the first is used."""
-    for wish in wishes(request):
-        if found := next(filter(wish.takes, offered), None):
-            return found, wish.is_multipart
-    raise Problem(406, f"This resource comes as {' or '.join(offered)}.")
+    """Return the media type to answer in, and whether as multipart, for a resource that can be sent either way."""
+    offer = best(request, [Offer(name, is_multipart) for is_multipart in (False, True) for name in offered])
+    return offer.media_type, offer.is_multipart

@@ -10,22 +10,36 @@ from django.http import HttpRequest, HttpResponse
 from django.http.response import HttpResponseBase
 from pydicom.datadict import keyword_for_tag
 
-from dicomweb import accept, multipart
+from dicomweb import accept, endpoints, multipart
+from dicomweb.accept import Offer
+from dicomweb.multipart import Part
 from forum import responses
 
 JSON, XML = "application/dicom+json", "application/dicom+xml"
 
-_NAME_PARTS = ("FamilyName", "GivenName", "MiddleName", "NamePrefix", "NameSuffix")
+_OFFERS = (Offer(JSON, False), Offer("application/json", False), Offer(XML, True), Offer(JSON, True))
+_UIDS = ("0020000D", "0020000E", "00080018")
+_RETRIEVE_URL = "00081190"
+NAME_PARTS = ("FamilyName", "GivenName", "MiddleName", "NamePrefix", "NameSuffix")
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def media_type(request: HttpRequest) -> str:
-    return accept.choose(request, JSON, "application/json", XML)[0]
+    """Return the `kind` of answer for `many`."""
+    return str(accept.best(request, _OFFERS))
 
 
-def many(objects: Iterable[str], kind: str) -> HttpResponseBase:
-    if kind == XML:
-        return multipart.response(((XML, [_xml(one)]) for one in objects), XML)
+def single_media_type(request: HttpRequest) -> str:
+    """Return the `kind` of answer for `one`. A single data set in XML needs no multipart around it."""
+    return str(accept.best(request, [*_OFFERS[:2], Offer(XML, False), *_OFFERS[2:]]))
+
+
+def many(objects: Iterable[str], kind: str, base: str = "") -> HttpResponseBase:
+    """`base` is the URL of DICOMweb. Without it, each data set must have a Retrieve URL to be located by."""
+    name, parameters = accept.parse(kind)
+    if name in (accept.MULTIPART, XML):
+        part_type = parameters.get("type", XML)
+        return multipart.response((_part(one, part_type, base) for one in objects), part_type)
     if isinstance(objects, list):
         return HttpResponse(f"[{','.join(objects)}]", content_type=kind)
 
@@ -39,13 +53,31 @@ def many(objects: Iterable[str], kind: str) -> HttpResponseBase:
     return responses.streamed(chunks(), kind)
 
 
-def one(text: str, kind: str, status: int) -> HttpResponse:
-    return HttpResponse(_xml(text) if kind == XML else text, content_type=kind, status=status)
+def one(text: str, kind: str, status: int, location: str = "") -> HttpResponseBase:
+    name, parameters = accept.parse(kind)
+    part_type = parameters.get("type", name)
+    body = _xml(json.loads(text)) if part_type == XML else text.encode()
+    response = multipart.single(Part(part_type, [body], location), is_multipart=name == accept.MULTIPART)
+    response.status_code = status
+    return response
 
 
-def _xml(text: str) -> bytes:
+def _first(dataset: dict[str, Any], tag: str) -> str:
+    return str(dataset.get(tag, {}).get("Value", [""])[0])
+
+
+def _part(text: str, part_type: str, base: str) -> Part:
+    dataset = json.loads(text)
+    if base:
+        location = endpoints.url_of(base, *(_first(dataset, tag) for tag in _UIDS)) + "/metadata"
+    else:
+        location = _first(dataset, _RETRIEVE_URL)
+    return Part(part_type, [_xml(dataset) if part_type == XML else f"[{text}]".encode()], location)
+
+
+def _xml(dataset: dict[str, Any]) -> bytes:
     root = Element("NativeDicomModel", xmlns="http://dicom.nema.org/PS3.19/models/NativeDICOM")
-    _fill(root, json.loads(text))
+    _fill(root, dataset)
     return _NOT_IN_XML.sub("?", '<?xml version="1.0" encoding="UTF-8"?>' + tostring(root, "unicode")).encode()
 
 
@@ -74,6 +106,6 @@ def _fill(parent: Element, dataset: dict[str, Any]) -> None:
 def _fill_name(parent: Element, groups: dict[str, str]) -> None:
     for group, name in groups.items():
         element = SubElement(parent, group)
-        for part, text in zip(_NAME_PARTS, name.split("^"), strict=False):
+        for part, text in zip(NAME_PARTS, name.split("^"), strict=False):
             if text:
                 SubElement(element, part).text = text

@@ -1,27 +1,35 @@
 """WADO-RS frames and bulk data."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 
 from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.http.response import HttpResponseBase
 
-from dicomweb import accept, multipart, resources
-from dicomweb.accept import OCTETS, Wish
+from dicomweb import accept, endpoints, multipart, resources
+from dicomweb.accept import OCTETS, Offer, Wish
 from dicomweb.endpoints import Problem
+from dicomweb.multipart import Part
 from forum import responses
 from forum.archive import contents
-from forum.archive.contents import Image
+from forum.archive.contents import Image, Stream
 from forum.archive.models import Instance
 from forum.batches import in_batches
-from forum.imaging import charsets, decompression, syntaxes, tags, uids, vrs
+from forum.imaging import charsets, decompression, kinds, syntaxes, tags, uids, vrs
 from forum.imaging.dataset import Bulk, DataSet, items
+from forum.imaging.errors import Undecodable
 from forum.imaging.kinds import Kind
 from forum.imaging.recoding import MAX_RECODED_VALUE
 from forum.responses import Chunks
 
 MAX_FRAMES = 10_000
+VIDEO_TYPES = ("video/mp4", "video/mpeg", "video/mp2t")
+
+# As they stand in a header's list of large values.
+_DOCUMENT, _PIXEL_GROUP = f"{tags.DOCUMENT:08X}:", "7FE0"
 
 
 def indexes_of(listed: str) -> list[int]:
@@ -30,46 +38,63 @@ def indexes_of(listed: str) -> list[int]:
     return [int(number) - 1 for number in listed.split(",")]
 
 
-def _form(wishes: list[Wish], stored: str) -> tuple[str, str]:
-    """The media type and the syntax of the frames."""
-    plain = (OCTETS, syntaxes.EXPLICIT_LITTLE)
+def _frame_offers(stored: str, is_multipart: bool) -> list[Offer]:
     if syntaxes.is_native(stored):
-        stored = syntaxes.EXPLICIT_LITTLE
-    as_stored = (syntaxes.MEDIA_TYPES.get(stored, OCTETS), stored)
-    for wish in wishes:
-        if wish.syntax in ("*", stored) and (wish.takes(as_stored[0]) or wish.takes(OCTETS)):
-            return as_stored
-        if not wish.syntax and wish.takes(as_stored[0]) and as_stored[0] != OCTETS:
-            return as_stored
-        if wish.takes(OCTETS) and wish.syntax in ("", plain[1]) and stored in syntaxes.DECODABLE:
-            return plain
-    raise Problem(406, f"Its frames are stored as {uids.name(stored)}. Ask with transfer-syntax=*.")
+        return [Offer(OCTETS, is_multipart, syntaxes.EXPLICIT_LITTLE, ("", "*"))]
+    # Viewers ask for a stream of octets in any syntax, and mean the frames as they are stored.
+    offers = [Offer(OCTETS, is_multipart, stored, ("*",))]
+    if stored in syntaxes.MEDIA_TYPES:
+        offers.insert(0, Offer(syntaxes.MEDIA_TYPES[stored], is_multipart, stored, ("", "*")))
+    if stored in syntaxes.DECODABLE:
+        offers.append(Offer(OCTETS, is_multipart, syntaxes.EXPLICIT_LITTLE, ("", "*")))
+    return offers
 
 
 def _frame(image: Image, index: int, syntax: str) -> bytes:
-    if syntax == image.frames.syntax:
+    if syntax == image.frames.syntax and not image.frames.is_falsely_subsampled:
         return image.frames.read(image.source, index)
-    return decompression.frame(image.frames, image.source, index)[0].tobytes()
+    return decompression.frame_as_described(image.frames, image.source, index)
 
 
-def _frame_parts(
-    instance: Instance, indexes: list[int] | None, media_type: str, syntax: str
-) -> Iterator[tuple[str, Chunks]]:
+def _frame_parts(instance: Instance, indexes: list[int] | None, offer: Offer, url: str) -> Iterator[Part]:
     """Without indexes it is the whole pixel data, which uncompressed is a single part."""
-    content_type = f"{media_type}; transfer-syntax={syntax}"
+    media_type = syntaxes.MEDIA_TYPES.get(offer.syntax, OCTETS) if offer.is_multipart else offer.media_type
+    content_type = f"{media_type}; transfer-syntax={offer.syntax}"
     with contents.image(instance) as image:
         if indexes and max(indexes) >= image.frames.count:
             raise Problem(404, f"Its last frame is number {image.frames.count}.")
-        found = (_frame(image, index, syntax) for index in indexes or range(image.frames.count))
-        if indexes is None and syntax == syntaxes.EXPLICIT_LITTLE:
-            yield content_type, found
-        else:
-            yield from ((content_type, [data]) for data in found)
+        wanted = indexes or range(image.frames.count)
+        found = (_frame(image, index, offer.syntax) for index in wanted)
+        if indexes is None and offer.syntax == syntaxes.EXPLICIT_LITTLE:
+            location = f"{url}/bulk/{tags.named(image.frames.layout.pixel_keyword):08X}"
+            yield Part(content_type, decompression.joined(found, image.frames.layout), location)
+            return
+        for index, data in zip(wanted, found, strict=True):
+            yield Part(content_type, [data], f"{url}/frames/{index + 1}")
+
+
+def _answer(parts: Iterator[Part], offer: Offer) -> HttpResponseBase:
+    if offer.is_multipart:
+        return multipart.response(parts)
+    content_type = f"{offer.media_type}; transfer-syntax={offer.syntax}" if offer.syntax else offer.media_type
+    return responses.streamed((chunk for part in parts for chunk in part.body), content_type)
 
 
 def _frames(request: HttpRequest, instance: Instance, indexes: list[int] | None) -> HttpResponseBase:
-    media_type, syntax = _form(accept.wishes(request), instance.syntax)
-    return multipart.response(_frame_parts(instance, indexes, media_type, syntax), media_type)
+    count = len(indexes) if indexes else contents.page_count(instance)
+    offers = _frame_offers(instance.syntax, True)
+    for offer in _frame_offers(instance.syntax, False):
+        if count == 1 or (indexes is None and offer.syntax == syntaxes.EXPLICIT_LITTLE):
+            offers.append(offer)
+    if not (acceptable := accept.ranked(accept.ranges(request), offers)):
+        usual = f"{Offer(OCTETS, True)}; transfer-syntax=*"
+        raise Problem(406, f"Its frames are stored as {uids.name(instance.syntax)}. Ask for {usual}.")
+    url = resources.url_of(endpoints.base_url(request), instance)
+    for offer in acceptable[:-1]:
+        # If it cannot be decoded, the client may take it as it is stored.
+        with suppress(Undecodable):
+            return _answer(_frame_parts(instance, indexes, offer, url), offer)
+    return _answer(_frame_parts(instance, indexes, acceptable[-1], url), acceptable[-1])
 
 
 def frames(request: HttpRequest, numbers: str, **named: str) -> HttpResponseBase:
@@ -87,41 +112,86 @@ def _value_at(dataset: DataSet, path: str) -> tuple[str, Bulk]:
     return vr, value
 
 
-def _value(instance: Instance, path: str) -> Iterator[tuple[str, Chunks]]:
+def _value(instance: Instance, path: str, url: str) -> Iterator[Part]:
     with contents.dataset(instance) as dataset:
         vr, value = _value_at(dataset, path)
+        body: Chunks
         if vr in vrs.TEXT and value.length <= MAX_RECODED_VALUE:
             # As the metadata says.
-            yield OCTETS, [charsets.of(dataset).decode(b"".join(value.chunks()), vr).encode()]
-            return
-        yield OCTETS, (vrs.swapped(vr, chunk) if value.big_endian else chunk for chunk in value.chunks())
+            body = [charsets.of(dataset).decode(b"".join(value.chunks()), vr).encode()]
+        else:
+            body = (vrs.swapped(vr, chunk) if value.big_endian else chunk for chunk in value.chunks())
+        yield Part(OCTETS, body, f"{url}/bulk/{path}")
 
 
-def _stream(instance: Instance) -> Iterator[tuple[str, Chunks]]:
+def _stream_types(media_type: str) -> list[str]:
+    # DICOM calls an MPEG-2 transport stream video/mpeg too.
+    return [media_type, *(["video/mpeg"] if media_type == "video/mp2t" else []), OCTETS]
+
+
+def _stream(instance: Instance, asked: Sequence[Wish], url: str) -> Iterator[Part]:
     with contents.stream(instance) as stream:
-        yield stream.media_type, stream.chunks()
+        acceptable = accept.ranked(asked, [Offer(name, True) for name in _stream_types(stream.media_type)])
+        if not acceptable:
+            raise Problem(406, f"One of its instances is {stream.media_type}.")
+        tag = tags.PIXEL_DATA if contents.kind_of(instance) == Kind.VIDEO else tags.DOCUMENT
+        yield Part(acceptable[0].media_type, stream.chunks(), f"{url}/bulk/{tag:08X}")
 
 
-def of_all(instances: QuerySet[Instance], wish: Wish) -> Iterator[tuple[str, Chunks]]:
+def offers_for_all(instances: QuerySet[Instance]) -> list[list[Offer]]:
+    """Return the forms of the bulk data for each kind of instance that has some."""
+    held = instances.order_by().values_list("sop_class_uid", "syntax").distinct()
+    found = []
+    for sop_class_uid, _ in held.filter(header__bulk__contains=_DOCUMENT):
+        names = ["application/pdf", OCTETS] if sop_class_uid == kinds.PDF_CLASS else [OCTETS]
+        found.append([Offer(name, True) for name in names])
+    for _, syntax in held.filter(header__bulk__contains=_PIXEL_GROUP).exclude(header__bulk__contains=_DOCUMENT):
+        is_video = syntax in syntaxes.VIDEO
+        found.append(
+            [Offer(name, True) for name in (*VIDEO_TYPES, OCTETS)] if is_video else _frame_offers(syntax, True)
+        )
+    return found
+
+
+def of_all(instances: QuerySet[Instance], wish: Wish, *more: Wish, base: str = "") -> Iterator[Part]:
     """The pixels, video or document of each instance that has one."""
+    asked = (wish, *more)
     for instance in in_batches(instances.select_related("header")):
-        if f"{tags.DOCUMENT:08X}:" in instance.header.bulk or contents.kind_of(instance) == Kind.VIDEO:
-            for media_type, body in _stream(instance):
-                if not wish.takes(media_type) and not wish.takes(OCTETS):
-                    raise Problem(406, f"One of its instances is {media_type}.")
-                yield media_type, body
-        elif any(entry.startswith("7FE0") for entry in instance.header.bulk.split()):
-            yield from _frame_parts(instance, None, *_form([wish], instance.syntax))
+        url = resources.url_of(base, instance)
+        if _DOCUMENT in instance.header.bulk or contents.kind_of(instance) == Kind.VIDEO:
+            yield from _stream(instance, asked, url)
+        elif any(entry.startswith(_PIXEL_GROUP) for entry in instance.header.bulk.split()):
+            if not (acceptable := accept.ranked(asked, _frame_offers(instance.syntax, True))):
+                raise Problem(406, f"One of its instances is stored as {uids.name(instance.syntax)}.")
+            yield from _frame_parts(instance, None, acceptable[0], url)
 
 
 def document(request: HttpRequest, instance: Instance) -> HttpResponseBase:
     """A PDF or a video in its own media type."""
-    if any(wish.is_multipart for wish in accept.wishes(request)[:1]):
-        with contents.stream(instance) as stream:
-            return multipart.response(_stream(instance), stream.media_type)
-    response = responses.ranged(request, contents.stream(instance))
+    with ExitStack() as stack:
+        stream = stack.enter_context(contents.stream(instance))
+        media_type, is_multipart = accept.choose(request, *_stream_types(stream.media_type))
+        if is_multipart:
+            url = resources.url_of(endpoints.base_url(request), instance)
+            return multipart.response(_stream(instance, accept.ranges(request), url))
+        response = responses.ranged(request, _kept_open(replace(stream, media_type=media_type), stack.pop_all()))
     vars(response)["xframe_options_exempt"] = True  # Viewers embed it, and it has nothing to click.
     return response
+
+
+@contextmanager
+def _kept_open(stream: Stream, files: ExitStack) -> Iterator[Stream]:
+    with files:
+        yield stream
+
+
+def _needs_decoding(instance: Instance) -> bool:
+    """Whether the stored value of Pixel Data is not what the metadata describes."""
+    if not syntaxes.is_native(instance.syntax):
+        return True
+    with suppress(Undecodable), contents.image(instance) as image:
+        return image.frames.is_falsely_subsampled
+    return False
 
 
 def bulk(request: HttpRequest, path: str, **named: str) -> HttpResponseBase:
@@ -131,9 +201,10 @@ def bulk(request: HttpRequest, path: str, **named: str) -> HttpResponseBase:
         is_pixels = path == f"{tags.PIXEL_DATA:08X}"
         if path == f"{tags.DOCUMENT:08X}" or (is_pixels and contents.kind_of(instance) == Kind.VIDEO):
             return document(request, instance)
-        if is_pixels and not syntaxes.is_native(instance.syntax):
+        if is_pixels and _needs_decoding(instance):
             return _frames(request, instance, None)
-        accept.choose(request, OCTETS)
-        return multipart.response(_value(instance, path), OCTETS)
+        plain = syntaxes.EXPLICIT_LITTLE
+        offer = accept.best(request, [*_frame_offers(plain, True), *_frame_offers(plain, False)])
+        return _answer(_value(instance, path, resources.url_of(endpoints.base_url(request), instance)), offer)
 
     return responses.cached(request, instance.checksum, respond)

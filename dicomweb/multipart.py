@@ -1,9 +1,12 @@
 """multipart/related bodies (RFC 2387), read and written in flat memory."""
 
+import re
 import secrets
 from collections.abc import Callable, Generator, Iterable, Iterator
+from typing import NamedTuple
 
-from django.http import StreamingHttpResponse
+from django.http import HttpResponse, StreamingHttpResponse
+from django.http.response import HttpResponseBase
 
 from forum import responses
 from forum.responses import Chunks
@@ -26,6 +29,8 @@ class Reader:
         self._delimiter = b"\r\n--" + boundary
         # The first delimiter needs no line end before it.
         self._held = b"\r\n"
+        # Of the current part, by their names in lower case.
+        self.headers: dict[str, str] = {}
 
     def parts(self) -> Iterator[str]:
         """Each part's Content-Type."""
@@ -38,9 +43,11 @@ class Reader:
                 if len(self._held) > MAX_HEADERS:
                     raise Malformed(f"A part's headers are longer than {MAX_HEADERS >> 10} kB.")
                 self._more()
-            lines, self._held = self._held[:end].decode("latin-1").split("\r\n"), self._held[end + 4 :]
-            headers = {name.strip().lower(): value for name, _, value in (line.partition(":") for line in lines)}
-            yield headers.get("content-type", "").strip()
+            text, self._held = self._held[:end].decode("latin-1"), self._held[end + 4 :]
+            # A line that starts with white space continues the one before.
+            lines = [line.partition(":") for line in re.sub(r"\r\n[ \t]+", " ", text).split("\r\n")]
+            self.headers = {name.strip().lower(): value.strip() for name, _, value in lines}
+            yield self.headers.get("content-type", "")
 
     def body(self) -> Iterator[memoryview]:
         """Ends only at a delimiter, so that a part that was cut off never passes for a whole one."""
@@ -70,15 +77,34 @@ class Reader:
         self._held += chunk
 
 
-def response(parts: Iterable[tuple[str, Chunks]], media_type: str) -> StreamingHttpResponse:
-    """`parts` are each one's Content-Type and body."""
+class Part(NamedTuple):
+    content_type: str
+    body: Chunks
+    # The URL of the resource that it holds.
+    location: str = ""
+
+
+def response(parts: Iterable[Part | tuple[str, Chunks]], media_type: str = "") -> StreamingHttpResponse:
+    """Without a `media_type`, the answer is said to be of its first part's."""
     boundary = secrets.token_hex(16)
 
     def chunks() -> Generator[bytes | memoryview, None, None]:
-        for content_type, body in parts:
-            yield f"--{boundary}\r\nContent-Type: {content_type}\r\n\r\n".encode()
+        nonlocal media_type
+        for content_type, body, location in (Part(*part) for part in parts):
+            media_type = media_type or content_type.partition(";")[0]
+            located = f"Content-Location: {location}\r\n" if location else ""
+            yield f"--{boundary}\r\nContent-Type: {content_type}\r\n{located}\r\n".encode()
             yield from body
             yield b"\r\n"
         yield f"--{boundary}--\r\n".encode()
 
-    return responses.streamed(chunks(), f'multipart/related; type="{media_type}"; boundary={boundary}')
+    answer = responses.streamed(chunks(), "multipart/related")
+    answer["Content-Type"] = f'multipart/related; type="{media_type}"; boundary={boundary}'
+    return answer
+
+
+def single(part: Part, is_multipart: bool) -> HttpResponseBase:
+    """Answer with something small, either by itself or as the only part."""
+    if is_multipart:
+        return response([part])
+    return HttpResponse(b"".join(part.body), content_type=part.content_type)

@@ -7,7 +7,7 @@ acknowledge the object. When it raises, nothing of the object is in the index.
 import secrets
 import time
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from forum import prepared
 from forum.access import audit
@@ -60,6 +60,8 @@ class Receipt:
     study_uid: str
     series_uid: str
     patient_key: int
+    # What it says of its patient and its study and series UIDs, by the names of the patient's fields and of ours.
+    stated: dict[str, str] = field(default_factory=dict, compare=False)
 
 
 def _require_an_instance(file: DicomFile) -> None:
@@ -114,6 +116,10 @@ class Intake:
 
             (file, description), path = incoming.checked_and_durable(check)
             description.instance["path"] = path
+            stated = description.patient | {
+                "study_uid": description.study["uid"],
+                "series_uid": description.series["uid"],
+            }
             outcome = Outcome.STORED
             result = incoming.commit(lambda: self._add(description, owner_key, is_retrieved))
             if isinstance(result, Instance):
@@ -129,7 +135,7 @@ class Intake:
         incoming.kept = outcome != Outcome.ALREADY_THERE
         came = description.instance
         return Receipt(
-            outcome, came["uid"], came["sop_class_uid"], place.study_uid, place.series_uid, place.patient_key
+            outcome, came["uid"], came["sop_class_uid"], place.study_uid, place.series_uid, place.patient_key, stated
         )
 
     def _require_live_index(self) -> None:

@@ -119,7 +119,9 @@ def test_a_pdf_comes_whole_or_page_by_page(api):
 
 def test_a_stored_page_never_runs_on_our_origin(api):
     page = {"EncapsulatedDocument": b"<script>1</script>", "MIMETypeOfEncapsulatedDocument": "text/html"}
-    answer = api.get(url_of(put(image(PixelData=None, **page)), "/bulk/00420011"), headers={"Accept": "text/html"})
+    url = url_of(put(image(PixelData=None, **page)), "/bulk/00420011")
+    assert api.get(url, headers={"Accept": "text/html"}).status_code == 406
+    answer = api.get(url, headers={"Accept": "text/html,*/*;q=0.8"})
     assert answer["Content-Type"] == "application/octet-stream" and "sandbox" in answer["Content-Security-Policy"]
 
 

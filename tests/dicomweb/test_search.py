@@ -80,7 +80,7 @@ def test_xml_for_clients_that_ask(api):
     body = api.get(
         "/dicomweb/studies", headers={"Accept": 'multipart/related; type="application/dicom+xml"'}
     ).getvalue()
-    root = ElementTree.fromstring(body.split(b"\r\n")[3])
+    root = ElementTree.fromstring(body.split(b"\r\n")[4])
     assert root.find(".//*[@keyword='PatientName']//{*}GivenName").text == "Zoë"
 
 

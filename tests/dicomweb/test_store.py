@@ -1,18 +1,22 @@
+import gzip
 import io
+import zlib
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from pydicom import Dataset
 
+from dicomweb import compression
 from dicomweb.multipart import Reader
 from forum.archive.models import Instance
 from tests.support.objects import file_bytes, image, sibling
 from tests.support.stored import all_files, put
-from tests.support.stow import related
+from tests.support.stow import part, related
 
 
-def post(api, body, path="", content_type="multipart/related; type=application/dicom; boundary=B"):
-    return api.generic("POST", f"/dicomweb/studies{path}", body, content_type)
+def post(api, body, path="", content_type="multipart/related; type=application/dicom; boundary=B", **headers):
+    return api.generic("POST", f"/dicomweb/studies{path}", body, content_type, headers=headers)
 
 
 def test_what_is_posted_comes_out_by_dimse_and_may_be_posted_again(web, device):
@@ -56,6 +60,62 @@ def test_a_cut_off_body_keeps_the_whole_parts_and_nothing_of_the_last(api):
 )
 def test_content_types(api, content_type, status):
     assert post(api, related(file_bytes(image())), content_type=content_type).status_code == status
+
+
+def verdict(api, instance):
+    """Return the status, the warning, and the values that were changed, once the Retrieve URLs are seen to work."""
+    answer = post(api, related(file_bytes(instance)))
+    result = Dataset.from_json(answer.json())
+    (item,) = result.ReferencedSOPSequence
+    assert [api.get(url).status_code for url in (result.RetrieveURL, item.RetrieveURL)] == [200, 200]
+    changed = item.OriginalAttributesSequence[0].ModifiedAttributesSequence[0] if "WarningReason" in item else []
+    return answer.status_code, item.get("WarningReason"), {element.keyword: element.value for element in changed}
+
+
+def test_a_changed_uid_or_patient_gets_a_warning(api):
+    first = put(image())
+    stranger = sibling(first, PatientID="P2", PatientName="Other^Ann")
+    taken = {"StudyInstanceUID": first.StudyInstanceUID, "SeriesInstanceUID": first.SeriesInstanceUID}
+    assert verdict(api, stranger) == verdict(api, stranger) == (202, 0xB000, taken)
+    assert verdict(api, image(SeriesInstanceUID=None)) == (202, 0xB000, {"SeriesInstanceUID": ""})
+    assert verdict(api, image(StudyInstanceUID="1.2/3")) == (202, 0xB000, {"StudyInstanceUID": "1.2/3"})
+    assert verdict(api, sibling(first, PatientName="MÜLLER^ZOË")) == (202, 0xB000, {"PatientName": "MÜLLER^ZOË"})
+    assert verdict(api, sibling(first)) == verdict(api, sibling(first, PatientSex=None)) == (200, None, {})
+
+
+def test_the_answer_comes_as_asked_or_nothing_is_stored(api):
+    body = related(file_bytes(image()))
+    assert post(api, body, accept="text/html").status_code == 406 and not Instance.objects.exists()
+    answer = post(api, body, accept="application/dicom+xml")
+    assert answer["Content-Type"] == "application/dicom+xml" and "ReferencedSOPSequence" in answer.text
+
+
+@pytest.mark.parametrize(
+    ("coding", "pack"),
+    [
+        ("gzip", gzip.compress),
+        ("X-GZIP", lambda data: gzip.compress(data[:99]) + gzip.compress(data[99:])),
+        ("deflate", zlib.compress),
+        ("deflate", lambda data: zlib.compress(data, wbits=-15)),
+    ],
+)
+def test_a_packed_body(api, coding, pack):
+    first, second, third = (file_bytes(image(1100, 1000, PixelData=bytes(1_100_000))) for _ in range(3))
+    assert post(api, pack(related(first)), content_encoding=coding).status_code == 200
+    assert post(api, pack(second), content_type="application/dicom", content_encoding=coding).status_code == 200
+    packed_part = part("application/dicom", pack(third), more_headers=f"Content-Encoding: {coding}\r\n")
+    assert post(api, packed_part + b"--B--").status_code == 200
+    assert {path.read_bytes() for path in all_files()} == {first, second, third}
+
+
+def test_nothing_of_a_bad_packed_body_is_stored(api, monkeypatch):
+    monkeypatch.setattr(compression, "INFLATED_ALLOWANCE", 1 << 20)
+    body = related(file_bytes(image()), file_bytes(image()))
+    packed = gzip.compress(body)
+    wrong_checksum, too_large = packed[:-8] + bytes(4) + packed[-4:], gzip.compress(body + bytes(2 << 20))
+    answers = [post(api, data, content_encoding="gzip") for data in (wrong_checksum, packed[:-9], body, too_large)]
+    answers.append(post(api, packed, content_encoding="br"))
+    assert [answer.status_code for answer in answers] == [400, 400, 400, 413, 415] and not all_files()
 
 
 _TRICKY = st.lists(st.sampled_from([b"\r\n", b"--", b"\r\n--Bx", b"B", b"\r", b"data"]), max_size=8).map(b"".join)

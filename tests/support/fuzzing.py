@@ -1,24 +1,42 @@
 """Each of our parsers as a function of bytes, with seeds. Each returns quietly on bad input, or has a bug."""
 
+import gzip
 import io
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from datetime import date
 
 from django.db import transaction
+from PIL import Image
 
-from dicomweb import dicom_json, multipart
+from dicomweb import answers, compression, dicom_json, multipart
+from dicomweb.assembling import Assembly
+from dicomweb.endpoints import Problem
+from dicomweb.request_parts import RequestPart, Role
+from dicomweb.spool import Spool
 from dimse_gateway import association_items, commands, negotiation, sop_classes
 from dimse_gateway.channel import Channel, Context
 from dimse_gateway.transport import Ended, Transport
 from forum.archive import files, indexing
 from forum.archive.errors import Refused
-from forum.imaging import charsets, composing, encoder, hashes, listing, part10, recoding, syntaxes, tags
-from forum.imaging.dataset import BytesSource
+from forum.imaging import (
+    charsets,
+    codestreams,
+    composing,
+    encoder,
+    hashes,
+    listing,
+    mp4,
+    part10,
+    recoding,
+    syntaxes,
+    tags,
+)
+from forum.imaging.dataset import Bulk, BytesSource
 from forum.imaging.errors import Unreadable
 from forum.measurements import reading
 from tests.support import emr, wire
 from tests.support.objects import PHOTOGRAPH, dataset, file_bytes, image
-from tests.support.stow import related
+from tests.support.stow import mp4_file, related
 from worklist.demo import clinic, measurements
 from worklist.hl7 import acknowledgments, inbox, mllp
 
@@ -91,6 +109,26 @@ def multiparts(data):
     assert parts(Trickle(data).recv) == parts(io.BytesIO(data[1:]).read), "The parts depend on how the body was cut."
 
 
+def metadata(data):
+    with ExitStack() as stack, suppress(multipart.Malformed):
+        assembly = Assembly(Spool(stack), "")
+        assembly.add(RequestPart(Role.METADATA, "", iter([data])))
+        for name in ("one", "two", "two"):
+            assembly.add(RequestPart(Role.BULK_DATA, "", iter([bytes(4)]), name))
+        for instance in assembly.instances():
+            if not instance.error:
+                file = b"".join(instance.chunks)
+                with suppress(Unreadable, Refused), part10.read(BytesSource(file), files.scratch_folder()) as parsed:
+                    indexing.describe(parsed.dataset)
+
+
+def streams(data):
+    codestreams.header_of(data)
+    mp4.video_track(Bulk(BytesSource(data), 0, len(data)))
+    with suppress(multipart.Malformed, Problem):
+        list(compression.Unpacker(1 << 20).unpacked([data[:20], data[20:]]))
+
+
 def frames(data):
     def messages(sock):
         found = []
@@ -121,6 +159,23 @@ def _files():
     for made in (measurements.acuity(visit, {"R": 1}), measurements.refraction(visit, "AR", {"R": 1})):
         yield composing.file(made, syntaxes.EXPLICIT_LITTLE)
     yield composing.file(made | {"PixelData": composing.encapsulated([b"ab"])}, syntaxes.JPEG_BASELINE)
+
+
+def _metadata():
+    nested = [dataset(CodeMeaning="Größe", FloatingPointValue=[1.5], FrameIncrementPointer=0x00181063)]
+    instance = image(2, 2, PixelSpacing=[0.5, 1], ReferencedImageSequence=nested)
+    instance.private_block(0x0073, "A maker", create=True).add_new(1, "OB", b"ab")
+    for text in (instance.to_json(), instance.to_json(1, lambda element: "one")):
+        yield text.encode()
+        yield answers.one(text, answers.XML, 200).content
+
+
+def _streams():
+    for kind in ("JPEG", "JPEG2000"):
+        Image.new("RGB", (2, 2)).save(buffer := io.BytesIO(), kind)
+        yield buffer.getvalue()
+    yield mp4_file()
+    yield gzip.compress(b"one" * 50) * 2
 
 
 def _messages():
@@ -172,6 +227,8 @@ TARGETS = {
         ],
     ),
     "multipart": (multiparts, lambda: [b"\0" + related(b"one", b"\r\n--Btwo")]),
+    "metadata": (metadata, lambda: list(_metadata())),
+    "streams": (streams, lambda: list(_streams())),
     "mllp": (frames, lambda: [b"\0" + mllp.frame(b"MSH|1") + b"\n" + mllp.frame(b"MSH|2")]),
     "hl7": (hl7, lambda: list(_messages())),
 }
