@@ -32,7 +32,7 @@ faults: .venv/installed
 
 fuzz: .venv/installed
 	$(BIN)/pip install --quiet --disable-pip-version-check atheris
-	for target in pdus headers multipart metadata streams mllp hl7; do $(BIN)/python -m benchmarks.fuzz $$target $(ARGS) || exit; done
+	for target in pdus headers text multipart metadata streams mllp hl7; do $(BIN)/python -m benchmarks.fuzz $$target $(ARGS) || exit; done
 
 # Writes the tables of the conformance statement anew from the code's.
 docs: .venv/installed

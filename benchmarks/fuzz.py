@@ -9,7 +9,7 @@ from pathlib import Path
 import atheris
 
 parser = argparse.ArgumentParser(prog="benchmarks.fuzz", description=__doc__)
-parser.add_argument("target", help="pdus, headers, multipart, metadata, streams, mllp or hl7")
+parser.add_argument("target", help="pdus, headers, text, multipart, metadata, streams, mllp or hl7")
 parser.add_argument("--seconds", type=int, default=600)
 parser.add_argument("--folder", type=Path, default=Path("build/fuzz"))
 options = parser.parse_args()

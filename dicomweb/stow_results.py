@@ -21,6 +21,7 @@ _REASONS: dict[type[Exception], int] = {
     errors.OutOfSpace: 0xA700,
     errors.Duplicate: 0x0111,
     errors.UnsupportedClass: 0x0122,
+    errors.NotAnInstance: 0x0122,
     errors.WrongStudy: 0xA900,
     errors.SeriesInAnotherStudy: 0xA900,
     errors.MissingUid: 0xA900,

@@ -6,11 +6,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pydicom import Dataset
+from pydicom.uid import ExplicitVRLittleEndian
+from pynetdicom.dsutils import encode
 
 from dicomweb import compression
 from dicomweb.multipart import Reader
-from forum.archive.models import Instance
-from tests.support.objects import file_bytes, image, sibling
+from forum.archive.models import Instance, Patient
+from forum.imaging import part10
+from tests.support.objects import dataset, file_bytes, image, sibling
 from tests.support.stored import all_files, put
 from tests.support.stow import part, related
 
@@ -37,6 +40,15 @@ def test_each_instance_gets_its_own_verdict(api):
     assert [item["00081197"]["Value"] for item in found["00081198"]["Value"]] == [[0x0111], [0xA900]]
     assert [len(found[tag]["Value"]) for tag in ("00081199", "0008119A")] == [1, 1]
     assert post(api, related(files[0])).status_code == 409
+
+
+def test_a_worklist_entry_is_refused_as_no_storage_class(api):
+    entry = dataset(PatientID="W1", ScheduledProcedureStepSequence=[dataset(Modality="OP")])
+    file = part10.header("1.2.840.10008.5.1.4.31", "2.25.2", ExplicitVRLittleEndian) + encode(entry, False, True)
+    answer = post(api, related(file))
+    result = Dataset.from_json(answer.json())
+    (failure,) = result.get("FailedSOPSequence") or result.OtherFailuresSequence
+    assert (answer.status_code, failure.FailureReason, Patient.objects.count()) == (409, 0x0122, 0)
 
 
 def test_a_cut_off_body_keeps_the_whole_parts_and_nothing_of_the_last(api):
