@@ -25,6 +25,8 @@ from forum.responses import Chunks
 MAX_INSTANCES = 100_000
 
 _SYNTAX, _AVAILABLE_SYNTAX = tags.named("TransferSyntaxUID"), tags.named("AvailableTransferSyntaxUID")
+# What may stand before the first character, in UTF-8 or UTF-16.
+_MARKS_AND_SPACES = b"\xef\xbb\xbf\xfe\xff\0 \t\r\n"
 # These describe a search's answer, or fragments that we lay out anew.
 _NOT_OF_THE_INSTANCE = {
     tags.named(keyword)
@@ -53,6 +55,17 @@ class Assembled:
 
 def _normalized(name: str) -> str:
     return unquote(name.strip().strip('<>"'))
+
+
+def _parsed(metadata: bytes, content_type: str) -> list[Any]:
+    """Read a part as JSON or XML, by its first character. If that fits neither, its type says which was meant."""
+    kind, parameters = accept.parse(content_type)
+    first = metadata.lstrip(_MARKS_AND_SPACES)[:1]
+    if not first:
+        raise Unreadable("A part with metadata is empty.")
+    is_xml = first == b"<" or (first not in b"[{" and kind.endswith("xml"))
+    reader = metadata_xml if is_xml else metadata_json
+    return reader.parse(metadata, parameters.get("charset", ""))
 
 
 def _stated_uid(attributes: Any, tag: int) -> str:
@@ -109,10 +122,8 @@ class Assembly:
         """Yield the attributes of each instance, or the error of a part that cannot be read."""
         for content_type, value in self._metadata:
             data = value.source.read(value.offset, value.length)
-            is_xml = data[:1024].lstrip(b"\xef\xbb\xbf\xfe\xff\0 \t\r\n").startswith(b"<")
-            reader = metadata_xml if is_xml else metadata_json
             try:
-                yield from reader.parse(data, accept.parse(content_type)[1].get("charset", ""))
+                yield from _parsed(data, content_type)
             except Unreadable as error:
                 if len(self._metadata) == 1:
                     raise Malformed(str(error)) from None

@@ -28,6 +28,7 @@ _TAG = re.compile(r"\(?([0-9A-Fa-f]{4}),?([0-9A-Fa-f]{4})\)?")
 _CONTENTS = ("value", "inlinebinary", "bulkdatauri")
 _LABELS = ("vr", "keyword", "name", "tag", "privatecreator")
 _LONGEST_DECIMAL = 16
+_ASCII_ONLY = vrs.SPACE_PADDED - vrs.TEXT | {"UI"}
 _READERS = {"DA": values.read_date, "TM": values.read_partial_time, "IS": values.read_integer}
 
 
@@ -110,7 +111,11 @@ def _element(tag: int, attribute: Any, resolve: Resolve, depth: int) -> Element:
     if given == ["value"] and vr == "SQ":
         return vr, [dataset({} if item is None else item, resolve, depth + 1) for item in listed]
     if given == ["value"]:
-        return vr, _value(vr, listed)
+        value = _value(vr, listed)
+        # No character set applies to these VRs, so every reader would garble the letter in its own way.
+        if vr in _ASCII_ONLY and not value.isascii():
+            raise Unreadable(f"{tags.describe(tag)} has a character outside ASCII, which its VR, {vr}, cannot hold.")
+        return vr, value
     # Older writers put these in an array.
     (text,) = map(_string, listed)
     # A sequence that comes as bytes is in implicit VR, as one of unknown VR is.
@@ -154,7 +159,7 @@ def _value(vr: str, listed: list[Any]) -> bytes:
         return struct.pack(f"<{len(texts)}{vrs.NUMBERS[vr]}", *(int(text.removesuffix(".0")) for text in texts))
     if vr == "AT":
         return b"".join(struct.pack("<HH", *divmod(int(text, 16), 1 << 16)) for text in texts)
-    if vr not in vrs.SPACE_PADDED and vr != "UI":
+    if vr not in vrs.TEXT and vr not in _ASCII_ONLY:
         raise TypeError
     return "\\".join(text if vr in vrs.TEXT else _in_dicom_form(text.strip(), vr) for text in texts).encode()
 

@@ -238,6 +238,10 @@ def nested(depth):
         (b'{"00100020": {"vr": "LO", "Values": ["A"]}}', "PatientID has a field"),
         (b'{"00280010": {"vr": "US", "Value": [70000]}}', "Rows has a value"),
         (b'{"00100010": "\\ud800"}', "PatientName has a value"),
+        ('{"PatientSex": "Männlich"}'.encode(), "PatientSex has a character outside ASCII"),
+        ('{"StudyDate": "5 März"}'.encode(), "StudyDate has a character outside ASCII"),
+        (b"", "metadata is empty"),
+        (b"\xef\xbb\xbf\r\n", "metadata is empty"),
         (b'{"patient": "A"}', "neither a tag nor a keyword"),
         (b'{"00080016": "1.2.840.10008.5.1.4.1.1.7"}', "no PixelData"),
         (b"[7]", "not an object"),
@@ -252,6 +256,10 @@ def nested(depth):
 )
 def test_metadata_that_cannot_be_understood_says_why(api, text, reason):
     assert reason in complaint(post(api, part(JSON, text)))
+
+
+def test_a_part_that_is_called_xml_is_blamed_as_xml(api):
+    assert "not XML, at line 1" in complaint(post(api, part(XML, b"Error 500"), kind=XML))
 
 
 @pytest.mark.parametrize(
