@@ -42,6 +42,12 @@ def sex(code: str) -> str:
 
 
 @register.simple_tag
+def dotted(*facts: str) -> str:
+    """Join the facts that are known, with a dot between each two."""
+    return " · ".join(fact for fact in facts if fact)
+
+
+@register.simple_tag
 def eye(code: str) -> str:
     words = {"R": "Right eye", "L": "Left eye", "B": "Both eyes"}
     return (

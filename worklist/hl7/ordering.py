@@ -1,6 +1,6 @@
 """Orders: ORM^O01, OMG^O19 and OMI^O23."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import islice
@@ -80,7 +80,15 @@ def apply(message: Group, actor: Actor) -> str:
                 existing = with_filler if with_filler or len(existing) > 1 else existing
             done += work.revise(parts, existing, is_numbered=bool(placer or filler))
     work.revision.finish()
-    return " ".join(done)
+    return _summary(done)
+
+
+def _summary(sentences: list[str]) -> str:
+    """Join the sentences for the log. Exams that share an accession number share one."""
+    return " ".join(
+        sentence if count == 1 else f"{sentence.removesuffix('.')} ({count} exams)."
+        for sentence, count in Counter(sentences).items()
+    )
 
 
 def _existing(origin: str, placer: str, filler: str, exam: Exam) -> list[Order]:

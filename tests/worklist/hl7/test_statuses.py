@@ -109,6 +109,13 @@ def test_a_study_may_have_several_steps(emr, device, messages):
     assert {entry.StudyInstanceUID for entry in device.worklist(StudyInstanceUID="")} == {"2.25.1"}
 
 
+def test_the_log_and_the_schedule_tell_the_steps_of_a_study_apart(emr, administrator):
+    emr.send("OMI^O23", "PID|1||P1||Müller^Zoë", "ORC|NW|N1", OBR, "IPC|A1||2.25.1|S1|OPT", "IPC|A1||2.25.1|S2|OPV")
+    assert log().startswith("Placed A1 (2 exams).")
+    page = administrator.get("/schedule/").text
+    assert ">OPT<" in page and ">OPV<" in page and ">P1<" in page
+
+
 @pytest.mark.parametrize(
     ("second", "expected"), [("IPC|A1||2.25.1|S1|OP", "AE 205 IPC-4"), ("IPC|A2||2.25.1|S2", "AE 205 IPC-3")]
 )
