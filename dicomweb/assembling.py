@@ -64,8 +64,8 @@ def _parsed(metadata: bytes, content_type: str) -> list[Any]:
     if not first:
         raise Unreadable("A part with metadata is empty.")
     is_xml = first == b"<" or (first not in b"[{" and kind.endswith("xml"))
-    reader = metadata_xml if is_xml else metadata_json
-    return reader.parse(metadata, parameters.get("charset", ""))
+    parse = metadata_xml.parse if is_xml else metadata_json.parse
+    return parse(metadata, parameters.get("charset", ""))
 
 
 def _stated_uid(attributes: Any, tag: int) -> str:

@@ -1,55 +1,26 @@
 """Appointments (SIU), which the site's rules turn into orders."""
 
 from collections import Counter
-from fnmatch import fnmatchcase
 
 from forum.access.audit import Actor
 from forum.archive.indexing import Fields
 from worklist import orders
-from worklist.hl7 import ordering, patients, reading, routing
+from worklist.hl7 import bookings, ordering, patients, reading, routing
+from worklist.hl7.bookings import Booking, Bookings
 from worklist.hl7.errors import Code
-from worklist.hl7.message import Group, Segment
-from worklist.hl7.models import AppointmentRule
+from worklist.hl7.message import Group
 from worklist.hl7.reading import Stated
 from worklist.hl7.revising import Revision
-from worklist.models import Order, Procedure, State
+from worklist.models import Order, State
 from worklist.stations import Stations
 
-_KINDS = (("AIS", 3), ("SCH", 7), ("SCH", 8), ("AIG", 3), ("AIL", 3))
-_CALLED_OFF = ("CANCELLED", "CANCELED", "DELETED", "DC", "DISCONTINUED", "NOSHOW")
-_WAITLIST = "WAITLIST"
+# These events list only the services that they are about. The others list all that the appointment has.
+ADDING_EVENTS = ("S18", "S19")
+DROPPING_EVENTS = ("S20", "S21", "S22")
 
 
 class Ignored(Exception):
     """The appointment needs no exam. Without a message, a rule says so."""
-
-
-def _is_dropped(service: Segment) -> bool:
-    return service(2).upper() == "D" or _status(service, 10) in _CALLED_OFF
-
-
-def _status(segment: Segment, field: int) -> str:
-    """Return a status of HL7 table 0278, in capitals and without spaces or hyphens."""
-    return "".join(filter(str.isalpha, segment(field) or segment(field, 2))).upper()
-
-
-def _procedures(message: Group) -> list[Procedure] | None:
-    """None if no rule fits. A service with a catalogue's code needs no rule."""
-    words = {
-        segment(field, part).casefold()
-        for name, field in _KINDS
-        for segment in message.all(name)
-        for part in (1, 2)
-        if name != "AIS" or not _is_dropped(segment)
-    }
-    rules = [
-        rule
-        for rule in AppointmentRule.objects.prefetch_related("procedures")
-        if any(fnmatchcase(word, rule.code.casefold().replace("[", "[[]")) for word in words)
-    ]
-    services = [segment(3) for segment in message.all("AIS") if not _is_dropped(segment)]
-    found = [*Procedure.objects.filter(code__in=services), *(one for rule in rules for one in rule.procedures.all())]
-    return list(dict.fromkeys(found)) if found or rules else None
 
 
 def _numbers(message: Group) -> Stated:
@@ -85,66 +56,88 @@ def _booked(message: Group, stated: Stated) -> tuple[str, list[Order]]:
         return origin, ordering.numbered(origin, *stated.only("placer_number", "filler_number").values())
 
 
-def _service_starts(message: Group) -> dict[str, Fields]:
-    """Of several services, each may have its own start, and none may be dropped unseen."""
-    starts = {}
-    for service in services if len(services := message.all("AIS")) > 1 else ():
-        others = [segment for segment in message.segments if segment.name != "AIS"]
-        if not _is_dropped(service) and _procedures(Group([*others, service], message.syntax)) is None:
-            raise service.refusal(Code.TABLE_VALUE_NOT_FOUND, 3, "No appointment rule fits it.")
-        own = Stated(service.at(4))
-        own.take_start(service, 4)
-        starts[service(3)] = own.values
-    return starts
+def _wanted(booked: Bookings, live: list[Order], keeps_the_rest: bool) -> list[Booking]:
+    """Return the exams that the appointment is to have."""
+    wanted = booked.of_services if keeps_the_rest else booked.all()
+    if keeps_the_rest:
+        named = wanted + booked.dropped
+        rest = [order for order in live if not any(booking.is_for(order) for booking in named)]
+        wanted = wanted + [
+            Booking(order.procedure, eye={"eye": order.eye}, is_named=False) for order in rest if order.procedure
+        ]
+    return wanted
 
 
-def _wanted(message: Group, live: list[Order]) -> list[Procedure]:
-    """Return the appointment's procedures. If no rule fits and it adds no service, those that it has stay."""
-    if (found := _procedures(message)) is not None:
-        return found
-    services = message.all("AIS")
-    dropped = {service(3) for service in services if _is_dropped(service)}
-    if not live or any(
-        not _is_dropped(service) or service(3) not in {one.code for one in live} for service in services
-    ):
-        raise message.first("AIS").refusal(Code.TABLE_VALUE_NOT_FOUND, 3, "No appointment rule fits it.")
-    return [order.procedure for order in live if order.procedure and order.code not in dropped]
+def _paired(wanted: list[Booking], live: list[Order]) -> dict[Order, Booking]:
+    """Give each exam the order of its procedure and eye, or else one of its procedure whose eye is to change."""
+    pairs: dict[Order, Booking] = {}
+    for needs_the_eye in (True, False):
+        for booking in sorted(wanted, key=lambda booking: not booking.eye):
+            free = [order for order in live if order not in pairs and order.procedure == booking.procedure]
+            fitting = [order for order in free if booking.is_for(order) or not needs_the_eye]
+            if fitting and booking not in pairs.values():
+                # A service without an eye stands for the exams of both.
+                pairs |= dict.fromkeys(fitting[:1] if booking.eye else fitting, booking)
+    return pairs
 
 
 def book(message: Group, actor: Actor) -> str:
-    """Makes the appointment's orders what the message says, whether it is new, moved or changed."""
+    """Make the appointment's orders what the message says, whether it is new, moved or changed."""
     sch = message.required("SCH")
-    status = _status(sch, 25)
-    if status in _CALLED_OFF:
+    state = bookings.state_in(sch, 25)
+    event = (message.first("MSH")(9, 2) or message.first("EVN")(1)).upper()
+    if state == State.CANCELLED and event not in DROPPING_EVENTS:
         return cancel(message, actor)
     stated = _read(message)
     origin, existing = _booked(message, stated)
     ordering.check_owner(existing, message)
-    if status in ("COMPLETE", "COMPLETED"):
+    if state == State.COMPLETED:
         raise Ignored("The appointment is over, so no exam is ordered or moved.")
-    starts = _service_starts(message)
+    booked = Bookings(message, drops_its_services=event in DROPPING_EVENTS)
+    booked.check_services()
     live = [order for order in existing if order.state != State.CANCELLED]
-    wanted = _wanted(message, live)
+    is_about_services = event in ADDING_EVENTS + DROPPING_EVENTS
+    if not booked.fits_a_rule and not existing and not is_about_services:
+        raise message.first("AIS").refusal(Code.TABLE_VALUE_NOT_FOUND, 3, "No appointment rule fits it.")
+    wanted = _wanted(booked, live, keeps_the_rest=is_about_services or not booked.fits_a_rule)
     if not wanted and not live:
         raise Ignored
     if "date" not in stated.values and not live:
         raise sch.refusal(Code.REQUIRED_FIELD_MISSING, 11, "The appointment has no start.")
+
+    starts = {(order.date, order.time) for order in existing}
+    has_own_starts = len(booked.services) > 1 or len(starts) > 1 or is_about_services
+    # A message that only repeats the appointment's start must not gather the exams that have their own.
+    repeats_start = event != "S13" and len(starts) > 1 and tuple(stated.only("date", "time").values()) == min(starts)
+
+    def values_for(booking: Booking, is_new: bool = False) -> Fields:
+        if is_about_services and not booking.is_named:
+            return {}
+        values = stated.values | booking.eye
+        if repeats_start and not is_new:
+            del values["date"], values["time"]
+        return values | booking.start if has_own_starts else values
+
     revision, stations, counts = Revision(actor), Stations(), Counter[str]()
+    pairs = _paired(wanted, live)
     with stated.blamed():
         for order in live:
-            if order.procedure not in wanted:
-                counts["cancelled"] += revision.apply(order, None, State.CANCELLED, sch, 1)
-                continue
-            changes = stated.values | starts.get(order.code, {})
-            counts["updated"] += revision.apply(order, changes, _state_for(order, status), sch, 1)
-            order.refresh_from_db()
-            routing.warn_if_unseen(order, sch, stations)
-        missing = [procedure for procedure in wanted if all(order.procedure != procedure for order in live)]
-        for part, procedure in enumerate(missing, len(existing)):
+            if order in pairs:
+                new_state = _state_for(order, state, pairs[order])
+                counts["updated"] += revision.apply(order, values_for(pairs[order]), new_state, sch, 1)
+                order.refresh_from_db()
+                routing.warn_if_unseen(order, sch, stations)
+            elif revision.apply(order, None, State.CANCELLED, sch, 1):
+                counts["cancelled"] += 1
+                if not any(booking.is_for(order) for booking in booked.dropped):
+                    sch.warn(0, f"It no longer lists order {order.study.accession_number}, which was cancelled.")
+        missing = [booking for booking in wanted if booking not in pairs.values() and booking.state != State.COMPLETED]
+        for part, booking in enumerate(missing, len(existing)):
             person = patients.read(message)
             patient = patients.find_or_register(person, actor)
-            given = orders.from_catalogue(procedure) | _start_of(live) | stated.values | starts.get(procedure.code, {})
-            given |= {"part": part, "state": State.ON_HOLD if status == _WAITLIST else State.SCHEDULED}
+            given = orders.from_catalogue(booking.procedure) | _start_of(live) | values_for(booking, is_new=True)
+            is_on_hold = State.ON_HOLD in (state, booking.state)
+            given |= {"part": part, "state": State.ON_HOLD if is_on_hold else State.SCHEDULED}
             order = orders.place(patient, given, actor, origin, person.values)
             revision.count_as_open(order)
             routing.warn_if_unseen(order, sch, stations)
@@ -152,11 +145,14 @@ def book(message: Group, actor: Actor) -> str:
     return f"Orders placed: {len(missing)}, updated: {counts['updated']}, cancelled: {counts['cancelled']}."
 
 
-def _state_for(order: Order, status: str) -> State | None:
-    """An appointment's exams are on hold for as long as it is on the waiting list."""
-    if status == _WAITLIST:
+def _state_for(order: Order, of_appointment: State | None, booking: Booking) -> State | None:
+    """An exam is on hold for as long as its service or its appointment is on the waiting list."""
+    if booking.state == State.COMPLETED:
+        return State.COMPLETED
+    if State.ON_HOLD in (of_appointment, booking.state):
         return State.ON_HOLD
-    return State.SCHEDULED if status and order.state == State.ON_HOLD else None
+    is_booked = State.SCHEDULED in (of_appointment, booking.state)
+    return State.SCHEDULED if is_booked and order.state == State.ON_HOLD else None
 
 
 def _start_of(live: list[Order]) -> Fields:
@@ -169,7 +165,8 @@ def cancel(message: Group, actor: Actor) -> str:
     stated, sch = _numbers(message), message.first("SCH")
     _, existing = _booked(message, stated)
     if not existing:
-        if _procedures(message) == []:
+        booked = Bookings(message)
+        if booked.fits_a_rule and not booked.all():
             raise Ignored
         raise sch.refusal(Code.UNKNOWN_KEY_IDENTIFIER, 1, "No appointment has this ID.")
     ordering.check_owner(existing, message)

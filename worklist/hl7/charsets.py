@@ -36,6 +36,8 @@ _REMAINS = re.compile(rb"[a-z][\xc2-\xde] ?\Z|[A-Za-z][\xc2\xc3][a-z]")
 _LIKELY_REMAINS = re.compile(
     rb"(?:[\xc2-\xc5\xe1\xe2]|[\xe0-\xf4][\x80-\xbf]{1,2}|(?<![A-Za-z])[\xc2-\xf4]) ?\Z"
     rb"|[A-Za-z][\xa1-\xac\xaf-\xb3\xb6\xb8-\xbf](?:[a-z]|\Z)|[a-z][\x80-\x84\x9f]|\A[\x84\x96\xc3][a-z]"
+    # Portuguese has Ã only before a vowel, S or Z.
+    rb"|\xc3[B-DF-HJ-NP-RT-Y]"
 )
 
 
@@ -61,11 +63,18 @@ def decode(data: bytes, charset_of_sender: Callable[[str], str]) -> tuple[str, s
     if not codec or codec == "cp1252":
         text, found = _utf8_or_western(data)
         return text.lstrip("\ufeff"), (codec or found) if data.isascii() else found
+    if codec.startswith(("iso8859", "cp125")) and _is_surely_utf8(data):
+        codec = "utf-8"
     try:
         text = data.decode(codec) if codec.startswith(_FRAGILE) else _marking_damage(data, codec)
     except UnicodeDecodeError:
         raise Refusal(Code.DATA_TYPE_ERROR, ("MSH", 1, 18), f"The message is not in {codec}.") from None
     return text.lstrip("\ufeff"), codec
+
+
+def _is_surely_utf8(data: bytes) -> bool:
+    text = data.decode("utf-8", "surrogateescape")
+    return not _UNDECODED.search(text) and bool(_SIGN_OF_UTF8.search(text))
 
 
 def _marking_damage(data: bytes, codec: str) -> str:

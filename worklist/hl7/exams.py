@@ -1,13 +1,13 @@
 """The exams in an order message: what each segment says of them."""
 
-import re
 from collections.abc import Iterator
+from datetime import timedelta
 from functools import cached_property
 
 from worklist import orders
-from worklist.hl7 import reading, routing, statuses
+from worklist.hl7 import eyes, reading, routing, statuses
 from worklist.hl7.errors import Code, Refusal
-from worklist.hl7.message import NULL, Group, Segment, Value
+from worklist.hl7.message import NULL, Group, Segment
 from worklist.hl7.reading import Stated
 from worklist.hl7.statuses import CHANGE, NEW
 from worklist.models import Order, Procedure, today
@@ -17,11 +17,9 @@ _OF_PROTOCOL = ("protocol_code", "step_description", "protocol_scheme")
 _OF_CODES = ("code", "description", "coding_scheme", *_OF_PROTOCOL)
 # Each with its field in IPC and in OBR.
 _IDENTIFIERS = (("accession_number", 1, 18), ("requested_procedure_id", 2, 19), ("step_id", 4, 20))
-_EYE_WORDS = {
-    "R": ("R", "OD", "RE", "RT", "RIGHT", "RIGHT EYE", "24028007", "18944008", "G-A100"),
-    "L": ("L", "OS", "LE", "LT", "LEFT", "LEFT EYE", "7771000", "8966001", "G-A101"),
-    "B": ("B", "OU", "50", "BOTH", "BOTH EYES", "BILATERAL", "51440002", "40638003", "G-A102"),
-}
+_NAMES = ("code", "description", "protocol_code", "step_description")
+_ORDERING_TIME, _OBSERVATION_TIME = 6, 7
+_CLOCK_SKEW = timedelta(minutes=10)
 
 
 class Exam(Stated):
@@ -43,13 +41,13 @@ class Exam(Stated):
         self.take("study_uid", ipc, 3)
         self.take("study_uid", request.first("ZDS"), 1)
         self._take_codes(self.obr, ipc)
-        self._take_eye(self.obr)
-        self._take_routing(ipc)
+        eyes.take(self, self.obr, (46, 15), further_fields=(47, 45))
+        self._take_routing(ipc, is_one_of_several=len(request.all("IPC")) > 1)
         # The rest does not say which exam is meant, and so cannot stand in the way of a cancellation or a status.
         if self.action in (NEW, CHANGE):
             self._take_start(request.first("TQ1") or order.first("TQ1"))
             self._take_people(self.obr, message.first("PV1"))
-            self.take_notes(request, "OBR")
+            self._take_notes(order, request)
 
     @cached_property
     def procedure(self) -> Procedure | None:
@@ -69,10 +67,12 @@ class Exam(Stated):
         has_modality = "modality" in self.values and self.places["modality"][0] == "IPC"
         return has_modality or self.values.get("protocol_code") != self.values.get("code")
 
-    def _take_routing(self, ipc: Segment) -> None:
+    def _take_routing(self, ipc: Segment, is_one_of_several: bool) -> None:
+        # The catalogue has one modality for a procedure, and so cannot know better about one of its steps.
+        procedure = None if is_one_of_several and ipc(5).upper() in routing.OF_EYE_CARE else self.procedure
         for segment, field in ((ipc, 5), (self.obr, 24)):
             if segment(field) and "modality" not in self.values:
-                self.take("modality", segment, field, routing.modality(segment, field, self.procedure, self._stations))
+                self.take("modality", segment, field, routing.modality(segment, field, procedure, self._stations))
         if ipc.raw(9):
             modality = self.values.get("modality", "")
             self.take("stations", ipc, 9, routing.scheduled_stations(ipc, self.procedure, modality, self._stations))
@@ -86,9 +86,9 @@ class Exam(Stated):
             self._take_effective_time()
 
     def _take_requested_or_observed_time(self) -> None:
-        """Take OBR-6, else OBR-7. Some EMRs put the time of ordering in one, so a day that has passed comes last."""
+        """Take OBR-6, else OBR-7. Some EMRs put the time of ordering in one, so a future day comes first."""
         days = {field: reading.start(self.obr, field).get("date", "") for field in (6, 7)}
-        field = 7 if days[6] < today() and days[6] < days[7] else 6
+        field = _OBSERVATION_TIME if days[6] <= today() and days[6] < days[7] else _ORDERING_TIME
         self.take_start(self.obr, field)
         if days[6] and days[7] and days[6] != days[7]:
             self.obr.warn(field, "OBR-6 and OBR-7 state different days. This one was taken as the start.")
@@ -124,20 +124,12 @@ class Exam(Stated):
         self.take_if_usable("referring_physician", pv1, 8, reading.physician(pv1.value(8)))
         self.take_if_usable("performing_physician", obr, 34, reading.technician(obr.value(34)))
 
-    def _take_eye(self, obr: Segment) -> None:
-        """Take the eye if it is beyond doubt. Otherwise there is none, and the technician gets the EMR's words."""
-        stated = {field: [(_eyes_in(value), _text_of(value)) for value in obr.repeats(field)] for field in (46, 15)}
-        if not (field := next((field for field in stated if stated[field]), 0)):
-            return
-        # Two repeats may be the two eyes. Two eyes within one repeat, or in the two fields, contradict each other.
-        named = {frozenset().union(*(eyes for eyes, _ in values)) for values in stated.values()} - {frozenset()}
-        everything = [pair for values in stated.values() for pair in values]
-        sides = {"B" if len(eyes) > 1 else min(eyes) for eyes in named}
-        is_clear = len(sides) == 1 and all(len(eyes) < 2 for eyes, _ in everything)
-        # OBR-15 is meant for a specimen, so its other words count only if no eye was found.
-        unread = [text for eyes, text in stated[46] if not eyes] if is_clear else [text for _, text in everything]
-        self.take("eye", obr, field, min(sides) if is_clear else NULL)
-        self.take_text("eye_text", obr, field, ", ".join(dict.fromkeys(filter(None, unread)))[:200] or NULL)
+    def _take_notes(self, order: Group, request: Group) -> None:
+        """Take the notes of the whole order, which come before its first OBR, and those of this request."""
+        segments = request.segments
+        if self.obr:
+            segments = [*order.segments[: order.segments.index(order.first("OBR"))], *segments]
+        self.take_notes(Group(segments, order.syntax), *{segment.name for segment in segments})
 
     def with_site_rules(self) -> dict[str, object]:
         """What the message leaves open comes from the catalogue's procedure with its code."""
@@ -160,32 +152,45 @@ class Exam(Stated):
             changes = {name: value for name, value in stated.items() if value or name not in _OF_CODES}
         else:
             changes = self.values | {"procedure": None, "stations": ""} | self.with_site_rules()
+        if self._is_no_new_start(order):
+            del changes["date"], changes["time"]
+            self.obr.warn(self.places["date"][2], "It is not in the future, and was not taken as a new start.")
         # The old eye would be a guess if the pairing was one, or if the exam's new name has another.
         if "eye" not in self.values and ((is_one_of_several and not is_same_exam) or self._names_another_eye(order)):
             changes |= {"eye": "", "eye_text": ""}
         return changes
 
     def _names_another_eye(self, order: Order) -> bool:
-        new = [text for name, text in self.only(*_OF_CODES).items() if text != getattr(order, name)]
-        words = set(re.findall(r"\w+", " ".join(new).upper()))
-        # A single letter is too little to go by.
-        return any(words & set(spellings[1:]) for eye, spellings in _EYE_WORDS.items() if eye != order.eye)
+        changed = [name for name, text in self.only(*_NAMES).items() if text != getattr(order, name)]
+        old, new = [getattr(order, name) for name in changed], list(self.only(*changed).values())
+        return eyes.is_renamed_for_another(order.eye, old, new)
+
+    def _is_no_new_start(self, order: Order) -> bool:
+        """Return whether the start is only an OBR-6 or OBR-7 that says when the order was entered or sent."""
+        if "date" not in self.values or self.values["date"] > today() or self.values["date"] == order.date:
+            return False
+        day: str = self.values["date"]
+        if self.places["date"] == self.obr.at(_ORDERING_TIME):
+            placed = orders.moment(order.created_at + _CLOCK_SKEW)
+            return (day, self.values["time"]) <= (placed["date"], placed["time"])
+        if self.places["date"] == self.obr.at(_OBSERVATION_TIME):
+            return day < today() or not statuses.is_meant_as_change(self.orc)
+        return False
+
+    def differs_from(self, order: Order) -> bool:
+        """Return whether it names another kind of exam, or another eye."""
+        names = ["code", "eye", *(("protocol_code", "modality") if self.has_own_protocol else ())]
+        return any(self.values.get(name) and self.values[name] != getattr(order, name) for name in names)
+
+    def has_other_numbers(self, order: Order) -> bool:
+        names = [name for name in ("study_uid", "step_id", "accession_number") if self.values.get(name)]
+        fillers = {self.values.get("filler_number", ""), order.filler_number} - {""}
+        return len(fillers) > 1 or bool(orders.differences(order, self.only(*names)))
 
     def is_for(self, order: Order) -> bool:
         telling = ("study_uid", "step_id", "code", "eye", "accession_number")
         names = [name for name in telling if self.values.get(name)]
         return not orders.differences(order, self.only(*names))
-
-
-def _eyes_in(value: Value) -> frozenset[str]:
-    # Never the third part, where L means a local coding scheme.
-    parts = {value(n, sub).upper() for n in (1, 2, 4, 5) for sub in (1, 2)}
-    return frozenset(eye for eye, words in _EYE_WORDS.items() if parts & set(words))
-
-
-def _text_of(value: Value) -> str:
-    parts = dict.fromkeys(value(n, sub) for n in (1, 2, 4, 5) for sub in (1, 2))
-    return " ".join(" ".join(part for part in parts if part != NULL).split())
 
 
 def exams_in(message: Group, stations: Stations | None = None) -> Iterator[Exam]:

@@ -28,6 +28,8 @@ class Identifier:
     segment: Segment
     # Only the first of a list may go to a record that has no issuer, or whose issuer it leaves out.
     is_first: bool = False
+    # Whether the sender has shown that another authority than this one may be the clinic's.
+    may_be_foreign: bool = False
 
     @property
     def field(self) -> int:
@@ -67,10 +69,23 @@ def listed_in(segment: Segment, header: Segment) -> list[Identifier]:
     ]
     if not found:
         raise segment.refusal(Code.REQUIRED_FIELD_MISSING, FIELDS[segment.name][OWN], "There is no patient ID.")
-    authority = preferred_authority(header) if len(found) > 1 else ""
+    authority = preferred_authority(header) if len(found) > 1 or segment.name == "MRG" else ""
     if authority:
         found.sort(key=lambda one: (0, not one.is_of_a_record) if authority in one.authorities else (1, False))
-    return [replace(found[0], is_first=True), *found[1:]]
+    first = found[0]
+    if authority:
+        has_rival = authority not in first.authorities
+    else:
+        has_rival = any(one.issuer != first.issuer and one.is_of_a_record for one in found)
+    return [replace(first, is_first=True, may_be_foreign=bool(first.issuer) and has_rival), *found[1:]]
+
+
+def may_fit_by_chance(one: Identifier, patient: Patient, traits: Fields) -> bool:
+    """Return whether only the digits join another authority's number to a record that has no issuer."""
+    if not one.may_be_foreign or patient.issuer:
+        return False
+    found = identity.compare(patient, traits)
+    return not (found.has_evidence and found.is_plain)
 
 
 def record_of(one: Identifier, traits: Fields) -> Patient | None:
@@ -85,6 +100,10 @@ def record_of(one: Identifier, traits: Fields) -> Patient | None:
         if one.is_first or (is_certain and any(other.issuer == one.issuer for other in sharing)):
             raise one.refusal(Code.DUPLICATE_KEY_IDENTIFIER, str(error)) from None
         return None
+    # With traits that contradict the record, the message is held for a person later on.
+    if patient and may_fit_by_chance(one, patient, traits) and not identity.contradiction(patient, traits):
+        message = "Its first ID fits a record that has no issuer. Send the name or the birth date as well."
+        raise one.refusal(Code.DUPLICATE_KEY_IDENTIFIER, message)
     if not patient or one.is_first:
         return patient
     is_confirmed = identity.compare(patient, stated).is_confirmed or identity.is_or_was(patient, stated)

@@ -38,10 +38,12 @@ _HANDLERS: dict[str, Callable[[Group, Actor], str]] = {
     **dict.fromkeys(("ADT^A46", "ADT^A47"), patients.change_id),
     **dict.fromkeys(("ORM^O01", "OMG^O19", "OMI^O23"), ordering.apply),
     **dict.fromkeys(("SIU^S12", "SIU^S13", "SIU^S14"), appointments.book),
+    **{f"SIU^{event}": appointments.book for event in appointments.ADDING_EVENTS + appointments.DROPPING_EVENTS},
     **dict.fromkeys(("SIU^S15", "SIU^S16", "SIU^S17", "SIU^S26"), appointments.cancel),
 }
-# Movements of visits and beds, of which we keep nothing.
-_IGNORED = {f"ADT^A{n:02}" for n in (2, 3, 6, 7, *range(9, 18), 20, 21, 22, 25, 26, 27, 32, 33, 38, *range(52, 56))}
+# We keep nothing of visits and beds, or of accounts and allergies.
+_OF_VISITS = (2, 3, 6, 7, *range(9, 18), 20, 21, 22, 25, 26, 27, 32, 33, 38, 42, *range(50, 56))
+_IGNORED = {f"ADT^A{n:02}" for n in (*_OF_VISITS, 35, 41, 49, 60)}
 _WHOLE = ("MSH", 1, 0)
 
 

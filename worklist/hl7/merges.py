@@ -48,13 +48,15 @@ def _is_about_other_ids(person: Person, prior: Person) -> bool:
 
 def _holder(one: Identifier, person: Person, prior: Person, may_merge: bool) -> Patient | None:
     """Return the record that has a prior ID now."""
+    known_traits = prior.traits if "name" in prior.values else person.traits
     if not one.is_first:
-        patient = identifiers.record_of(one, prior.traits if "name" in prior.values else person.traits)
+        patient = identifiers.record_of(one, known_traits)
         return patient if patient and identity.has_id(patient, one.values) else None
     # Where the prior ID fits two people and MRG has no name, PID may tell which of them gets the new ID.
     stated = prior if "name" in prior.values or may_merge else person
     with prior.blamed():
-        return identity.look_up(one.value, one.issuer, stated.values)
+        patient = identity.look_up(one.value, one.issuer, stated.values)
+    return None if patient and identifiers.may_fit_by_chance(one, patient, known_traits) else patient
 
 
 def _source(person: Person, prior: Person, may_merge: bool) -> tuple[Identifier, Patient] | None:

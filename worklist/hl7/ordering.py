@@ -77,7 +77,9 @@ def apply(message: Group, actor: Actor) -> str:
         else:
             if filler and any(order.filler_number for order in existing):
                 with_filler = [order for order in existing if order.filler_number == filler]
-                existing = with_filler if with_filler or len(existing) > 1 else existing
+                # Some senders give an order a new filler number in each message.
+                if with_filler or len(existing) > 1 or parts[0].differs_from(existing[0]):
+                    existing = with_filler
             done += work.revise(parts, existing, is_numbered=bool(placer or filler))
     work.revision.finish()
     return _summary(done)
@@ -101,9 +103,14 @@ def _existing(origin: str, placer: str, filler: str, exam: Exam) -> list[Order]:
 
 
 def _is_further_step(exam: Exam, existing: list[Order]) -> bool:
-    """Return whether a new order is another step of a known study. Some EMRs send each step by itself."""
-    steps = [order.step_id for order in existing if order.study.uid == exam.values.get("study_uid")]
-    return bool(steps) and exam.values.get("step_id", "") not in ("", *steps)
+    """Return whether a new order is another exam under a known number. Some EMRs send each exam by itself."""
+    filler = exam.values.get("filler_number")
+    if filler and all(order.filler_number not in ("", filler) and exam.differs_from(order) for order in existing):
+        return True
+    steps = [order for order in existing if order.study.uid == exam.values.get("study_uid")]
+    if step_id := exam.values.get("step_id"):
+        return bool(steps) and all(order.step_id != step_id for order in steps)
+    return bool(steps) and all(exam.differs_from(order) for order in steps)
 
 
 class _Work:
@@ -113,13 +120,17 @@ class _Work:
         self.message, self.actor, self.stations = message, actor, stations
         self.revision = Revision(actor)
         self._placed: set[int] = set()
+        self._cancelled: set[int] = set()
 
     @cached_property
     def _person(self) -> Stated:
         return patients.read(self.message)
 
     def place_or_confirm(self, exams: list[Exam], existing: list[Order], origin: str, placer: str) -> Iterator[str]:
-        if self._placed.issuperset(order.pk for order in existing):
+        # A number is free again if this message has cancelled its exams, to put others in their place.
+        is_replaced = bool(self._cancelled & {order.pk for order in existing})
+        taken = [order for order in existing if order.state != State.CANCELLED] if is_replaced else existing
+        if self._placed.issuperset(order.pk for order in taken):
             # `existing` may have been found by the filler number, and then does not say which parts are taken.
             first = Order.objects.filter(origin=origin, placer_number=placer).count() if placer else len(existing)
             for part, exam in enumerate(exams, first):
@@ -173,6 +184,11 @@ class _Work:
 
     def _revise_one(self, exam: Exam, order: Order, is_one_of_several: bool) -> Iterator[str]:
         changes = exam.changes_to(order, is_one_of_several) if exam.action == CHANGE else None
+        if exam.differs_from(order) and (changes is None or exam.has_other_numbers(order)):
+            effect = "keeps its own" if changes is None else "was replaced by it"
+            exam.orc.warn(2, f"It names another exam or eye than order {order.study.accession_number}, which {effect}.")
+        if exam.state == State.CANCELLED and order.state != State.CANCELLED:
+            self._cancelled.add(order.pk)
         with exam.blamed():
             if not self.revision.apply(order, changes, exam.state, exam.orc, 2):
                 return

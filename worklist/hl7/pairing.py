@@ -31,6 +31,11 @@ def _has_eye(exam: Exam, order: Order) -> bool:
     return exam.values.get("eye") == order.eye and order.state != State.CANCELLED
 
 
+def _is_another(exam: Exam, order: Order) -> bool:
+    """Return whether a cancellation or a status is about an exam that the archive never got."""
+    return exam.action != CHANGE and exam.differs_from(order) and exam.has_other_numbers(order)
+
+
 def pair(exams: list[Exam], existing: list[Order], is_numbered: bool) -> dict[Exam, list[Order]]:
     """Return the orders of each exam that has any. No order goes to two exams.
 
@@ -48,10 +53,13 @@ def pair(exams: list[Exam], existing: list[Order], is_numbered: bool) -> dict[Ex
     free = sorted(existing, key=lambda order: order.state == State.CANCELLED)
     is_change = exams[0].action == CHANGE
     if is_change and len(exams) <= sum(order.state != State.CANCELLED for order in existing):
-        free = [
+        # An exam that describes only a cancelled order means that one, and must not take over its sibling.
+        live = [order for order in free if order.state != State.CANCELLED]
+        unmatched = [exam for exam in exams if not any(_is_unchanged(exam, order) for order in live)]
+        free = live + [
             order
-            for order in free
-            if order.state != State.CANCELLED or any(has_identifier(exam, order) for exam in exams)
+            for order in free[len(live) :]
+            if any(has_identifier(exam, order) for exam in exams) or any(exam.is_for(order) for exam in unmatched)
         ]
     # An eye that we cannot read still means one exam, and not all.
     is_meant = _is_unchanged if exams[0].values.get("eye_text") else Exam.is_for
@@ -84,7 +92,11 @@ def pair(exams: list[Exam], existing: list[Order], is_numbered: bool) -> dict[Ex
         pair_by(_has_code, only_if_unique=not lists_all)
     else:
         pair_by(Exam.is_for, only_if_unique=True)
+
+    def may_be_left(order: Order) -> bool:
+        return order.state != State.CANCELLED or len(existing) == len(exams)
+
     if (is_change and lists_all) or (is_numbered and len(exams) == len(existing)):
-        pair_by(_has_eye)
-        pair_by(lambda exam, order: order.state != State.CANCELLED or len(existing) == len(exams))
+        pair_by(lambda exam, order: _has_eye(exam, order) and not _is_another(exam, order))
+        pair_by(lambda exam, order: may_be_left(order) and not _is_another(exam, order))
     return pairs

@@ -53,6 +53,8 @@ def find_or_register(stated: Stated, actor: Actor) -> Patient:
 
 def admit(message: Group, actor: Actor) -> str:
     stated, event = read(message), message.first("MSH")(9, 2) or message.first("EVN")(1)
+    if message.first("MRG"):
+        message.first("MRG").warn(0, "This event merges nobody, so it was left out. Send an A40 or an A47.")
     patient = _named(stated)
     if patient and identity.has_id(patient, stated.only("patient_id", "issuer")):
         patient, done = updates.update(patient, stated, actor), "Updated the patient."

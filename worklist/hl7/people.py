@@ -3,6 +3,7 @@
 from contextlib import suppress
 
 from forum.archive import entry
+from forum.archive.errors import BadField
 from forum.archive.indexing import Fields
 from worklist.hl7 import identifiers, reading
 from worklist.hl7.errors import Refusal
@@ -19,6 +20,14 @@ _SEXES = {
 }
 
 
+def _is_usable(one: Identifier) -> bool:
+    try:
+        entry.patient_values(one.values)
+    except BadField:
+        return False
+    return True
+
+
 class Person(Stated):
     """What a PID segment says of a patient, or an MRG segment of a prior one."""
 
@@ -31,7 +40,8 @@ class Person(Stated):
         self.take("name", segment, name_field, reading.patient_name(segment.repeats(name_field)))
         if segment.name == "PID":
             self._take_details(group, segment)
-        self.go_by(self.listed[0])
+        # An ID that DICOM cannot hold stands in the way only if no other leads to the patient.
+        self.go_by(next((one for one in self.listed if _is_usable(one)), self.listed[0]))
 
     def _take_details(self, group: Group, pid: Segment) -> None:
         born = reading.birth_date(pid, 7)
@@ -72,8 +82,7 @@ def read(group: Group) -> Person:
     person = Person(group, group.only("PID"), group.first("MSH"))
     if len(person.listed) > 1:
         lead = identifiers.single(identifiers.leading(person.listed, person.traits))
-        if lead:
-            person.go_by(lead[0])
+        person.go_by(lead[0] if lead else person.listed[0])
     return person
 
 

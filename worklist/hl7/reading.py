@@ -131,7 +131,7 @@ def birth_date(segment: Segment, field: int) -> str:
     text = segment(field)
     if text in ("", NULL):
         return text
-    if re.fullmatch(r"(0000|0001|1800|9999)[\d:T -]*|0+", text):
+    if re.fullmatch(r"(0000|0001|1800|9999)[\d:T -]*|0+|U|UNK|UNKNOWN|N/?A", text.upper()):
         segment.warn(field, "It stands for an unknown date, and was left out.")
         return ""
     part = _PART_OF_A_DATE.fullmatch(text)
@@ -166,7 +166,9 @@ def patient_name(repeats: list[Value]) -> str:
     forms: dict[str, str] = {}
     for value in sorted(repeats, key=lambda value: value(7).upper() != "L"):
         form = value(8).upper() if value(8).upper() in ("I", "P") else "A"
-        forms.setdefault(form, _name([value(number) for number in range(1, 6)]))
+        # The surname may come only in its parts: a prefix such as "van", the own name, and the partner's two.
+        family = value(1) or " ".join(filter(None, (value(1, part) for part in range(2, 6))))
+        forms.setdefault(form, _name([family, *(value(number) for number in range(2, 6))]))
     return "=".join(forms.get(form, "") for form in "AIP").rstrip("=")
 
 

@@ -11,7 +11,7 @@ from worklist.hl7.message import NULL, Segment
 from worklist.models import Order, Procedure
 from worklist.stations import Stations
 
-_OF_EYE_CARE = {*kinds.MODALITIES, "OPTBSV", "OPTENF"} - {"OT"}
+OF_EYE_CARE = {*kinds.MODALITIES, "OPTBSV", "OPTENF"} - {"OT"}
 # DICOM's other modalities, without those that are something else in HL7 table 0074, such as PT and SR.
 _OF_OTHER_FIELDS = {"CR", "CT", "DMS", "DX", "ECG", "EEG", "EOG", "ES", "MG", "MR", "NM", "OSS", "RF", "SM", "XA"}
 
@@ -25,16 +25,18 @@ def modality(segment: Segment, field: int, procedure: Procedure | None, stations
     if stated == "OCT" and not stations.of("", stated):
         stated = "OPT"
     if not usual:
-        is_meant = stated in _OF_EYE_CARE | _OF_OTHER_FIELDS or bool(stations.of("", stated))
+        is_meant = stated in OF_EYE_CARE | _OF_OTHER_FIELDS or bool(stations.of("", stated))
     elif stations.of("", stated):
         # OT says "other", which is less than the catalogue knows.
         is_meant = stated != "OT"
     else:
-        is_meant = stated == usual or (stated in _OF_EYE_CARE and not stations.of("", usual))
+        is_meant = stated == usual or (stated in OF_EYE_CARE and not stations.of("", usual))
     if not is_meant:
         instead = f"The catalogue's {usual} applies." if usual else "It was left out."
         segment.warn(field, f"It is no modality of an instrument here. {instead}")
         return ""
+    if stated in _OF_OTHER_FIELDS and not stations.of("", stated):
+        segment.warn(field, "No node has this modality, so the eye instruments will not find the order.")
     if usual and stated != usual:
         segment.warn(field, f"The order has this modality, although the catalogue's procedure has {usual}.")
     return stated
@@ -70,8 +72,13 @@ def entering_station(orc: Segment, modality: str, stations: Stations) -> str:
         return ""
     title = _registered(orc(18), stations)
     own = stations.modality_of(title)
-    # A node without a modality is more likely a review station, if there are instruments that have this one.
-    if title and (not modality or own == modality or not (own or stations.of("", modality))):
+    if own:
+        is_instrument = modality in ("", own)
+    else:
+        # A node without a modality is more likely a review station, if another node could do the exam.
+        others = stations.of("", modality) if modality else [node for node in stations.nodes.values() if node.modality]
+        is_instrument = not others
+    if title and is_instrument:
         return title
     orc.warn(18, "It names no instrument for this exam, and was left out.")
     return ""

@@ -26,11 +26,19 @@ _STATES = {
 }
 
 
+def is_meant_as_change(orc: Segment) -> bool:
+    """Return whether a change is the message's purpose, and does not just come with a status."""
+    return orc(1).upper() in _CHANGE_CONTROLS
+
+
 def read(orc: Segment, obr: Segment) -> tuple[str, State | None]:
     """Return the action, and the state that the order is to have. Without a state, it keeps its own."""
     control, status = orc(1).upper(), orc(5).upper().replace(NULL, "")
     # In OBR-25, X says that the order is cancelled.
     state = State.CANCELLED if not status and obr(25).upper() == "X" else _STATES.get(status)
+    # F says that its results are final.
+    if control in ("SC", "RE") and not status and obr(25).upper() == "F":
+        state = State.COMPLETED
     if control in _BY_CONTROL:
         action, meant = _BY_CONTROL[control]
         if state not in (State.CANCELLED, State.COMPLETED) or action == CANCEL:

@@ -1,7 +1,7 @@
 """Applies what a message says of a known patient, unless it may be about someone else."""
 
 from forum.access.audit import Actor
-from forum.archive import corrections, identity
+from forum.archive import corrections, identity, traits
 from forum.archive.models import Patient
 from worklist.hl7.errors import Code, Held, Refusal
 from worklist.hl7.models import Sender
@@ -18,9 +18,16 @@ def check_birth_year(patient: Patient, stated: Stated) -> None:
 
 
 def differs_under_a_further_id(patient: Patient, stated: Stated) -> bool:
-    """Return whether a trait is different, although only a further ID has led to the record."""
-    is_further = isinstance(stated, Person) and not stated.chosen.is_first
-    return is_further and bool(identity.contradiction(patient, stated.values))
+    """Return whether a trait is different, and the further IDs leave a doubt that even a plain correction is one."""
+    if not isinstance(stated, Person):
+        return False
+    found = identity.compare(patient, stated.values)
+    if not stated.chosen.is_first:
+        return bool(found.differences)
+    # Twins may share a family's insurance number, and then only their other IDs tell them apart.
+    ours, theirs = (set(ids.split("\\")) - {""} for ids in (patient.other_ids, stated.values.get("other_ids", "")))
+    has_other_ids = bool(ours and theirs) and ours.isdisjoint(theirs)
+    return has_other_ids and traits.DIFFERENT in (found.given, found.birth_date, found.sex)
 
 
 def update(patient: Patient, stated: Stated, actor: Actor, is_identified: bool = False) -> Patient:

@@ -139,3 +139,25 @@ def test_a_merge_or_a_change_of_id_goes_by_our_ids(emr, api, zoe, kind, segments
 def test_a_merge_whose_meaning_is_not_plain_changes_nothing(emr, api, zoe, segments, expected):
     register(patient_id="P2", issuer="CLINIC")
     assert emr.send("ADT^A40", *segments) == expected and list(of_patients(api, "id")) == ["P1", "P2"]
+
+
+@pytest.mark.parametrize(("authority", "prior"), [("", "R1^^^REGION~OLD^^^CLINIC"), ("CLINIC", "R1^^^REGION")])
+def test_a_merge_does_not_take_a_stranger_whose_id_equals_a_regional_number(emr, api, authority, prior):
+    Sender.objects.create(application="EMR", authority=authority)
+    put(image(PatientID="R1", PatientName="Smith^John", PatientBirthDate="19400101", PatientSex="M"))
+    assert emr.send("ADT^A40", pid(REGIONAL_FIRST), f"MRG|{prior}") == "AE 204 MRG-1"
+    assert emr.send("ORM^O01", pid("R1^^^REGION~P1^^^CLINIC", ""), *ORDER)[:2] == "AE"
+    assert of_patients(api, "name") == {"R1": "Smith^John"} and not of_orders(api, "id")
+
+
+@pytest.mark.parametrize("kind", ["ADT^A04", "ORM^O01"])
+def test_twins_with_one_first_id_are_told_apart_by_their_other_ids(emr, api, kind):
+    emr.send("ORM^O01", pid("F1^^^INSURER~A^^^CLINIC", "Kim^Mia||20150101|F"), "ORC|NW|N0", ORDER[1])
+    assert emr.send(kind, pid("F1^^^INSURER~B^^^CLINIC", "Kim^Lia||20150101|F"), *ORDER)[:6] == "AE 205"
+    assert of_patients(api, "name") == {"F1": "Kim^Mia"} and len(of_orders(api, "id")) == 1
+
+
+def test_a_regional_id_that_is_too_long_does_not_stop_a_known_patients_order(emr, api, zoe):
+    assert emr.send("ORM^O01", pid(f"{'9' * 70}^^^REGION~P1^^^CLINIC"), *ORDER) == "AA"
+    assert emr.send("ADT^A04", pid(f"{'8' * 70}^^^REGION~P2^^^CLINIC")) == "AE 102 PID-3"
+    assert of_orders(api, "patient_id") == ["P1"]

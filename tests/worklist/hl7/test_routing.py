@@ -113,3 +113,36 @@ def test_a_day_without_a_time_is_not_moved_by_its_zone_and_a_month_is_no_start(e
     assert emr.send("ORM^O01", PID, "ORC|NW|N1", segment("OBR", f4="A", f7="203001")) == "AE 102 OBR-7"
     assert emr.send("ORM^O01", PID, "ORC|NW|N1", segment("OBR", f4="A", f7="20300105+1200")) == "AA"
     assert steps(device)[0].ScheduledProcedureStepStartDate == "20300105"
+
+
+@pytest.mark.parametrize(
+    ("control", "obr", "day"),
+    [
+        ("XO", {"f6": "TODAY"}, DAY[:8]),
+        ("XO", {"f6": PAST}, DAY[:8]),
+        ("XO", {"f7": PAST}, DAY[:8]),
+        ("RL", {"f7": "TODAY"}, DAY[:8]),
+        ("XO", {"f7": "TODAY"}, "TODAY"),
+        ("SC", {"f6": OTHER_DAY}, OTHER_DAY[:8]),
+    ],
+)
+def test_the_time_of_ordering_moves_no_order(emr, device, control, obr, day):
+    emr.send("ORM^O01", PID, segment("ORC", f1="NW", f2="N1", f7=f"^^^{DAY}"), "OBR|1|||A")
+    request = segment("OBR", f4="A", **obr).replace("TODAY", today())
+    assert emr.send("ORM^O01", PID, f"ORC|{control}|N1", request) == "AA"
+    assert steps(device)[0].ScheduledProcedureStepStartDate == day.replace("TODAY", today())
+
+
+def test_a_review_station_in_orc_18_does_not_get_an_unknown_exam_for_itself(emr, device, clinic):
+    emr.send("ORM^O01", PID, segment("ORC", f1="NW", f2="N1", f18="DEVICE"), segment("OBR", f4="X9", f24="RAD"))
+    assert seen_by(device) == ["CAMERA", "OCT1", "OCT2"]
+
+
+def test_a_radiology_order_gets_a_warning_even_if_a_node_has_no_modality(emr, clinic):
+    emr.send("ORM^O01", PID, "ORC|NW|N1", segment("OBR", f4="X9", f24="CT"))
+    assert "No node has this modality" in log()
+
+
+def test_a_step_whose_instrument_is_not_registered_does_not_become_another_exam(emr, api, clinic):
+    emr.send("OMI^O23", PID, "ORC|NW|N1", "OBR|1|||OCT", "IPC|A1||2.25.1|S1|OPT", "IPC|A1||2.25.1|S2|KER")
+    assert of_orders(api, "modality") == ["OPT", "KER"]

@@ -66,6 +66,12 @@ def test_a_status_that_cannot_apply_is_refused(emr, device, history, expected):
     assert [emr.send("ORM^O01", PID, orc(status), OBR) for status in history.split()][-1] == expected
 
 
+def test_final_results_complete_an_order(emr, api):
+    emr.send("ORM^O01", PID, orc("NW"), OBR)
+    assert emr.send("ORM^O01", PID, orc("SC"), segment("OBR", f4="OCT", f25="F")) == "AA"
+    assert of_orders(api, "status") == ["completed"]
+
+
 def test_a_status_changes_nothing_else_and_a_bad_start_does_not_stop_it(emr, api):
     emr.send("ORM^O01", PID, orc("NW"), segment("OBR", f4="OCT", f7="203001051030", f46="R"))
     assert emr.send("ORM^O01", PID, orc("SC/IP"), segment("OBR", f4="OCT", f7="now")) == "AA"

@@ -23,6 +23,7 @@ def pid(**fields):
         ("PID-7", [pid(f7="1960"), *ORDER]),
         ("PID-7", [pid(f7="19600200"), *ORDER]),
         ("PID-7", [pid(f7="00000000"), *ORDER]),
+        ("PID-7", [pid(f7="Unk"), *ORDER]),
         ("PID-8", [pid(f8="9"), *ORDER]),
         ("PV1-8", [PID, f"PV1|1|O||||||1^{LONG}", *ORDER]),
         ("OBR-16", [PID, ORDER[0], segment("OBR", f4="OCT", f16="1^Back\\E\\slash")]),
@@ -103,6 +104,8 @@ def test_a_line_break_in_a_note_is_text(emr, api, line_end):
         ("", "Šimek^Zoë", "cp1252", b"\x81"),
         ("", "RENÉ’S^Zoë", "cp1252", b""),
         ("8859/1", "Müller^Zoë", "utf-8", b"\xe2\x82"),
+        ("8859/15", "Müller^Zoë", "utf-8", b""),
+        ("8859/2", "Wałęsa^Łucja", "iso8859-2", b""),
         ("UNICODE UTF-8", "Wałęsa^Łucja", "utf-8", b"\xa4 1"),
         ("Windows-1251", "Иванов^Юрий", "cp1251", b"\x98"),
         ("KS X 1001", "홍^길동", "euc_kr", b"\xbc"),
@@ -157,3 +160,17 @@ def test_a_sender_can_have_enhanced_acknowledgments(emr, api, asked, on_success,
 
 def test_an_acknowledgment_gets_no_answer(emr):
     assert emr.all_answers(message("ACK^A04", "MSA|CA|1")) == []
+
+
+def test_the_notes_of_an_order_count_wherever_they_stand(emr, api):
+    segments = [ORDER[0], "NTE|||One", ORDER[1], "DG1|1||H40", "NTE|||Two", "OBR|2|||FIELD", "OBX|1", "NTE|||Three"]
+    assert emr.send("ORM^O01", PID, *segments) == "AA" and of_orders(api, "comments") == ["One\nTwo", "One\nThree"]
+
+
+def test_a_name_in_capitals_with_a_cut_letter_is_refused(emr):
+    data = message("ORM^O01", pid(f5="M@LLER^ZOË"), *ORDER).encode().replace(b"@", b"\xc3")
+    assert verdict(emr.exchange(data)) == "AE 102 PID-5"
+
+
+def test_a_surname_may_come_in_its_parts(emr, api):
+    assert emr.send("ADT^A04", pid(f5="&van&Berg^Jan")) == "AA" and of_patients(api, "name") == {"P1": "van Berg^Jan"}

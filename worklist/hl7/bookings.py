@@ -1,0 +1,116 @@
+"""Which exams an appointment asks for, by its services and the site's rules."""
+
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+
+from forum.archive.indexing import Fields
+from worklist.hl7 import eyes
+from worklist.hl7.errors import Code
+from worklist.hl7.message import Group, Segment
+from worklist.hl7.models import AppointmentRule
+from worklist.hl7.reading import Stated
+from worklist.models import Order, Procedure, State
+
+MAX_SERVICES = 200
+
+# The fields that say what kind of appointment it is as a whole.
+_KINDS = (("SCH", 7), ("SCH", 8), ("AIG", 3), ("AIL", 3))
+# HL7 table 0278, and the words that senders use beside it, in capitals and without spaces or hyphens.
+_STATES = {
+    **dict.fromkeys(("CANCELLED", "CANCELED", "CANCEL", "CANC", "CAN", "DELETED"), State.CANCELLED),
+    **dict.fromkeys(("DC", "DISCONTINUED", "NOSHOW", "NOS", "NS"), State.CANCELLED),
+    **dict.fromkeys(("COMPLETE", "COMPLETED"), State.COMPLETED),
+    "WAITLIST": State.ON_HOLD,
+    **dict.fromkeys(("BOOKED", "OVERBOOK", "PENDING", "STARTED", "BLOCKED"), State.SCHEDULED),
+    **dict.fromkeys(("SCH", "SCHEDULED", "RESCHEDULED", "CONFIRMED", "ARRIVED", "CHECKEDIN"), State.SCHEDULED),
+}
+
+
+@dataclass(eq=False)
+class Booking:
+    """One exam of an appointment, with what its own service says of it."""
+
+    procedure: Procedure
+    start: Fields = field(default_factory=dict)
+    eye: Fields = field(default_factory=dict)
+    state: State | None = None
+    # False for an exam that stays although the message does not name it.
+    is_named: bool = True
+
+    def is_for(self, order: Order) -> bool:
+        return order.procedure == self.procedure and self.eye.get("eye", order.eye) == order.eye
+
+
+def state_in(segment: Segment, field: int) -> State | None:
+    """Return what the status of an appointment or a service means for its orders."""
+    words = ["".join(filter(str.isalpha, segment(field, part))).upper() for part in (1, 2)]
+    for word in words:
+        if word in _STATES:
+            return _STATES[word]
+    if not segment(field) and not segment(field, 2):
+        return None
+    segment.warn(field, "This status is not known, and was taken as booked.")
+    return State.SCHEDULED
+
+
+class Bookings:
+    """What one message books and drops."""
+
+    def __init__(self, message: Group, drops_its_services: bool = False) -> None:
+        self._rules = list(AppointmentRule.objects.prefetch_related("procedures"))
+        self.services = message.all("AIS")
+        if len(self.services) > MAX_SERVICES:
+            reason = f"There are more than {MAX_SERVICES} services."
+            raise self.services[MAX_SERVICES].refusal(Code.SEGMENT_SEQUENCE_ERROR, 0, reason)
+        self.of_services: list[Booking] = []
+        self.dropped: list[Booking] = []
+        # The services that neither the catalogue nor a rule knows.
+        self.unknown: list[Segment] = []
+        self._has_known_service = False
+        for service in self.services:
+            self._take(service, drops_its_services)
+        kinds = [(segment, number) for name, number in _KINDS for segment in message.all(name)]
+        self._of_kind = self._by_rules(kinds)
+
+    @property
+    def fits_a_rule(self) -> bool:
+        return self._has_known_service or self._of_kind is not None
+
+    def all(self) -> list[Booking]:
+        """Return the exams of the services, and then those that the kind of appointment adds."""
+        named = {booking.procedure for booking in self.of_services + self.dropped}
+        return self.of_services + [Booking(procedure) for procedure in self._of_kind or () if procedure not in named]
+
+    def check_services(self) -> None:
+        """Refuse a service that would be lost, because no rule fits it or the appointment as a whole."""
+        if self.unknown and self._of_kind is None:
+            raise self.unknown[0].refusal(Code.TABLE_VALUE_NOT_FOUND, 3, "No appointment rule fits it.")
+
+    def _take(self, service: Segment, is_dropped: bool) -> None:
+        state = state_in(service, 10)
+        is_dropped = is_dropped or service(2).upper() == "D" or state == State.CANCELLED
+        # A service with a catalogue's code needs no rule.
+        procedures, by_rules = list(Procedure.objects.filter(code=service(3))), self._by_rules([(service, 3)])
+        if not procedures and by_rules is None:
+            if not is_dropped:
+                self.unknown.append(service)
+            return
+        eye, start = Stated(service.at(11)), Stated(service.at(4))
+        eyes.take(eye, service, (), (11, 12))
+        if not is_dropped:
+            self._has_known_service = True
+            start.take_start(service, 4)
+        listed = self.dropped if is_dropped else self.of_services
+        for procedure in procedures + (by_rules or []):
+            if not any((other.procedure, other.eye) == (procedure, eye.values) for other in listed):
+                listed.append(Booking(procedure, start.values, eye.values, state))
+
+    def _by_rules(self, places: list[tuple[Segment, int]]) -> list[Procedure] | None:
+        """Return the procedures of the rules that fit a code or text in these fields, or None if no rule fits."""
+        words = {segment(number, part).casefold() for segment, number in places for part in (1, 2)}
+        rules = [
+            rule
+            for rule in self._rules
+            if any(fnmatchcase(word, rule.code.casefold().replace("[", "[[]")) for word in words)
+        ]
+        return list(dict.fromkeys(one for rule in rules for one in rule.procedures.all())) if rules else None
