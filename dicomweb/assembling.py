@@ -193,7 +193,7 @@ class Assembly:
         elif parts := parts_of(tags.DOCUMENT):
             result.replaced = supplementing.add_document(dataset, parts[0])
         supplementing.complete(dataset)
-        result.replaced |= self._supply_uids(dataset)
+        result.replaced |= supplementing.spell_eye(dataset) | self._supply_uids(dataset)
         result.sop_class_uid = ascii_text(dataset, tags.SOP_CLASS_UID)
         result.sop_instance_uid = ascii_text(dataset, tags.SOP_INSTANCE_UID)
         if not uids.is_usable(result.sop_instance_uid) or len(result.sop_class_uid) > 128:

@@ -32,6 +32,7 @@ _USUAL_SYNTAXES = {
     "video/mp4": "1.2.840.10008.1.2.4.102",
     "video/h265": "1.2.840.10008.1.2.4.107",
 }
+_STILL_BRANDS = (b"heic", b"heix", b"mif1", b"avif")
 _LOSSY_METHODS = {"image/jpeg": "ISO_10918_1", "image/jls": "ISO_14495_1", "image/jp2": "ISO_15444_1"}
 
 
@@ -105,9 +106,14 @@ def of(parts: Sequence[BulkPart], stated: DataSet, stated_syntax: str, spool: Sp
         raise Unreadable("Bulk data must be little endian.")
     if not all(part.data.length for part in parts):
         raise Unreadable("The part with its pixels is empty.")
+    head = first.head(1024)
+    if head[4:8] == b"ftyp" and head[8:12] in _STILL_BRANDS:
+        raise Unreadable("It is a HEIC or AVIF picture. Send JPEG or PNG.")
+    # Neither RLE nor video starts like a picture, so that syntax is left over from another object.
+    if (syntax == syntaxes.RLE or syntax in syntaxes.VIDEO) and pictures.format_of(head):
+        syntax = ""
     is_compressed = bool(syntax) and not syntaxes.is_native(syntax)
     is_raw = first.media_type in ("", OCTETS)
-    head = first.head(1024)
     if is_raw and not is_compressed:
         is_picture = pictures.format_of(head) or codestreams.header_of(head) or head[4:8] == b"ftyp"
         if _has_stated_size(parts, stated):

@@ -29,7 +29,9 @@ _CONTENTS = ("value", "inlinebinary", "bulkdatauri")
 _LABELS = ("vr", "keyword", "name", "tag", "privatecreator")
 _LONGEST_DECIMAL = 16
 _ASCII_ONLY = vrs.SPACE_PADDED - vrs.TEXT | {"UI"}
-_READERS = {"DA": values.read_date, "TM": values.read_partial_time, "IS": values.read_integer}
+_ISO_MOMENT = re.compile(r"(?:([\d./-]{8,10})(?:[T ]|$))?([\d:.,]*) ?(Z|[+-]\d\d:?\d\d)?", re.ASCII)
+# Also what is no real moment, such as a date of zeros, which other archives pass on.
+_DICOM_MOMENT = re.compile(r"\d*(\.\d{1,6})?([+-]\d{4})?", re.ASCII)
 
 
 def parse(data: bytes, charset: str = "") -> list[Any]:
@@ -174,10 +176,27 @@ def _name(value: Any) -> str:
 
 
 def _in_dicom_form(text: str, vr: str) -> str:
-    """Programs write 2026-01-05 for a date, and more digits than a decimal string holds. Other text stays as it is."""
-    if vr in _READERS:
-        return _READERS[vr](text) or text
+    """Programs write 2026-01-05 for a date, and more digits than a decimal string holds."""
+    if vr in ("DA", "DT", "TM"):
+        return text if _DICOM_MOMENT.fullmatch(text) else _moment(text, vr)
+    if vr == "IS":
+        return values.read_integer(text) or text
     if vr == "DS" and len(text) > _LONGEST_DECIMAL:
         shorter = (f"{float(text):.{digits}g}" for digits in range(_LONGEST_DECIMAL, 0, -1))
         return next(one for one in shorter if len(one) <= _LONGEST_DECIMAL)
     return text
+
+
+def _moment(text: str, vr: str) -> str:
+    """Read a date, a time or both as programs write them. Raises `ValueError`."""
+    if vr == "TM" and (time := values.read_partial_time(text)):
+        return time
+    match = _ISO_MOMENT.fullmatch(text)
+    if not match:
+        raise ValueError
+    day, time, zone = values.read_date(match[1] or ""), values.read_partial_time(match[2]), match[3] or ""
+    if vr == "TM" and time:
+        return time
+    if vr == "TM" or not day or (match[2] and not time):
+        raise ValueError
+    return day if vr == "DA" else day + (time or "") + zone.replace("Z", "+0000").replace(":", "")

@@ -86,7 +86,7 @@ def _attribute(element: Element, tag: int, depth: int) -> dict[str, Any]:
     for place, child in enumerate(element, 1):
         name, number = _name(child), child.get("number", str(place)).strip()
         if name == "BulkData" and len(element) == 1:
-            return attribute | {"BulkDataURI": child.get("uri") or f"urn:uuid:{child.get('uuid')}"}
+            return attribute | {"BulkDataURI": child.get("uri") or child.get("URI") or f"urn:uuid:{child.get('uuid')}"}
         if name == "InlineBinary" and len(element) == 1:
             return attribute | {"InlineBinary": _text(child, tag)}
         if not number.isdecimal() or len(number) > 9 or int(number) in numbered:

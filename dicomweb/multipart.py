@@ -73,7 +73,7 @@ class Reader:
         except Exception:  # gunicorn has errors of its own for broken chunks.
             chunk = b""
         if not chunk:
-            raise Malformed("The body ends before its closing boundary.")
+            raise Malformed("The body ends before its closing boundary, or its lines do not end in CRLF.")
         self._held += chunk
 
 

@@ -11,6 +11,7 @@ from dicomweb import answers, dicom_json, endpoints, parameters
 from forum.access import audit
 from forum.archive import indexing, levels, matching, query, thumbnails
 from forum.archive.attributes import ATTRIBUTES, Level
+from forum.archive.models import Instance
 from forum.archive.query import Matches
 from forum.imaging import selection, tags
 from forum.imaging.dataset import DataSet, raw
@@ -21,6 +22,7 @@ HEADERS_AT_ONCE = 200
 _UIDS = (tags.STUDY_INSTANCE_UID, tags.SERIES_INSTANCE_UID, tags.SOP_INSTANCE_UID)
 _SHARED_ID = "This patient ID fits more than one person. Add PatientBirthDate, PatientName or IssuerOfPatientID."
 _RETRIEVE_URL = tags.named("RetrieveURL")
+_SYNTAX = tags.named("AvailableTransferSyntaxUID")
 _ICON = tags.named("IconImageSequence")
 _MODALITIES = tags.named("ModalitiesInStudy")
 _NO_MODALITIES = dicom_json.text_member(_MODALITIES, "CS", "")
@@ -92,11 +94,15 @@ def _objects(matches: Matches, level: Level, base: str, asked: set[int], wants_a
         instance_keys = (row[-1] for row in batch)
         headers = query.headers(instance_keys, return_keys, matches.matcher) if return_keys else {}
         icons = thumbnails.icons(headers) if _ICON in asked else {}
+        syntaxes = {}
+        if _SYNTAX in asked and level == Level.IMAGE:
+            syntaxes = dict(Instance.objects.filter(pk__in=headers).values_list("pk", "syntax"))
         for row in batch:
             members = {}
             if headers and row[-1] in headers:
                 header = indexing.read_header(headers[row[-1]])
                 header |= {_ICON: ("SQ", [icons[row[-1]]])} if row[-1] in icons else {}
+                header |= {_SYNTAX: ("UI", syntaxes[row[-1]].encode())} if row[-1] in syntaxes else {}
                 answer = _selected(return_keys, header, asked)
                 if wants_all:
                     answer |= {tag: element for tag, element in header.items() if levels.of(tag) <= level}

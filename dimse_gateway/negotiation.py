@@ -131,7 +131,8 @@ def _for_storage(item: ContextItem) -> str | None:
     """Choose the syntax to receive in. A sender cannot convert video, whatever else its toolkit offers with it."""
     video = [syntax for syntax in item.syntaxes if syntax in syntaxes.VIDEO]
     # Some senders offer every syntax that they know for every class, also for still images.
-    if video and (video[0] == item.syntaxes[0] or item.abstract_syntax in _VIDEO_CLASSES):
+    has_others = any(syntax not in video and not syntaxes.is_native(syntax) for syntax in item.syntaxes)
+    if video and (video[0] == item.syntaxes[0] or item.abstract_syntax in _VIDEO_CLASSES or not has_others):
         return video[0]
     return syntaxes.best_for_storage(item.syntaxes)
 
@@ -145,6 +146,10 @@ def _for_get(item: ContextItem, stored: set[str], also_stores: bool) -> str | No
     if also_stores and not stored:
         return for_storage
     offered_and_stored = [syntax for syntax in item.syntaxes if syntax in stored]
+    if item.abstract_syntax in _VIDEO_CLASSES and for_storage in syntaxes.VIDEO:
+        stored_video = [syntax for syntax in offered_and_stored if syntax in syntaxes.VIDEO]
+        if stored_video or also_stores:
+            return stored_video[0] if stored_video else for_storage
     for syntax in offered_and_stored:
         if syntaxes.is_native(syntax) or (stored - {syntax}) & syntaxes.DECODABLE:
             continue

@@ -9,7 +9,7 @@ from dimse_gateway.channel import Message
 from dimse_gateway.statuses import Failure
 from forum import pool
 from forum.access import audit
-from forum.archive import indexing, matching, query, thumbnails
+from forum.archive import indexing, matching, query, scanning, thumbnails
 from forum.archive.attributes import Level
 from forum.archive.query import Matches
 from forum.imaging import charsets, recoding, selection, tags, vrs
@@ -40,7 +40,8 @@ def find(association: Association, request: Message) -> None:
     with pool.reading():
         matches = query.search(level, keys, limit, hide_conflicted=service.levels == sop_classes.PATIENT_ROOT)
 
-    ignored = matching.ignored_keys(keys)
+    matched_in_headers = scanning.sequences_of_text(keys)
+    ignored = matching.ignored_keys({tag: key for tag, key in keys.items() if tag not in matched_in_headers})
     note_outcome(association, f"C-FIND at {level.name} level", keys, ignored, matches.patient_keys)
     charset = charset_for(association)
     encode = _with_headers if matches.header_keys else _from_index

@@ -22,7 +22,8 @@ from forum.access.models import Action
 from forum.archive import conditions, identity, matching, outgoing
 from forum.archive.attributes import Level
 from forum.archive.errors import InvalidValue, Unavailable
-from forum.archive.models import FormerIdentity, Instance, Study
+from forum.archive.indexing import Fields
+from forum.archive.models import FormerIdentity, Instance, Patient, Study
 from forum.imaging import charsets, encoder, selection, tags, uids
 from forum.imaging.dataset import DataSet
 from forum.nodes.models import Node
@@ -235,10 +236,18 @@ def _condition(keys: DataSet, by_patient: bool) -> Q:
     if not by_patient or not patient_id:
         raise Failure(statuses.IDENTIFIER_DOES_NOT_MATCH, "The request has no unique key with a value.")
     stated = {field: matching.key_text(keys, tag, charset) for field, tag in _TRAITS.items()}
-    patient = identity.look_up(patient_id, issuer, stated)
+    stated |= {"patient_id": patient_id, "issuer": issuer}
     # A retired ID leads to its record only with the name and birth date that went with it.
-    patient = patient or identity.survivor(stated | {"patient_id": patient_id, "issuer": issuer})
-    return Q(series__study__patient=patient) if patient else Q(pk__in=[])
+    patient = identity.named_by(stated)
+    if not patient or _is_someone_else(patient, stated):
+        return Q(pk__in=[])
+    return Q(series__study__patient=patient)
+
+
+def _is_someone_else(patient: Patient, stated: Fields) -> bool:
+    """Return whether both the name and the birth date in a request are another person's."""
+    is_different = {"name", "birth_date"} <= set(identity.compare(patient, stated).differences)
+    return is_different and not identity.is_or_was(patient, stated)
 
 
 def _has_or_had_id(patient_id: str, issuer: str) -> Q:

@@ -19,8 +19,10 @@ _END = "~"
 _DATETIME = r"(\d{4,14}(?:\.\d{1,6})?)(?:[+-](?:0\d|1[0-4])[0-5]\d)?"
 _DATETIME_RANGE = re.compile(rf"(?:{_DATETIME})? ?(- ?(?:{_DATETIME})?)?", re.ASCII)
 _DATE_PREFIX = re.compile(r"(\d{1,8})[*?]+", re.ASCII)
+_MONTH = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])", re.ASCII)
 _DATE_LIMIT = r"(\d{4}-\d\d-\d\d|[\d./]+|\*)?"
 _DATE_RANGE = re.compile(rf"{_DATE_LIMIT} *- *{_DATE_LIMIT}", re.ASCII)
+_ONE_DIGIT_HOUR = re.compile(r"^\d(?=:|(\d\d){0,2}$)", re.ASCII)
 _LOOSE_TIME = re.compile(r"\d\d(:?\d\d(:?\d\d(\.\d{0,6})?)?)?", re.ASCII)
 
 Range = tuple[str, str]
@@ -117,6 +119,8 @@ def date_range(key: str) -> Range:
     """Return the first and the last day. An open end is empty."""
     if day := values.read_date(key):
         return day, day
+    if _MONTH.fullmatch(key):
+        return key + "00", key + "99"
     if match := _DATE_PREFIX.fullmatch(key):
         return match[1].ljust(8, "0"), match[1].ljust(8, "9")
     if match := _DATE_RANGE.fullmatch(key):
@@ -135,7 +139,7 @@ def _date_limit(text: str, filler: str) -> str | None:
 
 def time_range(key: str) -> Range:
     """Return the first and the last moment. An open end is empty."""
-    start, dash, end = (part.strip(" *") for part in key.partition("-"))
+    start, dash, end = (_ONE_DIGIT_HOUR.sub(r"0\g<0>", part.strip(" *")) for part in key.partition("-"))
     first = values.read_partial_time(start) if start else ""
     if not dash:
         end = start

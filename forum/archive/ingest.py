@@ -32,8 +32,9 @@ from forum.archive.models import HeldKind, Instance, StorageSettings
 from forum.archive.positions import Position
 from forum.archive.resending import Resend
 from forum.archive.signals import Arrival, Outcome
-from forum.imaging import hashes, large_values, part10, tags, uids
+from forum.imaging import hashes, large_values, part10, tags, true_syntax, uids
 from forum.imaging.dataset import ascii_text
+from forum.imaging.errors import Unreadable
 from forum.imaging.part10 import DicomFile
 from forum.nodes.models import DuplicatePolicy
 
@@ -70,8 +71,9 @@ def _require_an_instance(file: DicomFile) -> None:
     if hashes.content_tag(dataset):
         return
     sop_class = ascii_text(dataset, tags.SOP_CLASS_UID) or file.meta.sop_class_uid
-    has_series = bool(ascii_text(dataset, tags.SERIES_INSTANCE_UID))
-    if sop_class == _WORKLIST_CLASS or (_SCHEDULED_STEPS in dataset and not has_series):
+    # An instrument may copy the steps into its result, which then has a series and a class of its own.
+    is_a_result = all(ascii_text(dataset, tag) for tag in (tags.SERIES_INSTANCE_UID, tags.SOP_CLASS_UID))
+    if sop_class == _WORKLIST_CLASS or (_SCHEDULED_STEPS in dataset and not is_a_result):
         raise NotAnInstance("It is a worklist entry, not the result of an exam.")
     has_class = sop_class != _NO_CLASS and uids.is_storage_class(sop_class)
     if tags.QUERY_RETRIEVE_LEVEL in dataset and (file.meta.sop_class_uid == _NO_CLASS or not has_class):
@@ -150,6 +152,8 @@ class Intake:
     def _describe(self, file: DicomFile, incoming: Incoming) -> Description:
         if not incoming.is_already_stored:
             _require_an_instance(file)
+            if true_syntax.is_unknown(file.dataset, file.meta.syntax):
+                raise Unreadable("Its pixels are compressed, and its transfer syntax is not.")
         description = indexing.describe(file.dataset)
         instance = description.instance
         instance["uid"] = instance["uid"] or file.meta.sop_instance_uid

@@ -1,7 +1,7 @@
 """Mends rows that an earlier version filled wrongly from a file. Mending what is right changes nothing.
 
 Two things were misread: text in some character sets, and the transfer syntax of a data set that begins with a
-stale (0002,0010).
+stale (0002,0010) or whose pixels contradict it.
 """
 
 from functools import lru_cache
@@ -16,7 +16,7 @@ from forum.archive.errors import StoreAway, Unavailable
 from forum.archive.indexing import Fields
 from forum.archive.models import Binned, FormerIdentity, HeldKind, Instance, Patient, Thumbnail
 from forum.archive.signals import Change
-from forum.imaging import charsets, format1_text, part10, vrs
+from forum.imaging import charsets, format1_text, part10, syntaxes, vrs
 from forum.imaging.dataset import DataSet
 from forum.imaging.errors import Unreadable
 
@@ -26,6 +26,7 @@ ACTOR = Actor("upgrade", Door.COMMAND)
 Readings = dict[str, tuple[str, str]]
 
 _META_SIZE = 16 * 1024
+_SEQUENCE_END = b"\xfe\xff\xdd\xe0\0\0\0\0"
 _PHYSICIANS = ("referring_physician", "performing_physician")
 
 
@@ -62,10 +63,13 @@ def mend_binned(binned: Binned) -> None:
 
 
 def _other_syntax(stored: Instance | Binned) -> str | None:
-    """Return the file's transfer syntax if the row has the stale one."""
+    """Return the file's transfer syntax if the row has another."""
     try:
         with files.open_unchecked(stored) as source:
-            if not part10.read_meta(source.read(0, _META_SIZE)).stale_syntax:
+            # Compressed pixels end with a delimiter, which shows a wrong syntax without parsing the file.
+            ends_compressed = source.read(max(0, source.size - 8), 8) == _SEQUENCE_END
+            is_suspect = ends_compressed == syntaxes.is_native(stored.syntax)
+            if not is_suspect and not part10.read_meta(source.read(0, _META_SIZE)).stale_syntax:
                 return None
         with files.open_intact(stored) as source, part10.read(source, files.scratch_folder()) as file:
             return None if file.meta.syntax == stored.syntax else file.meta.syntax

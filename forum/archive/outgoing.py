@@ -171,7 +171,9 @@ def _with_current_values(instance: Instance, dataset: DataSet, latin1: bool) -> 
         tag: value for tag, value in current.items() if indexing.value_of(ATTRIBUTES[tag], dataset, charset) != value
     }
     wanted = None
-    if latin1 and (charset.is_utf8 or not all(map(charset.holds, changes.values()))):
+    if latin1 and (
+        charset.is_utf8 or recoding.has_undeclared_utf8(dataset) or not all(map(charset.holds, changes.values()))
+    ):
         wanted = charsets.LATIN1
     return recoding.with_values(dataset, changes, wanted) if changes or wanted else dataset
 

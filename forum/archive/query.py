@@ -92,12 +92,12 @@ def search(
     fitting: dict[int, int] = {}
     if every_key:
         rows = _with_derived_values(rows, columns, level, keys)
-        if unindexed := scanning.unindexed(header_keys):
-            item_keys |= unindexed
-            matcher = Matcher(unindexed | charsets.declaration(keys))
-            candidates = Instance.objects.all() if instances is None else instances
-            fitting = scanning.first_fitting(rows, level, candidates, matcher, wanted=offset + limit + 1)
-            rows, offset = rows.filter(pk__in=list(fitting)[offset:]), 0
+    if unindexed := scanning.unindexed(header_keys if every_key else scanning.sequences_of_text(header_keys)):
+        item_keys |= unindexed
+        matcher = Matcher(unindexed | charsets.declaration(keys))
+        candidates = Instance.objects.all() if instances is None else instances
+        fitting = scanning.first_fitting(rows, level, candidates, matcher, wanted=offset + limit + 1)
+        rows, offset = rows.filter(pk__in=list(fitting)[offset:]), 0
 
     selected = [_column(attribute, level) for attribute in columns]
     if header_keys:
@@ -120,7 +120,10 @@ def unmatched_keys(level: Level, keys: DataSet) -> list[int]:
     """Return the keys with a value that even a search with `every_key` does not go by."""
     counts_below = [tag for tag, one in ATTRIBUTES.items() if one.match == Match.COUNT and one.level > level]
     valued = selection.valued_but(keys, ())
-    return [tag for tag in valued if tag in counts_below or not header_matching.can_match(tag, keys[tag][0])]
+    unmatched = [tag for tag in valued if tag in counts_below or not header_matching.can_match(tag, keys[tag][0])]
+    # A private creator only says whose the other keys of its block are.
+    used = {tag & 0xFFFF0000 | (tag & 0xFF00) >> 8 for tag in keys if tags.is_private(tag)}
+    return unmatched + [tag for tag in keys if tags.is_private_creator(tag) and keys[tag][1] and tag not in used]
 
 
 def _with_derived_values(rows: QuerySet[Any], columns: list[Attribute], level: Level, keys: DataSet) -> QuerySet[Any]:

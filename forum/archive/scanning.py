@@ -3,15 +3,15 @@
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
-from django.db.models import Min, QuerySet
+from django.db.models import QuerySet
 
-from forum.archive import header_matching, indexing, levels, matching, outgoing
-from forum.archive.attributes import REQUEST_SEQUENCE, Level
+from forum.archive import header_matching, indexing, matching, outgoing
+from forum.archive.attributes import REFERENCE_SEQUENCES, Level
 from forum.archive.errors import InvalidValue
 from forum.archive.header_matching import Matcher
 from forum.archive.models import Header, Instance
-from forum.imaging import selection, tags
-from forum.imaging.dataset import DataSet
+from forum.imaging import selection, tags, vrs
+from forum.imaging.dataset import DataSet, Element
 
 T = TypeVar("T")
 
@@ -30,6 +30,25 @@ def unindexed(keys: DataSet) -> DataSet:
     return valued | creators if valued else {}
 
 
+def sequences_of_text(keys: DataSet) -> DataSet:
+    """Return the keys that C-FIND matches against headers: standard sequences whose values are all text.
+
+    Instruments fill the items of references with fixed values, so those go by the index alone.
+    """
+    return {
+        tag: key
+        for tag, key in keys.items()
+        if key[0] == "SQ" and not tags.is_private(tag) and tag not in REFERENCE_SEQUENCES and _is_text(key)
+    }
+
+
+def _is_text(key: Element) -> bool:
+    vr, value = key
+    if isinstance(value, list):
+        return all(_is_text(item[tag]) for item in value for tag in selection.valued_but(item, ()))
+    return vr in vrs.SPACE_PADDED or vr == "UI"
+
+
 def headers_of(instance_keys: list[int]) -> Iterator[tuple[int, DataSet]]:
     """Yield each instance's key and its header, with the corrected eye and without a former owner."""
     for some_keys in _chunks(instance_keys):
@@ -44,14 +63,10 @@ def first_fitting(
 ) -> dict[int, int]:
     """Find the first `wanted` rows with one of `instances` that fits. Return that instance's key by the row's."""
     owner = f"{matching.path(Level.IMAGE, level)}pk"
-    # The instances of a series agree on its attributes, except that each may name its own request.
-    is_of_series = all(levels.of(tag) < Level.IMAGE and tag != REQUEST_SEQUENCE for tag in matcher.tests)
     fitting: dict[int, int] = {}
     read = 0
     for row_keys in _chunks(list(rows.values_list("pk", flat=True)[: MAX_HEADERS + 1])):
         below = instances.filter(**{f"{owner}__in": row_keys})
-        if is_of_series and level < Level.IMAGE:
-            below = Instance.objects.filter(pk__in=below.values("series").annotate(first=Min("pk")).values("first"))
         row_of = dict(below.order_by("pk").values_list("pk", owner))
         found: dict[int, int] = {}
         for candidates in _chunks(list(row_of)):

@@ -38,6 +38,7 @@ class Charset:
         self.terms = terms
         self._codecs = [_CODECS.get(spelling(term), _DEFAULT) for term in terms.split("\\")]
         self._declared = [codec for codec in self._codecs if codec != _DEFAULT]
+        self._is_japanese = any(codec in unescaped_text.JAPANESE for codec in self._codecs)
         self.is_utf8 = self._codecs[0] == "UTF8"
 
     def decode(self, value: bytes, vr: str = "LO") -> str:
@@ -45,7 +46,11 @@ class Charset:
         if iso2022.ESCAPE in value:
             initial = None if self._codecs[0] == _DEFAULT else self._codecs[0]
             return iso2022.decode(value, vr, self._declared, initial)
-        return value.decode() if value.isascii() else unescaped_text.decode(value, self._declared)
+        if not value.isascii():
+            return unescaped_text.decode(value, self._declared)
+        if self._is_japanese and vr == "PN":
+            return iso2022.name_without_escapes(value) or value.decode()
+        return value.decode()
 
     def holds(self, text: str) -> bool:
         return text.isascii() or self.is_utf8 or all(self._codec_for(character) for character in text)

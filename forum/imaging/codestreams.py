@@ -1,5 +1,6 @@
 """What the header of a JPEG, JPEG-LS or JPEG 2000 stream says about its image (ITU-T T.81, T.87 and T.800)."""
 
+import re
 import struct
 from dataclasses import dataclass
 
@@ -25,6 +26,11 @@ _JPEG_2000_SYNTAXES = {
     (True, False): "1.2.840.10008.1.2.4.203",
 }
 _MAX_SEGMENTS = 10_000
+_END = 0xD9
+# Within a scan, FF is followed by 00 or by a restart marker.
+_MARKER = re.compile(rb"\xff[^\0\xd0-\xd8\xff]")
+# The box of a JP2 file that names the colour space sYCC.
+_SYCC_BOX = re.compile(rb"colr\x01..\0\0\0\x12", re.DOTALL)
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +58,19 @@ def header_of(data: bytes) -> Header | None:
     except (struct.error, LookupError, ValueError):
         pass
     return None
+
+
+def is_whole_jpeg(data: bytes) -> bool:
+    """Return whether the first picture has its end marker. Phones put previews before that, and video after it."""
+    position = 2
+    for _ in range(_MAX_SEGMENTS):
+        marker = _MARKER.search(data, position)
+        if not marker:
+            return False
+        if marker[0][1] == _END:
+            return True
+        position = marker.end() + int.from_bytes(data[marker.end() : marker.end() + 2], "big")
+    return False
 
 
 def _segments(data: bytes, position: int, last: int) -> dict[int, bytes]:
@@ -84,18 +103,20 @@ def _jpeg_header(data: bytes) -> Header | None:
         syntax = _NEAR_LOSSLESS if scan_parameter else syntax
     elif syntax in syntaxes.LOSSLESS and scan_parameter == 1:
         syntax = _FIRST_ORDER_LOSSLESS
-    colours = _lossy_colours(segments, segments[marker][6::3]) if syntax in syntaxes.LOSSY_JPEG else ""
+    colours = _lossy_colours(segments, segments[marker]) if syntax in syntaxes.LOSSY_JPEG else ""
     return Header(syntax, rows, columns, samples, bits, colours)
 
 
-def _lossy_colours(segments: dict[int, bytes], component_names: bytes) -> str:
+def _lossy_colours(segments: dict[int, bytes], frame: bytes) -> str:
+    component_names, samplings = frame[6::3], frame[7::3]
     if component_names.upper() == b"RGB":
         return "RGB"
     if segments.get(_JFIF, b"").startswith(b"JFIF"):
         return "YBR_FULL_422"
     if segments.get(_ADOBE, b"").startswith(b"Adobe"):
         return "YBR_FULL_422" if segments[_ADOBE][11] else "RGB"
-    return ""
+    # Nobody subsamples green and blue.
+    return "YBR_FULL_422" if len(set(samplings)) > 1 else ""
 
 
 def _jpeg_2000_header(data: bytes, offset: int) -> Header:
@@ -103,5 +124,7 @@ def _jpeg_2000_header(data: bytes, offset: int) -> Header:
     style = _segments(data, offset + 2, _CODING_STYLE)[_CODING_STYLE]
     has_colour_transform, is_reversible = style[4], bool(style[9])
     colours = ("YBR_RCT" if is_reversible else "YBR_ICT") if has_colour_transform else ""
+    if not colours and _SYCC_BOX.search(data, 0, offset):
+        colours = "YBR_FULL"
     syntax = _JPEG_2000_SYNTAXES[bool(capabilities & 0x4000), is_reversible]
     return Header(syntax, bottom - top, right - left, samples, (depth & 0x7F) + 1, colours, depth > 0x7F, offset)

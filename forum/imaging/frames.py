@@ -165,11 +165,18 @@ def decode(data: bytes, layout: Layout, syntax: str, as_rgb: bool) -> tuple[NDAr
     if syntax in (syntaxes.DEFLATED_FRAMES, syntaxes.ENCAPSULATED_UNCOMPRESSED):
         syntax = syntaxes.EXPLICIT_LITTLE
     # The stream is asked, because senders put any kind of JPEG under any of its syntaxes.
-    stream = codestreams.header_of(data) if syntaxes.MEDIA_TYPES.get(syntax) == "image/jpeg" else None
-    if stream and stream.syntax in syntaxes.LOSSY_JPEG and not _is_plain_baseline(stream, layout):
+    stream = None if syntaxes.is_native(syntax) else codestreams.header_of(data)
+    if stream and syntaxes.MEDIA_TYPES.get(syntax) == "image/jpeg":
+        syntax = stream.syntax
+    # A JPEG stream may leave its height to a later marker.
+    if stream and (stream.rows or layout.rows, stream.columns) != (layout.rows, layout.columns):
+        raise Undecodable("Its JPEG stream has another size than its header says.")
+    if stream and syntax in syntaxes.LOSSY_JPEG and not _is_plain_baseline(stream, layout):
         array, space = _decode_lossy_jpeg(data, layout, stream)
+    elif stream and layout.bits_allocated == 8 < stream.bits:
+        array, space = _decode_deeper_stream(data, layout, syntax, stream.bits)
     else:
-        array, space = _decode_with_pydicom(data, layout, stream.syntax if stream else syntax)
+        array, space = _decode_with_pydicom(data, layout, syntax)
     if as_rgb and space.startswith("YBR"):
         return colours.converted(array, space, "RGB", layout.bits_stored), "RGB"
     return array, space
@@ -194,6 +201,15 @@ def _decode_with_pydicom(data: bytes, layout: Layout, syntax: str) -> tuple[NDAr
     if "PARTIAL" in layout.photometric_interpretation:
         return array, "YBR_PARTIAL"
     return array, colours.space_of(str(described["photometric_interpretation"]))
+
+
+def _decode_deeper_stream(data: bytes, layout: Layout, syntax: str, bits: int) -> tuple[NDArray[Any], str]:
+    """Decode a stream with more bits than the header's eight, which is right only if its values do not use them."""
+    array, space = _decode_with_pydicom(data, replace(layout, bits_allocated=16, bits_stored=min(bits, 16)), syntax)
+    narrow = array.astype(np.int8 if layout.pixel_representation else np.uint8)
+    if not np.array_equal(narrow, array):
+        raise Undecodable(f"Its JPEG stream has {bits} bits, which is more than its header says.")
+    return narrow, space
 
 
 def _decode_lossy_jpeg(data: bytes, layout: Layout, stream: codestreams.Header) -> tuple[NDArray[Any], str]:

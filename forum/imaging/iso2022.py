@@ -47,7 +47,10 @@ _KNOWN_ESCAPE = re.compile(b"\x1b(%s)" % b"|".join(map(re.escape, (*_LOW_SETS, *
 _SHIFTED_OUT = re.compile(rb"\x0e([^\x0e\x0f]*)\x0f?")
 _HIGH_OR_CONTROL = re.compile(rb"([\x80-\xff]+|[\0-\x20\x7f]+)")
 _TO_HIGH = bytes(byte | 0x80 if 0x21 <= byte <= 0x7E else byte for byte in range(256))
-_DELIMITERS, _NAME_DELIMITERS = b"\\\r\n\t\f", b"\\^="
+# A star is no delimiter, but it starts no kanji either, and a query may end with one.
+_DELIMITERS, _NAME_DELIMITERS = b"\\\r\n\t\f*", b"\\^=*"
+_NOT_IN_A_NAME = re.compile(rb"[!#$%:;<>@\[\]{|}~]")
+_EVERYDAY_PAIRS = re.compile(rb"(?:[$%0-O][!-~]|[\^=])+")
 # Longer than any name. Beyond it, delimiters between kanji are not looked for.
 _LONGEST_GUESS = 1024
 
@@ -58,14 +61,22 @@ def decode(value: bytes, vr: str, declared: Sequence[str], initial: str | None) 
     first, *rest = _KNOWN_ESCAPE.split(value)
     escapes, runs = rest[::2], rest[1::2]
     low, high = _ASCII, None
+    if any(_LOW_SETS.get(escape) == _KANJI for escape in escapes):
+        # A writer who escapes kanji uses the upper bytes for katakana.
+        declared = [*declared, _KATAKANA]
     parts = [_high_text(first, declared)]
     for index, (escape, run) in enumerate(zip(escapes, runs, strict=True)):
         low, high = _LOW_SETS.get(escape, low), _HIGH_SETS.get(escape, high)
-        if low != _ASCII:
+        if low not in (_ASCII, _KANJI, _SUPPLEMENTARY_KANJI) and not run.isascii():
+            # The writer meant the neighbouring escape sequence, which puts this set into the upper bytes.
+            parts.append(_high_text(run, [low]))
+        elif low != _ASCII:
             is_closed = index + 1 < len(escapes) and _LOW_SETS.get(escapes[index + 1]) in (_ASCII, _KATAKANA)
             parts.append(_low_text(run, low, delimiters, is_closed, [high] if high else declared))
         elif not high:
-            parts.append(_high_text(run, declared))
+            is_after_kanji = index > 0 and _LOW_SETS.get(escapes[index - 1]) == _KANJI
+            kanji = name_without_escapes(run) if is_after_kanji and vr == "PN" else ""
+            parts.append(kanji or _high_text(run, declared))
         elif initial in (None, high) or initial in unescaped_text.MULTIBYTE:
             parts.append(_high_text(_without_shifts(run), [high]))
         else:
@@ -74,6 +85,20 @@ def decode(value: bytes, vr: str, declared: Sequence[str], initial: str | None) 
             parts.append(_high_text(_without_shifts(run[:end]), [high]) + _after_delimiter(run[end:], initial, high))
             high = None if end < len(run) else high
     return "".join(parts)
+
+
+def name_without_escapes(value: bytes) -> str:
+    """Read a name whose seven-bit kanji lack their escape sequence. Return nothing if it may well be ASCII."""
+    if not _NOT_IN_A_NAME.search(value) or len(value) > _LONGEST_GUESS:
+        return ""
+    groups = value.rstrip(b" \0").split(b"=", 1)
+    # The first group may be in Latin letters.
+    latin = groups[0] + b"=" if len(groups) > 1 and not _NOT_IN_A_NAME.search(groups[0]) else b""
+    rest = value.rstrip(b" \0")[len(latin) :]
+    if not latin.isascii() or not _EVERYDAY_PAIRS.fullmatch(rest):
+        return ""
+    kanji = _with_delimiters(rest, _KANJI, _NAME_DELIMITERS)
+    return latin.decode() + kanji if kanji else ""
 
 
 def _high_text(run: bytes, codecs: Sequence[str]) -> str:

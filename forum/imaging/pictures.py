@@ -71,7 +71,7 @@ def instances_in(data: bytes) -> int:
     kind = format_of(data[:1024])
     tail = data.rstrip(b"\0 \r\n")[-1024:]
     ends = {
-        "JPEG": lambda: data.rfind(b"\xff\xd9") > data.rfind(b"\xff\xda"),
+        "JPEG": lambda: codestreams.is_whole_jpeg(data),
         "PNG": lambda: b"IEND" in tail,
         "GIF": lambda: tail.endswith(b"\0;"),
         "PDF": lambda: b"%%EOF" in tail,

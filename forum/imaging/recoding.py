@@ -3,6 +3,7 @@
 import codecs
 import re
 import struct
+import unicodedata
 from collections.abc import Mapping
 
 from forum.imaging import charsets, tags, vrs
@@ -13,10 +14,16 @@ from forum.imaging.parser import MAX_DEPTH, as_sequence
 MAX_RECODED_VALUE = 16 << 20
 # Control characters that no DICOM text holds (PS3.5 6.1.3).
 _BINARY = re.compile(rb"[\x00-\x08\x0b\x0e-\x1a\x1c-\x1f]")
-# Letters and spaces, without the two accented Latin letters in a row that numbers give and words hardly do.
-_WORDS = re.compile(r"(?:(?![À-ÿ]{2})[^\W\d_]| )+")
+# European letters and spaces, without the two accented Latin letters in a row that numbers give and words hardly do.
+_WORDS = re.compile(r"(?:(?![À-ÿ]{2})(?![\u0180-\u036f\u0500-\U0010ffff])[^\W\d_]| )+")
+# The signs outside ASCII that text often has.
+_USUAL_SIGNS = re.compile("[\xa0µ°±²³½×§®©«»·\u2010-\u2026€\u3000-\u30ff\uff01-\uff9f]")
+# What random bytes give and words do not: three accented letters in a row, or a capital after a small letter.
+_NO_WORD = re.compile("[À-ÿ]{3}|[a-zß-ÿ][À-Þ]|[à-ÿ][A-Z]{2}")
 # Measurements lie between these. Text that is read as floating-point numbers seldom does.
-_SMALLEST_MEASUREMENT, _LARGEST_MEASUREMENT = 1e-7, 1e8
+_POSSIBLE_SIZES = (1e-7, 1e8)
+# Between these lie so many that such bytes count as a number even if they also spell a word.
+_USUAL_SIZES = (1e-4, 2e3)
 
 
 class _UnknownText(Exception):
@@ -58,6 +65,13 @@ def with_items_of(dataset: DataSet, donor: DataSet, tag: int) -> DataSet:
         dataset, donor = (_recoded(one, charsets.of(one), utf8, must_change=True) for one in (dataset, donor))
         dataset[tags.SPECIFIC_CHARACTER_SET] = ("CS", charsets.UTF8.encode())
     return dataset | {tag: donor[tag]}
+
+
+def has_undeclared_utf8(dataset: DataSet) -> bool:
+    """Return whether a data set that says it is ASCII or Latin-1 has text in UTF-8."""
+    if charsets.of(dataset).terms not in ("", charsets.LATIN1):
+        return False
+    return any(vr in vrs.TEXT and isinstance(value, bytes) and _is_utf8(value) for vr, value in dataset.values())
 
 
 def _recoded(dataset: DataSet, inherited: Charset, target: Charset, must_change: bool) -> DataSet:
@@ -108,9 +122,21 @@ def _may_hold_foreign_text(value: Value, charset: Charset, depth: int = 0) -> bo
         return False
     if charset.is_utf8 and not _is_utf8(start):
         return False
+    if _are_floats(start, *_USUAL_SIZES):
+        return False
     text = charset.decode(start).rstrip("\0")
-    is_words = _WORDS.fullmatch(text) and len(text) > 1 and text in (text.upper(), text.lower(), text.title())
-    return bool(is_words) or not _reads_as_numbers(start)
+    if _WORDS.fullmatch(text) and len(text) > 1 and text in (text.upper(), text.lower(), text.title()):
+        return True
+    if _is_integer(start) or _are_floats(start, *_POSSIBLE_SIZES):
+        return False
+    return charset.is_utf8 or _reads_as_text(text)
+
+
+def _reads_as_text(text: str) -> bool:
+    """Return whether no more than one character in twenty is a rare sign, or a letter where no word has it."""
+    letters = _USUAL_SIGNS.sub(" ", text)
+    rare = [one for one in letters if not one.isascii() and unicodedata.category(one)[0] not in "LM"]
+    return len(rare) + len(_NO_WORD.findall(letters)) <= len(text) // 20
 
 
 def _is_utf8(start: bytes) -> bool:
@@ -122,13 +148,17 @@ def _is_utf8(start: bytes) -> bool:
     return not text.isascii() or len(start) == CHUNK_SIZE
 
 
-def _reads_as_numbers(value: bytes) -> bool:
-    """Whether the bytes are a short integer, or floating-point numbers of a likely size."""
-    if len(value) == 2 or (len(value) in (4, 8) and value[2:] in (bytes(len(value) - 2), b"\xff" * (len(value) - 2))):
-        return True
+def _is_integer(value: bytes) -> bool:
+    """Return whether the bytes are a short integer, or a longer one that is small."""
+    return len(value) == 2 or (
+        len(value) in (4, 8) and value[3:] in (bytes(len(value) - 3), b"\xff" * (len(value) - 3))
+    )
+
+
+def _are_floats(value: bytes, smallest: float, largest: float) -> bool:
     for form in ("<f", "<d"):
         if len(value) % struct.calcsize(form) == 0:
             sizes = (abs(number) for (number,) in struct.iter_unpack(form, value) if number)
-            if all(_SMALLEST_MEASUREMENT < size < _LARGEST_MEASUREMENT for size in sizes):
+            if all(smallest < size < largest for size in sizes):
                 return True
     return False

@@ -1,21 +1,20 @@
 """Finds the transfer syntax of a data set whose pixels cannot be in the one that it was sent in."""
 
+import struct
 from math import prod
 
-from forum.imaging import parser, syntaxes, tags
+from forum.imaging import codestreams, mp4, parser, syntaxes, tags
 from forum.imaging.dataset import Bulk, DataSet, numbers
 
 _SIZE_FACTORS = [tags.named(name) for name in ("Rows", "Columns", "SamplesPerPixel", "NumberOfFrames", "BitsAllocated")]
 _ITEM_START = b"\xfe\xff\x00\xe0"
-_JPEG_START, _JPEG_2000_START = b"\xff\xd8", b"\xff\x4f\xff\x51"
-# By the marker that starts a JPEG frame. Where two syntaxes share one, this is the one that allows more.
-_BY_FRAME_MARKER = {
-    0xC0: syntaxes.JPEG_BASELINE,
-    0xC1: "1.2.840.10008.1.2.4.51",
-    0xC3: "1.2.840.10008.1.2.4.57",
-    0xF7: "1.2.840.10008.1.2.4.81",
+# RLE starts with the number of its segments, and the offset of the first, which follows the header (PS3.5 G.5).
+_RLE_STARTS = tuple(struct.pack("<II", segments, 64) for segments in range(1, 16))
+# A reversible JPEG 2000 stream may have been cut short, which its header does not show.
+_ALLOWING_LOSS = {
+    "1.2.840.10008.1.2.4.90": "1.2.840.10008.1.2.4.91",
+    "1.2.840.10008.1.2.4.201": "1.2.840.10008.1.2.4.203",
 }
-_JPEG_2000 = "1.2.840.10008.1.2.4.91"
 _SEARCHED_BYTES = 256 * 1024
 
 
@@ -34,6 +33,12 @@ def of(dataset: DataSet, declared: str, other_claim: str) -> str:
     return declared
 
 
+def is_unknown(dataset: DataSet, syntax: str) -> bool:
+    """Return whether the pixels are compressed although `syntax`, which `of` gave, says that they are not."""
+    pixels = dataset[tags.PIXEL_DATA][1] if tags.PIXEL_DATA in dataset else None
+    return isinstance(pixels, Bulk) and pixels.encapsulated and syntaxes.is_native(syntax)
+
+
 def _is_uncompressed(dataset: DataSet, pixels: Bulk) -> bool:
     bits = prod((numbers(dataset, tag) or [1])[0] for tag in _SIZE_FACTORS)
     return 0 <= pixels.length - bits / 8 < 2 and pixels.source.read(pixels.offset, 4) != _ITEM_START
@@ -43,12 +48,13 @@ def _of_first_frame(pixels: Bulk) -> str | None:
     fragments = parser.fragments(pixels)
     next(fragments, None)  # The offset table.
     first = next(fragments, None)
-    start = first.source.read(first.offset, min(first.length, _SEARCHED_BYTES)) if first else b""
-    if start.startswith(_JPEG_2000_START):
-        return _JPEG_2000
-    position = len(_JPEG_START)
-    while start.startswith(_JPEG_START) and position + 4 <= len(start) and start[position] == 0xFF:
-        if start[position + 1] in _BY_FRAME_MARKER:
-            return _BY_FRAME_MARKER[start[position + 1]]
-        position += 2 + int.from_bytes(start[position + 2 : position + 4], "big")
-    return None
+    if not first:
+        return None
+    start = first.source.read(first.offset, min(first.length, _SEARCHED_BYTES))
+    if start.startswith(_RLE_STARTS):
+        return syntaxes.RLE
+    if start[4:8] == b"ftyp":
+        track = mp4.video_track(first)
+        return track.syntax if track else None
+    stream = codestreams.header_of(start)
+    return _ALLOWING_LOSS.get(stream.syntax, stream.syntax) if stream else None

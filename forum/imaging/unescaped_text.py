@@ -16,18 +16,30 @@ _WITH_WINDOWS = {
     "GBK": ("GBK", "gb18030"),
     "iso_ir_166": ("cp874", "iso_ir_166"),
 }
-_JAPANESE = ("iso2022_jp", "iso2022_jp_2")
-MULTIBYTE = {*_JAPANESE, KATAKANA, "euc_jp", "euc_kr", "iso_ir_58", "GBK", "GB18030", "cp950"}
+# These differ from their standard sets, so they are read only where a byte would be a control character there.
+_WINDOWS_NEIGHBOURS = {"iso8859_2": "cp1250", "iso_ir_144": "cp1251", "iso_ir_126": "cp1253", "iso_ir_148": "cp1254"}
+JAPANESE = ("iso2022_jp", "iso2022_jp_2")
+MULTIBYTE = {*JAPANESE, KATAKANA, "euc_jp", "euc_kr", "iso_ir_58", "GBK", "GB18030", "cp950"}
 _HIGH_BYTE_IN_A_WORD = re.compile(rb"[A-Za-z][\xa0-\xff]|[\xa0-\xff][A-Za-z]")
+_TWO_ASIAN_LETTERS = re.compile(rb"[\xa0-\xff]{4}")
+_CONTROL_BYTE = re.compile(rb"[\x80-\x9f]")
 _WINDOWS_LEAD_BYTE = re.compile(rb"[\x81-\x9f]")
 # Pairs of bytes that are a Japanese sign, kana or common kanji in EUC.
 _USUAL_EUC = re.compile(rb"(?:[\0-\x7f]|[\xa1\xa3-\xa5\xb0-\xcf][\xa1-\xfe])*")
 _ONLY_KATAKANA = re.compile(rb"[\0-\x7f\xa1-\xdf]*")
+_ACCENTED_WORD = re.compile("[A-Za-z][À-ž]|[À-ž][A-Za-z]")
+# The usual kanji of Japanese names. Many of them have the bytes of two half-width katakana.
+_KANJI_OF_NAMES = frozenset(
+    "佐藤鈴木高橋田中伊渡辺山本村小林加吉口松井上清水森池阿部石川崎下島前岡長谷後近遠青坂斉福太西金原野竹内和今菅宮"
+    "安大酒工横柴丸河久保杉増千古桜新菊地岩尾浜市北南東沢片関根堀服平秋川永黒土屋星吉武荒熊須成栗江五早飯望月浅"
+    "郎一二三次花子美恵幸正博隆誠浩健明夫雄男之彦治義信直樹真理由香裕洋智春昭茂進実勇弘修剛愛陽京順節文光秀孝英康"
+)
 _SHORT_UTF8 = re.compile("[\x80-\u07ff]")
 
 
 def decode(value: bytes, declared: Sequence[str]) -> str:
     """Read the value in the most likely of the `declared` codecs, or else as UTF-8 or Windows-1252."""
+    value = value.removeprefix(codecs.BOM_UTF8) if _whole(value, "utf-8") else value
     likely = list(_likely_codecs(value, declared))
     for codec in (*likely, "utf-8"):
         text = _whole(value, codec)
@@ -45,10 +57,13 @@ def _likely_codecs(value: bytes, declared: Sequence[str]) -> Iterator[str]:
         yield "utf-8"
     multibyte = [codec for codec in declared if codec in MULTIBYTE]
     # A set with one byte for each letter reads anything, so it must not come first for Asian text.
-    is_european = _HIGH_BYTE_IN_A_WORD.search(value) and not _WINDOWS_LEAD_BYTE.search(value)
+    is_asian = _WINDOWS_LEAD_BYTE.search(value) or _TWO_ASIAN_LETTERS.search(value)
+    is_european = _HIGH_BYTE_IN_A_WORD.search(value) and not is_asian
     for codec in declared if is_european else dict.fromkeys([*multibyte, *declared]):
-        if codec in _JAPANESE:
+        if codec in JAPANESE:
             yield from _japanese_codecs(value, has_katakana=KATAKANA in declared)
+        elif codec in _WINDOWS_NEIGHBOURS and _CONTROL_BYTE.search(value):
+            yield from (_WINDOWS_NEIGHBOURS[codec], codec)
         else:
             yield from _WITH_WINDOWS.get(codec, (codec,))
 
@@ -56,13 +71,32 @@ def _likely_codecs(value: bytes, declared: Sequence[str]) -> Iterator[str]:
 def _is_plainly_utf8(value: bytes, declared: Sequence[str]) -> bool:
     """Whether it is UTF-8 under another set's name. Outside Latin-1, short sequences also occur by chance."""
     text = _whole(value, "utf-8")
-    return text is not None and (list(declared) == [LATIN1] or not _SHORT_UTF8.search(text))
+    if text is None:
+        return False
+    if list(declared) == [LATIN1] or not _SHORT_UTF8.search(text):
+        return True
+    letters = "".join(character for character in text if not character.isascii())
+    if not letters.isalpha():
+        return False
+    if MULTIBYTE.intersection(declared):
+        return max(letters) <= "ž" and bool(_ACCENTED_WORD.search(text))
+    # It is no chance if the letters are those of the declared set.
+    return any(letters == letters.encode(codec, "replace").decode(codec) for codec in declared)
 
 
 def _japanese_codecs(value: bytes, has_katakana: bool) -> tuple[str, ...]:
-    """Half-width katakana in pairs also read as EUC, but then mostly as rare kanji."""
-    is_katakana = _ONLY_KATAKANA.fullmatch(value) and (has_katakana or not _USUAL_EUC.fullmatch(value))
+    is_katakana = _ONLY_KATAKANA.fullmatch(value) and (has_katakana or not _is_likely_euc(value))
     return ("shift_jis",) if is_katakana else ("euc_jp", *_WITH_WINDOWS[KATAKANA])
+
+
+def _is_likely_euc(value: bytes) -> bool:
+    """Half-width katakana in pairs also read as EUC, but then as kanji that few names have."""
+    if not _USUAL_EUC.fullmatch(value):
+        return False
+    if b"^" not in value:
+        return True
+    kanji = [character for character in value.decode("euc_jp", "replace") if not character.isascii()]
+    return 2 * sum(character in _KANJI_OF_NAMES or character < "一" for character in kanji) > len(kanji)
 
 
 def _whole(value: bytes, codec: str) -> str | None:

@@ -33,6 +33,8 @@ def ids(found):
         ("20260104-20260105", "1800-0600", ["timeless"]),
         ("20260106-", "000000-235959", []),
         ("", "1015", ["early"]),
+        *(("", key, ["early", "timeless"]) for key in ("8:00-18:00", "80000-180000", "8-18")),
+        ("202601", "", ["early", "late", "timeless"]),
         *((key, "", ["early", "late", "timeless"]) for key in ("00000000-99999999", "20260101-20260132", "202601*")),
         *((key, "", ["early", "late", "timeless"]) for key in ("2026-01-05-2026-01-05", "2025-2026", "20260105-*")),
         ("2024-202512", "", []),
@@ -207,6 +209,32 @@ def test_a_limit_of_zero_returns_nothing_and_says_that_there_is_more(api):
 
 def test_a_key_in_an_item_that_cannot_be_matched_is_flagged_and_narrows_nothing(device):
     put(image(RequestAttributesSequence=[request(1)]))
-    keys = dataset(QueryRetrieveLevel="SERIES", RequestAttributesSequence=[dataset(RequestedProcedureDescription="X")])
+    keys = dataset(QueryRetrieveLevel="SERIES", RequestAttributesSequence=[dataset(Rows=7)])
     (found,), statuses = device.query(model("StudyRoot", "Find"), keys)
     assert (statuses, len(found.RequestAttributesSequence)) == ([0xFF01, 0], 1)
+
+
+def test_c_find_matches_on_any_text_in_a_sequence(device, two_studies):
+    for sequence, keyword, value in (
+        ("RequestAttributes", "AccessionNumber", "A7"),
+        ("ProcedureCode", "CodeValue", "B"),
+    ):
+        keys = dataset(QueryRetrieveLevel="STUDY", **{f"{sequence}Sequence": [dataset(**{keyword: value})]})
+        (found,), statuses = device.query(model("StudyRoot", "Find"), keys)
+        assert (statuses, [item[keyword].value for item in found[f"{sequence}Sequence"]]) == ([0xFF00, 0], [value])
+
+
+def test_a_study_is_found_by_what_only_a_later_instance_of_its_series_says(api):
+    put(sibling(put(image()), Manufacturer="Maker"))
+    assert [len(search(api, f"{resource}?Manufacturer=Maker")) for resource in ("studies", "series")] == [1, 1]
+
+
+def test_a_private_creator_by_itself_is_said_to_be_ignored(api, two_studies):
+    assert "cannot be matched on" in api.get("/dicomweb/studies?04050010=OTHER")["Warning"]
+    assert "Warning" not in api.get("/dicomweb/studies?04050010=MAKER&includefield=04051001")
+
+
+def test_a_search_can_tell_the_stored_syntax(api):
+    instance = put(image())
+    (found,) = search(api, "instances?includefield=AvailableTransferSyntaxUID")
+    assert found.AvailableTransferSyntaxUID == instance.file_meta.TransferSyntaxUID

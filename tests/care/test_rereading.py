@@ -109,6 +109,17 @@ def test_an_object_with_a_stale_syntax_becomes_readable(device, was_in_the_bin):
     assert set(device.fetch(instance).PixelData) == {200}
 
 
+def test_compressed_pixels_that_were_indexed_as_uncompressed_become_readable(device):
+    instance = image(syntax=JPEGBaseline8Bit, PixelData=encapsulate([grey_jpeg(200)]))
+    put(
+        part10.header(PHOTOGRAPH, instance.SOPInstanceUID, ExplicitVRLittleEndian)
+        + data_set_bytes(file_bytes(instance))
+    )
+    Instance.objects.update(syntax=ExplicitVRLittleEndian)
+    reread()
+    assert set(device.fetch(instance).PixelData) == {200}
+
+
 def test_it_begins_with_the_upgrade_and_goes_on_in_turns(monkeypatch):
     with as_format_1():
         instances = [put(chinese(PatientID=f"P{number}")) for number in range(3)]

@@ -189,3 +189,22 @@ def test_a_public_12_bit_jpeg_whose_thumbnail_once_failed(api, device, tool, tmp
     assert np.abs(as_a_viewer_sees(api, instance, "/frames/1") - expected).max() <= 1
     Thumbnail.objects.filter(pk=row_of(instance).pk).update(data=b"")
     assert api.get(url_of(instance, "/thumbnail")).status_code == 200
+
+
+@pytest.mark.parametrize(
+    ("syntax", "encode"),
+    [(uid.JPEG2000Lossless, imagecodecs.jpeg2k_encode), (uid.JPEGLSLossless, imagecodecs.jpegls_encode)],
+)
+@pytest.mark.parametrize(
+    ("values", "status"),
+    [
+        (np.ones((8, 16), np.uint8), 406),
+        (np.full((16, 8), 300, np.uint16), 406),
+        (np.full((16, 8), 30, np.uint16), 200),
+    ],
+    ids=["turned", "too deep", "deep with small values"],
+)
+def test_a_stream_that_contradicts_its_header_is_not_served_as_garbage(api, syntax, encode, values, status):
+    instance = put(image(16, 8, syntax=syntax, PixelData=encapsulate([bytes(encode(values))])))
+    answer = api.get(url_of(instance, "/frames/1"), headers={"Accept": "application/octet-stream"})
+    assert answer.status_code == status and (status == 406 or answer.getvalue() == bytes([30]) * 128)

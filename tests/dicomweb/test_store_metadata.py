@@ -239,7 +239,8 @@ def nested(depth):
         (b'{"00280010": {"vr": "US", "Value": [70000]}}', "Rows has a value"),
         (b'{"00100010": "\\ud800"}', "PatientName has a value"),
         ('{"PatientSex": "Männlich"}'.encode(), "PatientSex has a character outside ASCII"),
-        ('{"StudyDate": "5 März"}'.encode(), "StudyDate has a character outside ASCII"),
+        ('{"StudyDate": "5 März"}'.encode(), "StudyDate has a value"),
+        (b'{"PatientBirthDate": "02/03/1960"}', "PatientBirthDate has a value"),
         (b"", "metadata is empty"),
         (b"\xef\xbb\xbf\r\n", "metadata is empty"),
         (b'{"patient": "A"}', "neither a tag nor a keyword"),
@@ -270,6 +271,11 @@ def test_a_part_that_is_called_xml_is_blamed_as_xml(api):
         (described(), "image/jpeg", b"", "is empty"),
         (described(Rows=4, Columns=4, BitsAllocated=8), OCTETS, bytes(12), "does not fit Rows"),
         (described(DOCUMENT), "application/pdf", b"<html>", "not a PDF"),
+        (described(DOCUMENT), "application/pdf", pdf_bytes(["red"])[:400], "end of its PDF"),
+        (described(DOCUMENT, SOPClassUID=uid.SecondaryCaptureImageStorage), OCTETS, pdf_bytes(["red"]), "no PixelData"),
+        (described(SOPClassUID=uid.EncapsulatedPDFStorage), "image/jpeg", encoded(), "no document"),
+        (described(Rows=4, Columns=4), "image/dicom-rle", bytes(80), "must state BitsAllocated"),
+        (described(), "image/heic", b"\0\0\0\x18ftypheic" + bytes(12), "HEIC"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -280,3 +286,57 @@ def test_bulk_data_that_cannot_be_used_says_why(api, stated, media_type, data, r
 def test_metadata_has_a_size_limit(api, monkeypatch):
     monkeypatch.setattr(metadata_json, "MAX_BYTES", 100)
     assert post(api, metadata(described())).status_code == 413
+
+
+def rendered(api, instance):
+    answer = api.get(url_of(instance, "/rendered"), headers={"Accept": "image/png"})
+    return np.asarray(Image.open(io.BytesIO(answer.getvalue())), int)
+
+
+def without_jfif(jpeg):
+    return jpeg[:2] + jpeg[20:]
+
+
+def in_sycc():
+    ybr = np.asarray(Image.fromarray(PICTURE).convert("YCbCr"))
+    jp2 = encoded("JPEG2000", ybr, mct=0)
+    return jp2.replace(b"colr\1\0\0\0\0\0\x10", b"colr\1\0\0\0\0\0\x12")
+
+
+@pytest.mark.parametrize(
+    ("stated", "data"),
+    [
+        (described(PhotometricInterpretation="RGB"), without_jfif(encoded(quality=95))),
+        (described(PixelRepresentation=1), encoded(quality=95)),
+        (described(), in_sycc()),
+        (described() | {"00020010": {"Value": [uid.RLELossless]}}, encoded(quality=95)),
+        (described() | {"00020010": {"Value": [uid.MPEG4HP41]}}, encoded(quality=95)),
+        (described(), encoded(quality=95) + mp4_file() + b"\xff\xd9\xff\xda"),
+    ],
+    ids=["a camera's JPEG called RGB", "signed", "sYCC", "called RLE", "called video", "with video after it"],
+)
+def test_a_picture_shows_in_its_own_colours_whatever_is_said_of_it(api, stated, data):
+    answer = post(api, metadata(stated), part("image/jpeg", data, "photo"))
+    assert np.abs(rendered(api, stored(api, answer, answer.status_code)) - PICTURE).mean() < 4
+
+
+def test_moments_and_eyes_as_programs_write_them(api):
+    put(image())
+    moment = "2026-01-05T10:15:00+01:00"
+    loose = {"PatientBirthDate": "1960-02-14T00:00:00", "ImageLaterality": "OD", "SeriesTime": "10:15:00Z"}
+    loose |= dict.fromkeys(("StudyDate", "StudyTime", "AcquisitionDateTime"), moment)
+    found = stored(api, post(api, metadata(described() | loose), part("image/jpeg", encoded(), "photo")), 202)
+    assert (found.StudyDate, found.StudyTime, found.SeriesTime) == ("20260105", "101500", "101500")
+    assert (found.AcquisitionDateTime, found.ImageLaterality) == ("20260105101500+0100", "R")
+    assert len(api.get("/dicomweb/studies?PatientID=P1").json()) == 2
+
+
+def test_frames_without_a_class_make_a_valid_object(api, tool, tmp_path):
+    frames = [part("image/jpeg", encoded(), "photo")] * 2
+    answer = post(api, metadata(described(SOPClassUID=None, Laterality="R")), *frames)
+    assert errors_in(tool, files_of(api, answer)[0], tmp_path) == []
+
+
+def test_raw_pixels_get_the_attributes_that_other_readers_need(api):
+    sent = metadata(described(Rows=2, Columns=2, BitsAllocated=8))
+    assert stored(api, post(api, sent, part(OCTETS, b"\1\2\3\4", "photo"))).pixel_array.tolist() == [[1, 2], [3, 4]]

@@ -131,6 +131,7 @@ def test_a_context_whose_syntax_is_in_doubt_is_not_used(archive, sub_items):
         (VIDEO_CLASS, [MPEG4, IMPLICIT], MPEG4),
         (VIDEO_CLASS, [EXPLICIT, IMPLICIT, MPEG2], MPEG2),
         (PHOTOGRAPH, [MPEG4, EXPLICIT, IMPLICIT], MPEG4),
+        (PHOTOGRAPH, [IMPLICIT, MPEG4], MPEG4),
         (PHOTOGRAPH, [IMPLICIT, JPEGBaseline8Bit, MPEG2, MPEG4], IMPLICIT),
     ],
 )
@@ -178,6 +179,12 @@ def test_video_comes_by_get_without_role_selection(gateway):
     video = put(image(syntax=MPEG2, PixelData=encapsulate([b"stream"])))
     found = get_by_hand(gateway.port, video.StudyInstanceUID, [EXPLICIT, MPEG2])
     assert found == ([data_set_bytes(file_bytes(video))], 0)
+
+
+def test_a_still_picture_in_a_video_class_does_not_decide_its_syntax(device):
+    put(image(SOPClassUID=VIDEO_CLASS))
+    with device.associated((GET,), (VIDEO_CLASS, [MPEG4, IMPLICIT])) as association:
+        assert association.accepted_contexts[1].transfer_syntax == [MPEG4]
 
 
 def test_a_peer_that_may_also_store_is_not_made_to_compress_with_loss(device):

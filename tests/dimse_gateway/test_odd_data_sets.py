@@ -8,7 +8,7 @@ import zlib
 import pytest
 from PIL import Image
 from pydicom.encaps import encapsulate
-from pydicom.uid import DeflatedExplicitVRLittleEndian, ExplicitVRBigEndian, JPEGBaseline8Bit
+from pydicom.uid import DeflatedExplicitVRLittleEndian, ExplicitVRBigEndian, JPEGBaseline8Bit, RLELossless
 from pynetdicom.dsutils import encode
 
 from dimse_gateway.models import AssociationRecord
@@ -23,6 +23,10 @@ from tests.support.wire import EXPLICIT, IMPLICIT, RawPeer
 
 
 def photograph(syntax):
+    if syntax == RLELossless:
+        instance = photograph(EXPLICIT)
+        instance.compress(RLELossless, generate_instance_uid=False)
+        return instance
     pixels = encapsulate([grey_jpeg(200)]) if syntax == JPEGBaseline8Bit else bytes([200]) * 64
     return image(syntax=syntax, PixelData=pixels, WindowCenter=128, WindowWidth=256)
 
@@ -78,13 +82,20 @@ def test_a_stale_syntax_inside_a_deflated_data_set_does_not_travel(gateway, devi
         (EXPLICIT, JPEGBaseline8Bit, stale_meta(JPEGBaseline8Bit)),
         (IMPLICIT, JPEGBaseline8Bit, b""),
         (JPEGBaseline8Bit, EXPLICIT, b""),
+        (EXPLICIT, RLELossless, b""),
     ],
-    ids=range(3),
+    ids=range(4),
 )
 def test_pixels_that_cannot_be_in_the_negotiated_syntax_decide(gateway, api, device, negotiated, real, start):
     instance = photograph(real)
     assert store(gateway, negotiated, start + data_set_bytes(file_bytes(instance)), instance).Status == 0
     check_it_is_shown_and_sent(api, device, instance, real)
+
+
+def test_compressed_pixels_of_no_known_kind_are_refused_in_an_uncompressed_syntax(gateway):
+    instance = image(syntax=JPEGBaseline8Bit, PixelData=encapsulate([b"secret"]))
+    answer = store(gateway, EXPLICIT, data_set_bytes(file_bytes(instance)), instance)
+    assert answer.Status == 0xC000 and "pixels are compressed" in answer.ErrorComment
 
 
 @pytest.mark.parametrize(
@@ -143,3 +154,11 @@ def test_a_renamed_patient_keeps_every_letter_in_a_query(device, value):
     keys.private_block(0x0405, "MAKER", create=True).add_new(1, "UN", b"")
     (found,), _ = device.query(model("StudyRoot", "Find"), keys, IMPLICIT)
     assert (found.PatientName, found[0x04051001].value) == ("Łukasiewicz^Zoë", value)
+
+
+@pytest.mark.parametrize("terms", ["ISO_IR 100", None])
+def test_utf8_under_another_name_is_converted_for_a_latin1_node(device, terms):
+    instance = put(image(SpecificCharacterSet=terms, PatientName="Müller^Zoë".encode()))
+    Node.objects.update(latin1=True)
+    back = device.fetch(instance)
+    assert (back.SpecificCharacterSet, back.PatientName) == ("ISO_IR 100", "Müller^Zoë")

@@ -166,6 +166,10 @@ def test_a_former_patient_id_still_retrieves_by_uid(device, receiver, emr, admin
         assert {one.PatientID for one in device.get(level, PatientID="P1", **keys).instances} == {"P9"}
     assert device.get(PatientID="P9", StudyInstanceUID="2.25.4").final.Status == 0x0112
     assert [one.PatientName for one in device.get("PATIENT", "PatientRoot", PatientID="P1").instances] == ["Other^Otto"]
+    zoe = {"SpecificCharacterSet": "ISO_IR 192", "PatientName": "Müller^Zoë", "PatientBirthDate": "19600214"}
+    assert {one.PatientID for one in device.get("PATIENT", "PatientRoot", PatientID="P1", **zoe).instances} == {"P9"}
+    stranger = {"PatientName": "Third^Tom", "PatientBirthDate": "19700707"}
+    assert device.get("PATIENT", "PatientRoot", PatientID="P1", **stranger).final.Status == 0x0112
     launched = administrator.get("/launch?patient_id=P1&study_uid=2.25.1")
     assert launched.url.startswith(f"/patients/{patient_of(study[0]).pk}/")
 

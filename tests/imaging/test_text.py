@@ -78,6 +78,24 @@ WRITTEN = [
     ("ISO_IR 144", "ХАТА".encode("iso8859_5"), "ХАТА"),
     ("ISO_IR 192", "Roux^André".encode("latin-1"), "Roux^André"),
     ("ISO_IR 192", "Müller^Zoë".encode()[:-1], "Müller^Zo?"),
+    (JAPANESE, "ﾀｶﾊｼ^ｹﾝ".encode("cp932"), "ﾀｶﾊｼ^ｹﾝ"),
+    (JAPANESE, "ｲｼｶﾜ=".encode("cp932") + "石川".encode("iso2022_jp"), "ｲｼｶﾜ=石川"),
+    (WITH_KATAKANA, b"\x1b(I" + "ﾔﾏﾀﾞ^ﾀﾛｳ=".encode("cp932") + "山田".encode("iso2022_jp"), "ﾔﾏﾀﾞ^ﾀﾛｳ=山田"),
+    (JAPANESE, "山田".encode("iso2022_jp") + b"^" + jis("太郎"), "山田^太郎"),
+    (JAPANESE, b"Yamada^Taro=%s^%s" % (jis("山田"), jis("太郎")), "Yamada^Taro=山田^太郎"),
+    (JAPANESE, b"%s^%s" % (jis("山田"), jis("太郎")), "山田^太郎"),
+    (JAPANESE, b"DOLE^JANE", "DOLE^JANE"),
+    (JAPANESE, b"Test#1^Taro", "Test#1^Taro"),
+    (JAPANESE, b"\x1b$B" + jis("山田") + b"*", "山田*"),
+    (JAPANESE, "Müller^Zoë".encode(), "Müller^Zoë"),
+    (KOREAN, b"Kim=\x1b$(C" + korean("김^똠방") + b"=Gil", "Kim=김^똠방=Gil"),
+    ("ISO 2022 IR 100\\ISO 2022 IR 149", b"\x1b$)C" + korean("홍^길동A"), "홍^길동A"),
+    ("GB18030", chinese("谢^伟"), "谢^伟"),
+    ("ISO_IR 144", "Иванов^Юрий".encode(), "Иванов^Юрий"),
+    ("ISO_IR 101", "Wałęsa^Łucja".encode(), "Wałęsa^Łucja"),
+    ("ISO_IR 101", "Šimek^Žofie".encode("cp1250"), "Šimek^Žofie"),
+    ("ISO_IR 101", "Šimek^Žofie".encode("iso8859_2"), "Šimek^Žofie"),
+    ("ISO_IR 192", "Müller^Zoë".encode("utf-8-sig"), "Müller^Zoë"),
     ("windows-1251", "Иванов".encode("cp1251"), "Иванов"),
 ]
 
@@ -110,11 +128,13 @@ def keeps_its_character_set(terms, private_value):
     return charsets.of(changed).terms == terms
 
 
-@pytest.mark.parametrize("terms", [charsets.LATIN1, charsets.UTF8])
+@pytest.mark.parametrize("terms", [charsets.LATIN1, charsets.UTF8, JAPANESE, KOREAN, "GB18030"])
 def test_private_numbers_do_not_prevent_conversion(terms):
     measurements = [math.pi, 0.1, 1.1, -3.25, 12.8, 23.45, 24.4, 0.00387, 1234.56]
     numbers = [struct.pack(form, number) for number in measurements for form in ("<f", "<d")]
+    numbers += [struct.pack("<f", hundredths / 100) for hundredths in range(-2000, 5000)]
     numbers += [
+        struct.pack("<I", 0x41D5E9),
         struct.pack("<3f", 1.1, 2.2, 3.3),
         struct.pack("<H", 200),
         struct.pack("<h", -2),
@@ -124,6 +144,14 @@ def test_private_numbers_do_not_prevent_conversion(terms):
 
 
 @pytest.mark.parametrize("terms", [charsets.LATIN1, charsets.UTF8])
-@pytest.mark.parametrize("text", ["JOSÉ", "Müll", "Größe 5 µm", "Öl"])
+@pytest.mark.parametrize("text", ["JOSÉ", "Müll", "Größe 5 µm", "Öl", "Dilaté à 20°"])
 def test_private_text_of_unknown_vr_prevents_conversion(terms, text):
     assert keeps_its_character_set(terms, charsets.named(terms).encode(text))
+
+
+def test_a_private_identifier_does_not_prevent_conversion():
+    assert not keeps_its_character_set(charsets.LATIN1, bytes.fromhex("f47ac1ab58cc4372a5678eb2d2c3d479"))
+
+
+def test_private_asian_text_of_unknown_vr_prevents_conversion():
+    assert keeps_its_character_set(KOREAN, korean("오른쪽 눈"))

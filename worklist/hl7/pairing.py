@@ -74,7 +74,9 @@ def pair(exams: list[Exam], existing: list[Order], is_numbered: bool) -> dict[Ex
 
     def pair_by(fits: Callable[[Exam, Order], bool], only_if_unique: bool = False) -> None:
         for exam in by_detail:
-            fitting = [order for order in free if fits(exam, order)] if exam not in pairs else []
+            if exam in pairs:
+                continue
+            fitting = [order for order in free if fits(exam, order) and not _is_another(exam, order)]
             if len(fitting) == 1 or (fitting and not only_if_unique):
                 pairs[exam] = fitting[:1]
                 free.remove(fitting[0])
@@ -92,11 +94,7 @@ def pair(exams: list[Exam], existing: list[Order], is_numbered: bool) -> dict[Ex
         pair_by(_has_code, only_if_unique=not lists_all)
     else:
         pair_by(Exam.is_for, only_if_unique=True)
-
-    def may_be_left(order: Order) -> bool:
-        return order.state != State.CANCELLED or len(existing) == len(exams)
-
     if (is_change and lists_all) or (is_numbered and len(exams) == len(existing)):
-        pair_by(lambda exam, order: _has_eye(exam, order) and not _is_another(exam, order))
-        pair_by(lambda exam, order: may_be_left(order) and not _is_another(exam, order))
+        pair_by(_has_eye)
+        pair_by(lambda exam, order: order.state != State.CANCELLED or len(existing) == len(exams))
     return pairs

@@ -15,7 +15,7 @@ _OF_THE_EXAM = {"code", "protocol_code", "eye"}
 
 
 class Revision:
-    """The changes of one message. An exam that is done or begun stays as it is, if the rest of its visit is open."""
+    """The changes of one message. An exam that is done, begun or cancelled stays so, if its visit has open ones."""
 
     def __init__(self, actor: Actor) -> None:
         self._actor = actor
@@ -29,7 +29,7 @@ class Revision:
             with transaction.atomic():
                 self._apply(order, changes, state)
         except WrongState as error:
-            if order.state == State.CANCELLED or _OF_THE_EXAM & orders.differences(order, changes or {}).keys():
+            if _OF_THE_EXAM & orders.differences(order, changes or {}).keys():
                 raise
             self._passed_over.append((order, segment, field, str(error)))
             return False

@@ -108,11 +108,11 @@ def test_a_change_to_a_cancelled_exam_does_not_take_over_its_sibling(emr, action
         ["ORC|CA|N1|F2", "OBR|1|||FIELD"],
         ["ORC|XO|N1|F2", "OBR|1|||FIELD"],
         ["ORC|SC|N1|||CM", segment("OBR", f4="OCT", f18="A2", f46="L")],
-        ["ORC|CA|N1", "OBR|1|||OCT", "IPC|A1|||S2|OP"],
+        ["ORC|CA|N1", "OBR|1|||OCT", "IPC|A1||2.25.1|S2|OP"],
     ],
 )
 def test_a_message_about_an_exam_that_never_came_leaves_the_known_one_alone(emr, other):
-    emr.send("OMI^O23", PID, "ORC|NW|N1|F1", segment("OBR", f4="OCT", f46="R"), "IPC|A1|||S1|OPT")
+    emr.send("OMI^O23", PID, "ORC|NW|N1|F1", segment("OBR", f4="OCT", f46="R"), "IPC|A1||2.25.1|S1|OPT")
     assert (emr.send("OMI^O23", PID, *other), scheduled()) == ("AE 204 ORC-2", "OCT/R")
 
 
@@ -145,3 +145,11 @@ def test_a_name_that_contradicts_the_stated_eye_leaves_the_order_without_one(emr
 def test_the_eye_may_be_a_modifier_or_the_fillers_remark(emr, fields, eye):
     emr.send("ORM^O01", PID, "ORC|NW|N1", segment("OBR", f4="OCT", **fields))
     assert Order.objects.values_list("eye", "eye_text").get() == (eye, "")
+
+
+def test_a_change_that_restates_a_cancelled_exam_moves_the_open_one(emr):
+    send(emr, "NW", "OCT FIELD")
+    send(emr, "CA", "OCT")
+    moved = [segment("OBR", f4=code, f7="203001051030") for code in ("OCT", "FIELD")]
+    assert emr.send("ORM^O01", PID, "ORC|XO|N1", *moved) == "AA" and "stays as it is" in log()
+    assert (scheduled(), Order.objects.get(code="FIELD").date) == ("FIELD/", "20300105")
