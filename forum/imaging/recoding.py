@@ -149,10 +149,8 @@ def _is_utf8(start: bytes) -> bool:
 
 
 def _is_integer(value: bytes) -> bool:
-    """Return whether the bytes are a short integer, or a longer one that is small."""
-    return len(value) == 2 or (
-        len(value) in (4, 8) and value[3:] in (bytes(len(value) - 3), b"\xff" * (len(value) - 3))
-    )
+    """Return whether the bytes can be an integer of up to 32 bits, or a longer one that is small."""
+    return len(value) in (2, 4) or (len(value) == 8 and value[4:] in (bytes(4), b"\xff" * 4))
 
 
 def _are_floats(value: bytes, smallest: float, largest: float) -> bool:

@@ -40,6 +40,8 @@ _SHORT_UTF8 = re.compile("[\x80-\u07ff]")
 def decode(value: bytes, declared: Sequence[str]) -> str:
     """Read the value in the most likely of the `declared` codecs, or else as UTF-8 or Windows-1252."""
     value = value.removeprefix(codecs.BOM_UTF8) if _whole(value, "utf-8") else value
+    if set(declared) <= {LATIN1} and _whole(value, "utf-8") is None and (text := _cut_short(value, "utf-8")):
+        return text
     likely = list(_likely_codecs(value, declared))
     for codec in (*likely, "utf-8"):
         text = _whole(value, codec)

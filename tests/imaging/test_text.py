@@ -96,6 +96,9 @@ WRITTEN = [
     ("ISO_IR 101", "Šimek^Žofie".encode("cp1250"), "Šimek^Žofie"),
     ("ISO_IR 101", "Šimek^Žofie".encode("iso8859_2"), "Šimek^Žofie"),
     ("ISO_IR 192", "Müller^Zoë".encode("utf-8-sig"), "Müller^Zoë"),
+    ("", "Müller^Zoë".encode()[:-1], "Müller^Zo?"),
+    ("ISO_IR 100", "Müller^Zoë".encode()[:-1], "Müller^Zo?"),
+    ("ISO_IR 100", "Weiß^André".encode("latin-1"), "Weiß^André"),
     ("windows-1251", "Иванов".encode("cp1251"), "Иванов"),
 ]
 
@@ -134,7 +137,7 @@ def test_private_numbers_do_not_prevent_conversion(terms):
     numbers = [struct.pack(form, number) for number in measurements for form in ("<f", "<d")]
     numbers += [struct.pack("<f", hundredths / 100) for hundredths in range(-2000, 5000)]
     numbers += [
-        struct.pack("<I", 0x41D5E9),
+        struct.pack("<I", 1_767_650_000),
         struct.pack("<3f", 1.1, 2.2, 3.3),
         struct.pack("<H", 200),
         struct.pack("<h", -2),

@@ -1,7 +1,5 @@
 """Appointments (SIU), which the site's rules turn into orders."""
 
-from collections import Counter
-
 from forum.access.audit import Actor
 from forum.archive.indexing import Fields
 from worklist import orders
@@ -58,14 +56,12 @@ def _booked(message: Group, stated: Stated) -> tuple[str, list[Order]]:
 
 def _wanted(booked: Bookings, live: list[Order], keeps_the_rest: bool) -> list[Booking]:
     """Return the exams that the appointment is to have."""
-    wanted = booked.of_services if keeps_the_rest else booked.all()
-    if keeps_the_rest:
-        named = wanted + booked.dropped
-        rest = [order for order in live if not any(booking.is_for(order) for booking in named)]
-        wanted = wanted + [
-            Booking(order.procedure, eye={"eye": order.eye}, is_named=False) for order in rest if order.procedure
-        ]
-    return wanted
+    if not keeps_the_rest:
+        return booked.all()
+    named = booked.of_services + booked.dropped
+    rest = [order for order in live if not any(booking.is_for(order) for booking in named)]
+    kept = [Booking(order.procedure, eye={"eye": order.eye}, is_named=False) for order in rest if order.procedure]
+    return booked.of_services + kept
 
 
 def _paired(wanted: list[Booking], live: list[Order]) -> dict[Order, Booking]:
@@ -83,8 +79,7 @@ def _paired(wanted: list[Booking], live: list[Order]) -> dict[Order, Booking]:
 
 def book(message: Group, actor: Actor) -> str:
     """Make the appointment's orders what the message says, whether it is new, moved or changed."""
-    sch = message.required("SCH")
-    state = bookings.state_in(sch, 25)
+    state = bookings.state_in(message.required("SCH"), 25)
     event = (message.first("MSH")(9, 2) or message.first("EVN")(1)).upper()
     if state == State.CANCELLED and event not in DROPPING_EVENTS:
         return cancel(message, actor)
@@ -93,56 +88,79 @@ def book(message: Group, actor: Actor) -> str:
     ordering.check_owner(existing, message)
     if state == State.COMPLETED:
         raise Ignored("The appointment is over, so no exam is ordered or moved.")
-    booked = Bookings(message, drops_its_services=event in DROPPING_EVENTS)
-    booked.check_services()
-    live = [order for order in existing if order.state != State.CANCELLED]
-    is_about_services = event in ADDING_EVENTS + DROPPING_EVENTS
-    if not booked.fits_a_rule and not existing and not is_about_services:
-        raise message.first("AIS").refusal(Code.TABLE_VALUE_NOT_FOUND, 3, "No appointment rule fits it.")
-    wanted = _wanted(booked, live, keeps_the_rest=is_about_services or not booked.fits_a_rule)
-    if not wanted and not live:
-        raise Ignored
-    if "date" not in stated.values and not live:
-        raise sch.refusal(Code.REQUIRED_FIELD_MISSING, 11, "The appointment has no start.")
+    return _Appointment(message, event, state, stated, existing, actor).apply(origin)
 
-    starts = {(order.date, order.time) for order in existing}
-    has_own_starts = len(booked.services) > 1 or len(starts) > 1 or is_about_services
-    # A message that only repeats the appointment's start must not gather the exams that have their own.
-    repeats_start = event != "S13" and len(starts) > 1 and tuple(stated.only("date", "time").values()) == min(starts)
 
-    def values_for(booking: Booking, is_new: bool = False) -> Fields:
-        if is_about_services and not booking.is_named:
-            return {}
-        values = stated.values | booking.eye
-        if repeats_start and not is_new:
-            del values["date"], values["time"]
-        return values | booking.start if has_own_starts else values
+class _Appointment:
+    """What one message does to the orders of its appointment."""
 
-    revision, stations, counts = Revision(actor), Stations(), Counter[str]()
-    pairs = _paired(wanted, live)
-    with stated.blamed():
-        for order in live:
-            if order in pairs:
-                new_state = _state_for(order, state, pairs[order])
-                counts["updated"] += revision.apply(order, values_for(pairs[order]), new_state, sch, 1)
-                order.refresh_from_db()
-                routing.warn_if_unseen(order, sch, stations)
-            elif revision.apply(order, None, State.CANCELLED, sch, 1):
-                counts["cancelled"] += 1
-                if not any(booking.is_for(order) for booking in booked.dropped):
-                    sch.warn(0, f"It no longer lists order {order.study.accession_number}, which was cancelled.")
+    def __init__(
+        self, message: Group, event: str, state: State | None, stated: Stated, existing: list[Order], actor: Actor
+    ) -> None:
+        self.message, self.event, self.state, self.stated, self.actor = message, event, state, stated, actor
+        self.sch, self.existing = message.first("SCH"), existing
+        self.live = [order for order in existing if order.state != State.CANCELLED]
+        self.booked = Bookings(message, drops_its_services=event in DROPPING_EVENTS)
+        self.is_about_services = event in ADDING_EVENTS + DROPPING_EVENTS
+        self.revision, self.stations = Revision(actor), Stations()
+
+    def apply(self, origin: str) -> str:
+        wanted = self._checked_bookings()
+        pairs = _paired(wanted, self.live)
         missing = [booking for booking in wanted if booking not in pairs.values() and booking.state != State.COMPLETED]
-        for part, booking in enumerate(missing, len(existing)):
-            person = patients.read(message)
-            patient = patients.find_or_register(person, actor)
-            given = orders.from_catalogue(booking.procedure) | _start_of(live) | values_for(booking, is_new=True)
-            is_on_hold = State.ON_HOLD in (state, booking.state)
-            given |= {"part": part, "state": State.ON_HOLD if is_on_hold else State.SCHEDULED}
-            order = orders.place(patient, given, actor, origin, person.values)
-            revision.count_as_open(order)
-            routing.warn_if_unseen(order, sch, stations)
-    revision.finish()
-    return f"Orders placed: {len(missing)}, updated: {counts['updated']}, cancelled: {counts['cancelled']}."
+        with self.stated.blamed():
+            updated = sum(self._update(order, booking) for order, booking in pairs.items())
+            cancelled = sum(self._cancel(order) for order in self.live if order not in pairs)
+            for part, booking in enumerate(missing, len(self.existing)):
+                self._place(booking, part, origin)
+        self.revision.finish()
+        return f"Orders placed: {len(missing)}, updated: {updated}, cancelled: {cancelled}."
+
+    def _checked_bookings(self) -> list[Booking]:
+        self.booked.check_services()
+        if not self.booked.fits_a_rule and not self.live and not self.booked.dropped:
+            raise self.message.first("AIS").refusal(Code.TABLE_VALUE_NOT_FOUND, 3, "No appointment rule fits it.")
+        wanted = _wanted(self.booked, self.live, keeps_the_rest=self.is_about_services or not self.booked.fits_a_rule)
+        if not wanted and not self.live:
+            raise Ignored
+        if "date" not in self.stated.values and not self.live:
+            raise self.sch.refusal(Code.REQUIRED_FIELD_MISSING, 11, "The appointment has no start.")
+        return wanted
+
+    def _values_for(self, booking: Booking, is_new: bool) -> Fields:
+        if self.is_about_services and not booking.is_named:
+            return {}
+        values = self.stated.values | booking.eye
+        starts = {(order.date, order.time) for order in self.existing}
+        # A message that only repeats the appointment's start must not gather the exams that have their own.
+        is_repeated = len(starts) > 1 and (values.get("date"), values.get("time")) == min(starts)
+        if is_repeated and self.event != "S13" and not is_new:
+            del values["date"], values["time"]
+        has_own_start = len(self.booked.services) > 1 or len(starts) > 1 or self.is_about_services
+        return values | booking.start if has_own_start else values
+
+    def _update(self, order: Order, booking: Booking) -> bool:
+        changes, state = self._values_for(booking, is_new=False), _state_for(order, self.state, booking)
+        is_applied = self.revision.apply(order, changes, state, self.sch, 1)
+        order.refresh_from_db()
+        routing.warn_if_unseen(order, self.sch, self.stations)
+        return is_applied
+
+    def _cancel(self, order: Order) -> bool:
+        is_applied = self.revision.apply(order, None, State.CANCELLED, self.sch, 1)
+        if is_applied and not any(booking.is_for(order) for booking in self.booked.dropped):
+            self.sch.warn(0, f"It no longer lists order {order.study.accession_number}, which was cancelled.")
+        return is_applied
+
+    def _place(self, booking: Booking, part: int, origin: str) -> None:
+        person = patients.read(self.message)
+        patient = patients.find_or_register(person, self.actor)
+        given = orders.from_catalogue(booking.procedure) | _start_of(self.live) | self._values_for(booking, is_new=True)
+        is_on_hold = State.ON_HOLD in (self.state, booking.state)
+        given |= {"part": part, "state": State.ON_HOLD if is_on_hold else State.SCHEDULED}
+        order = orders.place(patient, given, self.actor, origin, person.values)
+        self.revision.count_as_open(order)
+        routing.warn_if_unseen(order, self.sch, self.stations)
 
 
 def _state_for(order: Order, of_appointment: State | None, booking: Booking) -> State | None:
