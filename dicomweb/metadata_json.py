@@ -29,7 +29,7 @@ _CONTENTS = ("value", "inlinebinary", "bulkdatauri")
 _LABELS = ("vr", "keyword", "name", "tag", "privatecreator")
 _LONGEST_DECIMAL = 16
 _ASCII_ONLY = vrs.SPACE_PADDED - vrs.TEXT | {"UI"}
-_ISO_MOMENT = re.compile(r"(?:([\d./-]{8,10})(?:[T ]|$))?([\d:.,]*) ?(Z|[+-]\d\d:?\d\d)?", re.ASCII)
+_ISO_MOMENT = re.compile(r"(?:(\d{8}|\d{4}[./-]\d\d?[./-]\d\d?)[T ]?)?([\d:.,]*) ?(Z|[+-]\d\d(?::?\d\d)?)?", re.ASCII)
 # Also what is no real moment, such as a date of zeros, which other archives pass on.
 _DICOM_MOMENT = re.compile(r"\d*(\.\d{1,6})?([+-]\d{4})?", re.ASCII)
 
@@ -189,14 +189,16 @@ def _in_dicom_form(text: str, vr: str) -> str:
 
 def _moment(text: str, vr: str) -> str:
     """Read a date, a time or both as programs write them. Raises `ValueError`."""
-    if vr == "TM" and (time := values.read_partial_time(text)):
-        return time
+    if vr != "TM" and not text.strip("0-./: "):
+        return ""
     match = _ISO_MOMENT.fullmatch(text)
     if not match:
         raise ValueError
-    day, time, zone = values.read_date(match[1] or ""), values.read_partial_time(match[2]), match[3] or ""
+    clock = "0" + match[2] if match[2][1:2] == ":" else match[2]
+    day, time = values.read_date(match[1] or ""), values.read_partial_time(clock)
     if vr == "TM" and time:
         return time
-    if vr == "TM" or not day or (match[2] and not time):
+    if vr == "TM" or not day or (clock and not time):
         raise ValueError
-    return day if vr == "DA" else day + (time or "") + zone.replace("Z", "+0000").replace(":", "")
+    zone = match[3].replace("Z", "+00").replace(":", "").ljust(5, "0") if match[3] else ""
+    return day if vr == "DA" else day + (time or "") + zone

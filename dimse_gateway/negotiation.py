@@ -132,7 +132,10 @@ def _for_storage(item: ContextItem) -> str | None:
     video = [syntax for syntax in item.syntaxes if syntax in syntaxes.VIDEO]
     # Some senders offer every syntax that they know for every class, also for still images.
     has_others = any(syntax not in video and not syntaxes.is_native(syntax) for syntax in item.syntaxes)
-    if video and (video[0] == item.syntaxes[0] or item.abstract_syntax in _VIDEO_CLASSES or not has_others):
+    is_likely = item.abstract_syntax in _VIDEO_CLASSES or (
+        "Multi-frame" in uids.name(item.abstract_syntax) and not has_others
+    )
+    if video and (video[0] == item.syntaxes[0] or is_likely):
         return video[0]
     return syntaxes.best_for_storage(item.syntaxes)
 

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from django.db.models import QuerySet
 
 from forum.archive import header_matching, indexing, matching, outgoing
-from forum.archive.attributes import REFERENCE_SEQUENCES, Level
+from forum.archive.attributes import REQUEST_SEQUENCE, Level
 from forum.archive.errors import InvalidValue
 from forum.archive.header_matching import Matcher
 from forum.archive.models import Header, Instance
@@ -31,14 +31,14 @@ def unindexed(keys: DataSet) -> DataSet:
 
 
 def sequences_of_text(keys: DataSet) -> DataSet:
-    """Return the keys that C-FIND matches against headers: standard sequences whose values are all text.
+    """Return the keys that C-FIND matches against headers: requests and codes, if their values are all text.
 
-    Instruments fill the items of references with fixed values, so those go by the index alone.
+    Other sequences hold qualifiers, such as an issuer, which must not hide an image that lacks them.
     """
     return {
         tag: key
         for tag, key in keys.items()
-        if key[0] == "SQ" and not tags.is_private(tag) and tag not in REFERENCE_SEQUENCES and _is_text(key)
+        if key[0] == "SQ" and (tag == REQUEST_SEQUENCE or tags.describe(tag).endswith("CodeSequence")) and _is_text(key)
     }
 
 

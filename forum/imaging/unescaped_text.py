@@ -27,7 +27,9 @@ _WINDOWS_LEAD_BYTE = re.compile(rb"[\x81-\x9f]")
 # Pairs of bytes that are a Japanese sign, kana or common kanji in EUC.
 _USUAL_EUC = re.compile(rb"(?:[\0-\x7f]|[\xa1\xa3-\xa5\xb0-\xcf][\xa1-\xfe])*")
 _ONLY_KATAKANA = re.compile(rb"[\0-\x7f\xa1-\xdf]*")
-_ACCENTED_WORD = re.compile("[A-Za-z][À-ž]|[À-ž][A-Za-z]")
+_ACCENTED_WORD = re.compile("[A-Za-z][ß-ž][a-z]|[a-z][ß-ž]|[À-Þ][A-Za-z]{2}|[A-Z]{2}[À-Þ]")
+# What no Japanese name has: punctuation, a mark on a letter that takes none, or a small letter in the wrong place.
+_NO_KATAKANA_NAME = re.compile("[｡-､ｦ]|(?<![ｳｶ-ﾄﾊ-ﾎ])ﾞ|(?<![ﾊ-ﾎ])ﾟ|(?<![ｷｼﾁﾆﾋﾐﾘﾞﾟ])[ｬ-ｮ]|(?<![ｦ-ﾟ])[ｧ-ｰﾝ]")
 # The usual kanji of Japanese names. Many of them have the bytes of two half-width katakana.
 _KANJI_OF_NAMES = frozenset(
     "佐藤鈴木高橋田中伊渡辺山本村小林加吉口松井上清水森池阿部石川崎下島前岡長谷後近遠青坂斉福太西金原野竹内和今菅宮"
@@ -95,7 +97,7 @@ def _is_likely_euc(value: bytes) -> bool:
     """Half-width katakana in pairs also read as EUC, but then as kanji that few names have."""
     if not _USUAL_EUC.fullmatch(value):
         return False
-    if b"^" not in value:
+    if b"^" not in value or _NO_KATAKANA_NAME.search(value.decode("cp932", "replace")):
         return True
     kanji = [character for character in value.decode("euc_jp", "replace") if not character.isascii()]
     return 2 * sum(character in _KANJI_OF_NAMES or character < "一" for character in kanji) > len(kanji)

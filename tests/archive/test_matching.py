@@ -238,3 +238,9 @@ def test_a_search_can_tell_the_stored_syntax(api):
     instance = put(image())
     (found,) = search(api, "instances?includefield=AvailableTransferSyntaxUID")
     assert found.AvailableTransferSyntaxUID == instance.file_meta.TransferSyntaxUID
+
+
+def test_a_qualifier_that_an_image_lacks_does_not_hide_it(device):
+    put(image())
+    issuer = [dataset(LocalNamespaceEntityID="CLINIC")]
+    assert len(device.find("STUDY", PatientID="P1", IssuerOfAccessionNumberSequence=issuer)) == 1

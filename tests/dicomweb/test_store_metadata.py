@@ -324,10 +324,12 @@ def test_moments_and_eyes_as_programs_write_them(api):
     put(image())
     moment = "2026-01-05T10:15:00+01:00"
     loose = {"PatientBirthDate": "1960-02-14T00:00:00", "ImageLaterality": "OD", "SeriesTime": "10:15:00Z"}
+    loose |= {"ContentTime": "9:30", "ContentDate": "0000-00-00", "FrameReferenceDateTime": "20260105103000Z"}
     loose |= dict.fromkeys(("StudyDate", "StudyTime", "AcquisitionDateTime"), moment)
     found = stored(api, post(api, metadata(described() | loose), part("image/jpeg", encoded(), "photo")), 202)
     assert (found.StudyDate, found.StudyTime, found.SeriesTime) == ("20260105", "101500", "101500")
     assert (found.AcquisitionDateTime, found.ImageLaterality) == ("20260105101500+0100", "R")
+    assert (found.ContentTime, found.ContentDate, found.FrameReferenceDateTime) == ("0930", "", "20260105103000+0000")
     assert len(api.get("/dicomweb/studies?PatientID=P1").json()) == 2
 
 

@@ -131,7 +131,8 @@ def test_a_context_whose_syntax_is_in_doubt_is_not_used(archive, sub_items):
         (VIDEO_CLASS, [MPEG4, IMPLICIT], MPEG4),
         (VIDEO_CLASS, [EXPLICIT, IMPLICIT, MPEG2], MPEG2),
         (PHOTOGRAPH, [MPEG4, EXPLICIT, IMPLICIT], MPEG4),
-        (PHOTOGRAPH, [IMPLICIT, MPEG4], MPEG4),
+        ("1.2.840.10008.5.1.4.1.1.7.4", [IMPLICIT, MPEG4], MPEG4),
+        (PHOTOGRAPH, [IMPLICIT, MPEG4], IMPLICIT),
         (PHOTOGRAPH, [IMPLICIT, JPEGBaseline8Bit, MPEG2, MPEG4], IMPLICIT),
     ],
 )

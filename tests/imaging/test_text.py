@@ -99,6 +99,9 @@ WRITTEN = [
     ("", "Müller^Zoë".encode()[:-1], "Müller^Zo?"),
     ("ISO_IR 100", "Müller^Zoë".encode()[:-1], "Müller^Zo?"),
     ("ISO_IR 100", "Weiß^André".encode("latin-1"), "Weiß^André"),
+    (JAPANESE, "岸田^慶".encode("euc_jp"), "岸田^慶"),
+    ("GB18030", chinese("OD眉"), "OD眉"),
+    (KOREAN, korean("B체크"), "B체크"),
     ("windows-1251", "Иванов".encode("cp1251"), "Иванов"),
 ]
 

@@ -54,16 +54,6 @@ def _booked(message: Group, stated: Stated) -> tuple[str, list[Order]]:
         return origin, ordering.numbered(origin, *stated.only("placer_number", "filler_number").values())
 
 
-def _wanted(booked: Bookings, live: list[Order], keeps_the_rest: bool) -> list[Booking]:
-    """Return the exams that the appointment is to have."""
-    if not keeps_the_rest:
-        return booked.all()
-    named = booked.of_services + booked.dropped
-    rest = [order for order in live if not any(booking.is_for(order) for booking in named)]
-    kept = [Booking(order.procedure, eye={"eye": order.eye}, is_named=False) for order in rest if order.procedure]
-    return booked.of_services + kept
-
-
 def _paired(wanted: list[Booking], live: list[Order]) -> dict[Order, Booking]:
     """Give each exam the order of its procedure and eye, or else one of its procedure whose eye is to change."""
     pairs: dict[Order, Booking] = {}
@@ -71,6 +61,7 @@ def _paired(wanted: list[Booking], live: list[Order]) -> dict[Order, Booking]:
         for booking in sorted(wanted, key=lambda booking: not booking.eye):
             free = [order for order in live if order not in pairs and order.procedure == booking.procedure]
             fitting = [order for order in free if booking.is_for(order) or not needs_the_eye]
+            fitting.sort(key=lambda order: order.eye != booking.eye.get("eye"))
             if fitting and booking not in pairs.values():
                 # A service without an eye stands for the exams of both.
                 pairs |= dict.fromkeys(fitting[:1] if booking.eye else fitting, booking)
@@ -103,6 +94,11 @@ class _Appointment:
         self.booked = Bookings(message, drops_its_services=event in DROPPING_EVENTS)
         self.is_about_services = event in ADDING_EVENTS + DROPPING_EVENTS
         self.revision, self.stations = Revision(actor), Stations()
+        # As they are before the message changes any.
+        self.starts = {(order.date, order.time) for order in self.live}
+        # An exam that is left over from several keeps its own start, until an S13 moves the whole appointment.
+        had_several = len({(order.date, order.time) for order in (self.live if event == "S13" else existing)}) > 1
+        self.has_own_starts = had_several or len(self.booked.services) > 1 or self.is_about_services
 
     def apply(self, origin: str) -> str:
         wanted = self._checked_bookings()
@@ -118,29 +114,46 @@ class _Appointment:
 
     def _checked_bookings(self) -> list[Booking]:
         self.booked.check_services()
+        if self.event == "S19" and not self.live:
+            raise self.sch.refusal(Code.UNKNOWN_KEY_IDENTIFIER, 1, "No open appointment has this ID.")
         if not self.booked.fits_a_rule and not self.live and not self.booked.dropped:
             raise self.message.first("AIS").refusal(Code.TABLE_VALUE_NOT_FOUND, 3, "No appointment rule fits it.")
-        wanted = _wanted(self.booked, self.live, keeps_the_rest=self.is_about_services or not self.booked.fits_a_rule)
+        if self.is_about_services or not self.booked.fits_a_rule:
+            wanted = self.booked.of_services + self._unnamed()
+        else:
+            wanted = self.booked.all()
         if not wanted and not self.live:
             raise Ignored
         if "date" not in self.stated.values and not self.live:
             raise self.sch.refusal(Code.REQUIRED_FIELD_MISSING, 11, "The appointment has no start.")
         return wanted
 
+    def _unnamed(self) -> list[Booking]:
+        """Return the exams that the message says nothing about."""
+        named = self.booked.of_services + self.booked.dropped
+        # Only an S19 can mean that the exam for one eye is now for the other.
+        changed = _paired(self.booked.of_services, self.live) if self.event == "S19" else {}
+        return [
+            Booking(order.procedure, eye={"eye": order.eye}, is_named=False)
+            for order in self.live
+            if order.procedure and order not in changed and not any(booking.is_for(order) for booking in named)
+        ]
+
     def _values_for(self, booking: Booking, is_new: bool) -> Fields:
         if self.is_about_services and not booking.is_named:
             return {}
         values = self.stated.values | booking.eye
-        starts = {(order.date, order.time) for order in self.existing}
         # A message that only repeats the appointment's start must not gather the exams that have their own.
-        is_repeated = len(starts) > 1 and (values.get("date"), values.get("time")) == min(starts)
+        is_repeated = len(self.starts) > 1 and (values.get("date"), values.get("time")) == min(self.starts)
         if is_repeated and self.event != "S13" and not is_new:
             del values["date"], values["time"]
-        has_own_start = len(self.booked.services) > 1 or len(starts) > 1 or self.is_about_services
-        return values | booking.start if has_own_start else values
+        return values | booking.start() if self.has_own_starts else values
 
     def _update(self, order: Order, booking: Booking) -> bool:
         changes, state = self._values_for(booking, is_new=False), _state_for(order, self.state, booking)
+        if not order.eye and not order.is_changeable:
+            # It is too late to add an eye, and that must not stop the rest of the visit.
+            changes = {name: value for name, value in changes.items() if name not in booking.eye}
         is_applied = self.revision.apply(order, changes, state, self.sch, 1)
         order.refresh_from_db()
         routing.warn_if_unseen(order, self.sch, self.stations)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
 from forum.archive.indexing import Fields
-from worklist.hl7 import eyes
+from worklist.hl7 import eyes, reading
 from worklist.hl7.errors import Code
 from worklist.hl7.message import Group, Segment
 from worklist.hl7.models import AppointmentRule
@@ -31,14 +31,17 @@ class Booking:
     """One exam of an appointment, with what its own service says of it."""
 
     procedure: Procedure
-    start: Fields = field(default_factory=dict)
+    service: Segment | None = None
     eye: Fields = field(default_factory=dict)
     state: State | None = None
     # False for an exam that stays although the message does not name it.
     is_named: bool = True
 
     def is_for(self, order: Order) -> bool:
-        return order.procedure == self.procedure and self.eye.get("eye", order.eye) == order.eye
+        return order.procedure == self.procedure and order.eye in ("", self.eye.get("eye", order.eye))
+
+    def start(self) -> Fields:
+        return reading.start(self.service, 4) if self.service else {}
 
 
 def state_in(segment: Segment, field: int) -> State | None:
@@ -51,6 +54,10 @@ def state_in(segment: Segment, field: int) -> State | None:
         return None
     segment.warn(field, "This status is not known, and was taken as booked.")
     return State.SCHEDULED
+
+
+def _is_marked_as_dropped(service: Segment) -> bool:
+    return service(2).upper() == "D" or state_in(service, 10) == State.CANCELLED
 
 
 class Bookings:
@@ -67,8 +74,10 @@ class Bookings:
         # The services that neither the catalogue nor a rule knows.
         self.unknown: list[Segment] = []
         self._has_known_service = False
+        # Some senders list all services, and mark the ones that they mean.
+        drops_all = drops_its_services and not any(map(_is_marked_as_dropped, self.services))
         for service in self.services:
-            self._take(service, drops_its_services)
+            self._take(service, drops_all or _is_marked_as_dropped(service))
         kinds = [(segment, number) for name, number in _KINDS for segment in message.all(name)]
         self._of_kind = self._by_rules(kinds)
 
@@ -87,23 +96,20 @@ class Bookings:
             raise self.unknown[0].refusal(Code.TABLE_VALUE_NOT_FOUND, 3, "No appointment rule fits it.")
 
     def _take(self, service: Segment, is_dropped: bool) -> None:
-        state = state_in(service, 10)
-        is_dropped = is_dropped or service(2).upper() == "D" or state == State.CANCELLED
         # A service with a catalogue's code needs no rule.
         procedures, by_rules = list(Procedure.objects.filter(code=service(3))), self._by_rules([(service, 3)])
         if not procedures and by_rules is None:
             if not is_dropped:
                 self.unknown.append(service)
             return
-        eye, start = Stated(service.at(11)), Stated(service.at(4))
+        eye = Stated(service.at(11))
         eyes.take(eye, service, (), (11, 12))
         if not is_dropped:
             self._has_known_service = True
-            start.take_start(service, 4)
         listed = self.dropped if is_dropped else self.of_services
         for procedure in procedures + (by_rules or []):
             if not any((other.procedure, other.eye) == (procedure, eye.values) for other in listed):
-                listed.append(Booking(procedure, start.values, eye.values, state))
+                listed.append(Booking(procedure, service, eye.values, state_in(service, 10)))
 
     def _by_rules(self, places: list[tuple[Segment, int]]) -> list[Procedure] | None:
         """Return the procedures of the rules that fit a code or text in these fields, or None if no rule fits."""

@@ -63,7 +63,7 @@ def decode(data: bytes, charset_of_sender: Callable[[str], str]) -> tuple[str, s
     if not codec or codec == "cp1252":
         text, found = _utf8_or_western(data)
         return text.lstrip("\ufeff"), (codec or found) if data.isascii() else found
-    if codec.startswith(("iso8859", "cp125")) and _is_surely_utf8(data):
+    if codec.startswith(("iso8859", "cp125")) and _is_surely_utf8(data, codec):
         codec = "utf-8"
     try:
         text = data.decode(codec) if codec.startswith(_FRAGILE) else _marking_damage(data, codec)
@@ -72,9 +72,13 @@ def decode(data: bytes, charset_of_sender: Callable[[str], str]) -> tuple[str, s
     return text.lstrip("\ufeff"), codec
 
 
-def _is_surely_utf8(data: bytes) -> bool:
-    text = data.decode("utf-8", "surrogateescape")
-    return not _UNDECODED.search(text) and bool(_SIGN_OF_UTF8.search(text))
+def _is_surely_utf8(data: bytes, declared: str) -> bool:
+    """Two accented capitals may be valid UTF-8 by chance, but then not for a letter of the declared set."""
+    try:
+        data.decode("utf-8").encode(declared)
+    except UnicodeError:
+        return False
+    return not data.isascii()
 
 
 def _marking_damage(data: bytes, codec: str) -> str:

@@ -19,7 +19,7 @@ _OF_CODES = ("code", "description", "coding_scheme", *_OF_PROTOCOL)
 _IDENTIFIERS = (("accession_number", 1, 18), ("requested_procedure_id", 2, 19), ("step_id", 4, 20))
 _NAMES = ("code", "description", "protocol_code", "step_description")
 _ORDERING_TIME, _OBSERVATION_TIME = 6, 7
-_CLOCK_SKEW = timedelta(minutes=10)
+_CLOCK_SKEW = timedelta(minutes=1)
 
 
 class Exam(Stated):
@@ -42,6 +42,9 @@ class Exam(Stated):
         self.take("study_uid", request.first("ZDS"), 1)
         self._take_codes(self.obr, ipc)
         eyes.take(self, self.obr, (46, 15), further_fields=(47, 45))
+        if self.action != NEW and self.values.get("eye") == "B" and self.places["eye"] == self.obr.at(45):
+            # For billing, the orders for the two eyes may each be called bilateral.
+            del self.values["eye"], self.values["eye_text"]
         self._take_routing(ipc, is_one_of_several=len(request.all("IPC")) > 1)
         # The rest does not say which exam is meant, and so cannot stand in the way of a cancellation or a status.
         if self.action in (NEW, CHANGE):
@@ -154,7 +157,7 @@ class Exam(Stated):
             changes = self.values | {"procedure": None, "stations": ""} | self.with_site_rules()
         if self._is_no_new_start(order):
             del changes["date"], changes["time"]
-            self.obr.warn(self.places["date"][2], "It is not in the future, and was not taken as a new start.")
+            self.obr.warn(self.places["date"][2], "It seems to say when the order was made, and so did not move it.")
         # The old eye would be a guess if the pairing was one, or if the exam's new name has another.
         if "eye" not in self.values and ((is_one_of_several and not is_same_exam) or self._names_another_eye(order)):
             changes |= {"eye": "", "eye_text": ""}
@@ -169,13 +172,14 @@ class Exam(Stated):
         """Return whether the start is only an OBR-6 or OBR-7 that says when the order was entered or sent."""
         if "date" not in self.values or self.values["date"] > today() or self.values["date"] == order.date:
             return False
-        day: str = self.values["date"]
-        if self.places["date"] == self.obr.at(_ORDERING_TIME):
-            placed = orders.moment(order.created_at + _CLOCK_SKEW)
-            return (day, self.values["time"]) <= (placed["date"], placed["time"])
-        if self.places["date"] == self.obr.at(_OBSERVATION_TIME):
-            return day < today() or not statuses.is_meant_as_change(self.orc)
-        return False
+        day, time = self.values["date"], self.values["time"]
+        if self.places["date"] not in (self.obr.at(_ORDERING_TIME), self.obr.at(_OBSERVATION_TIME)):
+            return False
+        if day < today() or not statuses.is_meant_as_change(self.orc):
+            return True
+        placed = orders.moment(order.created_at + _CLOCK_SKEW)
+        is_before_placing = bool(time.strip("0")) and (day, time) <= (placed["date"], placed["time"])
+        return is_before_placing and self.places["date"] == self.obr.at(_ORDERING_TIME)
 
     def differs_from(self, order: Order) -> bool:
         """Return whether it names another kind of exam, or another eye."""

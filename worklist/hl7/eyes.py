@@ -17,11 +17,12 @@ _OPPOSITE_WORDS = {"R": {"OS", "LEFT"}, "L": {"OD", "RIGHT"}}
 def take(stated: Stated, segment: Segment, fields: tuple[int, ...], further_fields: tuple[int, ...] = ()) -> None:
     """Take the eye if it is beyond doubt. Otherwise there is none, and the technician gets the EMR's words.
 
-    The `further_fields` mostly hold other things, so they count only where they name an eye.
+    The `further_fields` mostly hold other things, so they count only if they name an eye and the others do not.
     """
     found = {field: [(_eyes_in(value), _text_of(value)) for value in segment.repeats(field)] for field in fields}
     for field in further_fields:
-        found[field] = [(_eyes_in(value), _text_of(value)) for value in segment.repeats(field) if _eyes_in(value)]
+        if not any(eyes for values in found.values() for eyes, _ in values):
+            found[field] = [(_eyes_in(value), _text_of(value)) for value in segment.repeats(field) if _eyes_in(value)]
     if not (field := next((field for field in found if found[field]), 0)):
         return
     # Two repeats may be the two eyes. Two eyes within one repeat, or in two fields, contradict each other.

@@ -30,6 +30,8 @@ class Identifier:
     is_first: bool = False
     # Whether the sender has shown that another authority than this one may be the clinic's.
     may_be_foreign: bool = False
+    # Whether its type says that it is a medical record number.
+    is_medical_record: bool = False
 
     @property
     def field(self) -> int:
@@ -62,6 +64,7 @@ def listed_in(segment: Segment, header: Segment) -> list[Identifier]:
             is_of_a_record=one(5).upper() in _RECORD_TYPES,
             kind=kind,
             segment=segment,
+            is_medical_record=one(5).upper() in ("MR", "MRN"),
         )
         for kind, field in enumerate(FIELDS[segment.name])
         for one in segment.repeats(field)
@@ -73,16 +76,20 @@ def listed_in(segment: Segment, header: Segment) -> list[Identifier]:
     if authority:
         found.sort(key=lambda one: (0, not one.is_of_a_record) if authority in one.authorities else (1, False))
     first = found[0]
-    if authority:
-        has_rival = authority not in first.authorities
-    else:
-        has_rival = any(one.issuer != first.issuer and one.is_of_a_record for one in found)
-    return [replace(first, is_first=True, may_be_foreign=bool(first.issuer) and has_rival), *found[1:]]
+    has_rival = any(_is_rival(one, first) for one in found)
+    may_be_foreign = authority not in first.authorities if authority else has_rival
+    return [replace(first, is_first=True, may_be_foreign=bool(first.issuer) and may_be_foreign), *found[1:]]
+
+
+def _is_rival(one: Identifier, first: Identifier) -> bool:
+    """Return whether a further ID may be the clinic's own number rather than the first."""
+    is_another = one.issuer not in ("", first.issuer) and one.value != first.value
+    return is_another and one.is_of_a_record and (one.is_medical_record or not first.is_medical_record)
 
 
 def may_fit_by_chance(one: Identifier, patient: Patient, traits: Fields) -> bool:
     """Return whether only the digits join another authority's number to a record that has no issuer."""
-    if not one.may_be_foreign or patient.issuer:
+    if not one.may_be_foreign or patient.issuer or not (patient.name or patient.birth_date):
         return False
     found = identity.compare(patient, traits)
     return not (found.has_evidence and found.is_plain)

@@ -148,4 +148,8 @@ def _without_a_source(person: Person, prior: Person, actor: Actor, may_merge: bo
             person.go_by(chosen)
             updates.update(patient, person, actor)
             return "The ID was already retired." if is_retired else "Updated the patient, whose own ID stays."
+    first = prior.listed[0]
+    if first.may_be_foreign and identity.sharing_id(first.value, first.issuer):
+        message = "It fits a record without an issuer, but the name does not. Send that record's name in MRG-7."
+        raise first.refusal(Code.DUPLICATE_KEY_IDENTIFIER, message)
     raise prior.chosen.refusal(Code.UNKNOWN_KEY_IDENTIFIER, "No patient has this ID.")

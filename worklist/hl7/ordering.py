@@ -78,7 +78,7 @@ def apply(message: Group, actor: Actor) -> str:
             if filler and any(order.filler_number for order in existing):
                 with_filler = [order for order in existing if order.filler_number == filler]
                 # Some senders give an order a new filler number in each message.
-                if with_filler or len(existing) > 1 or parts[0].differs_from(existing[0]):
+                if with_filler or len(existing) > 1 or parts[0].values.get("code") not in (None, existing[0].code):
                     existing = with_filler
             done += work.revise(parts, existing, is_numbered=bool(placer or filler))
     work.revision.finish()
@@ -172,6 +172,7 @@ class _Work:
         pairs = pairing.pair(exams, existing, is_numbered)
         paired = {order.pk for named in pairs.values() for order in named}
         restates_all = bool(paired) and all(order.pk in paired or order.state == State.CANCELLED for order in existing)
+        has_others = any(order.state != State.CANCELLED for order in existing)
         for exam in exams:
             if exam not in pairs:
                 may_add = exam.action == CHANGE and restates_all and self.message.first("PID")
@@ -180,6 +181,10 @@ class _Work:
                     raise exam.orc.refusal(Code.UNKNOWN_KEY_IDENTIFIER, 2, reason)
                 yield self._add(exam, existing[0])
             for order in pairs.get(exam, ()):
+                # It may also mean that an open exam is to become this one, so it must not pass in silence.
+                if exam.action == CHANGE and order.state == State.CANCELLED and has_others:
+                    self.revision.pass_over(order, exam.orc, 2, "The exam that it names is cancelled.")
+                    continue
                 yield from self._revise_one(exam, order, is_one_of_several=len(exams) > 1)
 
     def _revise_one(self, exam: Exam, order: Order, is_one_of_several: bool) -> Iterator[str]:

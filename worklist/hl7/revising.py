@@ -31,7 +31,7 @@ class Revision:
         except WrongState as error:
             if _OF_THE_EXAM & orders.differences(order, changes or {}).keys():
                 raise
-            self._passed_over.append((order, segment, field, str(error)))
+            self.pass_over(order, segment, field, str(error))
             return False
         if order.is_cancellable or order.state == State.CANCELLED:
             self.count_as_open(order)
@@ -49,6 +49,9 @@ class Revision:
             orders.change(order, changes, self._actor)
         if state:
             progress.set_status(Order(pk=order.pk), state, self._actor)
+
+    def pass_over(self, order: Order, segment: Segment, field: int, reason: str) -> None:
+        self._passed_over.append((order, segment, field, reason))
 
     def count_as_open(self, order: Order) -> None:
         self._reached.update(_visits_of(order))

@@ -25,8 +25,8 @@ def differs_under_a_further_id(patient: Patient, stated: Stated) -> bool:
     if not stated.chosen.is_first:
         return bool(found.differences)
     # Twins may share a family's insurance number, and then only their other IDs tell them apart.
-    ours, theirs = (set(ids.split("\\")) - {""} for ids in (patient.other_ids, stated.values.get("other_ids", "")))
-    has_other_ids = bool(ours and theirs) and ours.isdisjoint(theirs)
+    ours = set(patient.other_ids.split("\\")) - {""}
+    has_other_ids = stated.chosen.may_be_foreign and bool(ours) and ours.isdisjoint(one.value for one in stated.listed)
     return has_other_ids and traits.DIFFERENT in (found.given, found.birth_date, found.sex)
 
 

@@ -98,8 +98,7 @@ def test_a_new_name_with_another_eye_clears_the_old_eye(emr):
 def test_a_change_to_a_cancelled_exam_does_not_take_over_its_sibling(emr, action, sibling):
     send(emr, "NW", f"OCT/R {sibling}")
     send(emr, "CA", "OCT/R")
-    moved = segment("OBR", f4="OCT", f36="203001051030", f46="R")
-    assert (emr.send("ORM^O01", PID, f"ORC|{action}|N1", moved), scheduled()) == ("AE 206 ORC-2", sibling)
+    assert (send(emr, action, "OCT/R"), scheduled()) == ("AE 206 ORC-2", sibling)
 
 
 @pytest.mark.parametrize(
@@ -141,7 +140,10 @@ def test_a_name_that_contradicts_the_stated_eye_leaves_the_order_without_one(emr
     assert scheduled() == "X/" and "the other eye" in log()
 
 
-@pytest.mark.parametrize(("fields", "eye"), [({"f45": "26~LT"}, "L"), ({"f47": "OD"}, "R"), ({"f45": "26"}, "")])
+@pytest.mark.parametrize(
+    ("fields", "eye"),
+    [({"f45": "26~LT"}, "L"), ({"f47": "OD"}, "R"), ({"f45": "26"}, ""), ({"f45": "50", "f46": "R"}, "R")],
+)
 def test_the_eye_may_be_a_modifier_or_the_fillers_remark(emr, fields, eye):
     emr.send("ORM^O01", PID, "ORC|NW|N1", segment("OBR", f4="OCT", **fields))
     assert Order.objects.values_list("eye", "eye_text").get() == (eye, "")
@@ -153,3 +155,10 @@ def test_a_change_that_restates_a_cancelled_exam_moves_the_open_one(emr):
     moved = [segment("OBR", f4=code, f7="203001051030") for code in ("OCT", "FIELD")]
     assert emr.send("ORM^O01", PID, "ORC|XO|N1", *moved) == "AA" and "stays as it is" in log()
     assert (scheduled(), Order.objects.get(code="FIELD").date) == ("FIELD/", "20300105")
+
+
+def test_a_change_with_a_new_filler_number_corrects_the_eye_but_a_billing_modifier_does_not(emr):
+    emr.send("ORM^O01", PID, "ORC|NW|N1|F1", segment("OBR", f4="OCT", f46="R"))
+    for fields in ({"f46": "L"}, {"f45": "50"}):
+        assert emr.send("ORM^O01", PID, "ORC|XO|N1|F2", segment("OBR", f4="OCT", **fields)) == "AA"
+        assert scheduled() == "OCT/L"

@@ -145,7 +145,7 @@ def test_a_merge_whose_meaning_is_not_plain_changes_nothing(emr, api, zoe, segme
 def test_a_merge_does_not_take_a_stranger_whose_id_equals_a_regional_number(emr, api, authority, prior):
     Sender.objects.create(application="EMR", authority=authority)
     put(image(PatientID="R1", PatientName="Smith^John", PatientBirthDate="19400101", PatientSex="M"))
-    assert emr.send("ADT^A40", pid(REGIONAL_FIRST), f"MRG|{prior}") == "AE 204 MRG-1"
+    assert emr.send("ADT^A40", pid(REGIONAL_FIRST), f"MRG|{prior}") == "AE 205 MRG-1"
     assert emr.send("ORM^O01", pid("R1^^^REGION~P1^^^CLINIC", ""), *ORDER)[:2] == "AE"
     assert of_patients(api, "name") == {"R1": "Smith^John"} and not of_orders(api, "id")
 
@@ -161,3 +161,14 @@ def test_a_regional_id_that_is_too_long_does_not_stop_a_known_patients_order(emr
     assert emr.send("ORM^O01", pid(f"{'9' * 70}^^^REGION~P1^^^CLINIC"), *ORDER) == "AA"
     assert emr.send("ADT^A04", pid(f"{'8' * 70}^^^REGION~P2^^^CLINIC")) == "AE 102 PID-3"
     assert of_orders(api, "patient_id") == ["P1"]
+
+
+def test_a_new_account_number_does_not_hold_up_a_plain_correction(emr, api):
+    emr.send("ORM^O01", pid("P1^^^CLINIC^MR~V1^^^BILLING^AN", "Miller^Kathrine||19600214"), *ORDER)
+    assert emr.send("ADT^A08", pid("P1^^^CLINIC^MR~V2^^^BILLING^AN", "Miller^Katherine||19600214")) == "AA"
+
+
+def test_a_record_with_nothing_but_an_id_is_reached_by_the_first_of_several(emr, api):
+    put(image(PatientName="", PatientBirthDate=""))
+    assert emr.send("ADT^A08", pid("P1^^^CLINIC~E1^^^REGION")) == "AA"
+    assert of_patients(api, "name") == {"P1": "Müller^Zoë"}

@@ -118,7 +118,8 @@ def test_a_day_without_a_time_is_not_moved_by_its_zone_and_a_month_is_no_start(e
 @pytest.mark.parametrize(
     ("control", "obr", "day"),
     [
-        ("XO", {"f6": "TODAY"}, DAY[:8]),
+        ("XO", {"f6": "TODAY000001"}, DAY[:8]),
+        ("XO", {"f6": "TODAY"}, "TODAY"),
         ("XO", {"f6": PAST}, DAY[:8]),
         ("XO", {"f7": PAST}, DAY[:8]),
         ("RL", {"f7": "TODAY"}, DAY[:8]),

@@ -66,3 +66,27 @@ def test_a_service_has_its_own_status(emr, status, state):
     send(emr, "S12", "AIS|1||OCT", "AIS|2||FUNDUS")
     assert send(emr, "S14", segment("AIS", f3="OCT", f10=status), "AIS|2||FUNDUS", f25="Booked") == "AA"
     assert dict(Order.objects.values_list("code", "state")) == {"OCT": state, "FUNDUS": "scheduled"}
+
+
+@pytest.mark.parametrize("event", ["S12", "S13", "S14"])
+def test_all_exams_move_to_an_earlier_day(emr, catalogue, event):
+    AppointmentRule.objects.create(code="RETINA").procedures.set(catalogue)
+    send(emr, "S12", f7="RETINA")
+    send(emr, "S15")
+    send(emr, "S12", f7="RETINA", f11=f"^^^{SIXTH}")
+    assert send(emr, event, f7="RETINA") == "AA" and scheduled() == ["FUNDUS/ 05", "OCT/ 05"]
+
+
+def test_an_s19_changes_the_eye_and_revives_nothing(emr):
+    right, left = (segment("AIS", f3="OCT", f11=eye) for eye in "RL")
+    send(emr, "S12", right, "AIS|2||FUNDUS")
+    assert send(emr, "S19", left) == "AA" and scheduled() == ["FUNDUS/ 05", "OCT/L 05"]
+    send(emr, "S15")
+    assert send(emr, "S19", left) == "AE 204 SCH-1" and scheduled() == []
+
+
+def test_an_s20_that_marks_one_of_its_services_drops_that_one(emr):
+    send(emr, "S12", "AIS|1||OCT|1030")
+    send(emr, "S18", "AIS|2||FUNDUS")
+    assert send(emr, "S20", segment("AIS", f2="D", f3="OCT", f11="R"), "AIS|2||FUNDUS") == "AA"
+    assert scheduled() == ["FUNDUS/ 05"] and Order.objects.count() == 2

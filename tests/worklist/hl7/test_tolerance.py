@@ -105,6 +105,7 @@ def test_a_line_break_in_a_note_is_text(emr, api, line_end):
         ("", "RENÉ’S^Zoë", "cp1252", b""),
         ("8859/1", "Müller^Zoë", "utf-8", b"\xe2\x82"),
         ("8859/15", "Müller^Zoë", "utf-8", b""),
+        ("8859/2", "ZIÓŁKOWSKI^MATÚŠ", "iso8859-2", b""),
         ("8859/2", "Wałęsa^Łucja", "iso8859-2", b""),
         ("UNICODE UTF-8", "Wałęsa^Łucja", "utf-8", b"\xa4 1"),
         ("Windows-1251", "Иванов^Юрий", "cp1251", b"\x98"),
