@@ -98,7 +98,7 @@ def name_without_escapes(value: bytes) -> str:
     if not latin.isascii() or not _EVERYDAY_PAIRS.fullmatch(rest):
         return ""
     kanji = _with_delimiters(rest, _KANJI, _NAME_DELIMITERS)
-    return latin.decode() + kanji if kanji else ""
+    return latin.decode() + kanji if unescaped_text.is_usual_name(kanji) else ""
 
 
 def _high_text(run: bytes, codecs: Sequence[str]) -> str:

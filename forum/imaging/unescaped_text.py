@@ -99,8 +99,13 @@ def _is_likely_euc(value: bytes) -> bool:
         return False
     if b"^" not in value or _NO_KATAKANA_NAME.search(value.decode("cp932", "replace")):
         return True
-    kanji = [character for character in value.decode("euc_jp", "replace") if not character.isascii()]
-    return 2 * sum(character in _KANJI_OF_NAMES or character < "一" for character in kanji) > len(kanji)
+    return is_usual_name(value.decode("euc_jp", "replace"))
+
+
+def is_usual_name(text: str) -> bool:
+    """Return whether most of the Japanese characters are kana, or kanji that many names have."""
+    japanese = [character for character in text if not character.isascii()]
+    return 2 * sum(character in _KANJI_OF_NAMES or character < "一" for character in japanese) > len(japanese)
 
 
 def _whole(value: bytes, codec: str) -> str | None:

@@ -85,6 +85,7 @@ WRITTEN = [
     (JAPANESE, b"Yamada^Taro=%s^%s" % (jis("山田"), jis("太郎")), "Yamada^Taro=山田^太郎"),
     (JAPANESE, b"%s^%s" % (jis("山田"), jis("太郎")), "山田^太郎"),
     (JAPANESE, b"DOLE^JANE", "DOLE^JANE"),
+    (JAPANESE, b"ABE^KEN;", "ABE^KEN;"),
     (JAPANESE, b"Test#1^Taro", "Test#1^Taro"),
     (JAPANESE, b"\x1b$B" + jis("山田") + b"*", "山田*"),
     (JAPANESE, "Müller^Zoë".encode(), "Müller^Zoë"),

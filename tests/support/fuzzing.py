@@ -124,6 +124,7 @@ def metadata(data):
 
 def streams(data):
     codestreams.header_of(data)
+    codestreams.is_whole_jpeg(data)
     mp4.video_track(Bulk(BytesSource(data), 0, len(data)))
     with suppress(multipart.Malformed, Problem):
         list(compression.Unpacker(1 << 20).unpacked([data[:20], data[20:]]))
@@ -197,6 +198,8 @@ def _messages():
     statuses = ["ORC|HD|N1", "ORC|RL|N1", "ORC|XO|N1|||IP", "OBR|1|||OCT", steps[0], "ORC|SC|N1|||CM"]
     yield emr.message("OMI^O23", listed, "ORC|NW|N1", "OBR|1|||OCT|||203001051015", *steps, *statuses).encode()
     yield emr.message("SIU^S12", "SCH|1|2|||||OCT||||^^^202601051015", emr.PID, "AIS|1||OCT|202601051015").encode()
+    services = ["AIS|1|A|OCT-MACULA|202601051015|||||||OD", "AIS|2|D|FUNDUS|||||||Waitlist"]
+    yield emr.message("SIU^S18", "SCH|1||||||||||^^^202601051015", emr.PID, *services).encode()
 
 
 def _association():
