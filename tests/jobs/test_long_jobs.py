@@ -67,7 +67,10 @@ def test_a_worker_whose_job_hangs_is_ended_and_the_job_runs_again(add_job, monke
         process = multiprocessing.get_context("fork").Process(target=runner.run, args=[job.pk, 0], daemon=True)
         process.start()
     process.join(60)
-    assert process.exitcode == 1 and "in wait_for_ever" in capfd.readouterr().err
+    log = capfd.readouterr().err
+    assert "Timeout (0:00:00.3" in log
+    # Python lists the stacks without the GIL, and may crash on that of the thread which renews the lease so often here.
+    assert process.exitcode == -signal.SIGSEGV or (process.exitcode == 1 and "in wait_for_ever" in log)
     monkeypatch.setitem(queue.handlers, "test", lambda job: None)
     run_jobs(waiting_too=True)
     assert Job.objects.values_list("state", "attempts").get() == ("done", 2)
