@@ -24,7 +24,7 @@ with atheris.instrument_imports(include=["forum", "worklist", "dicomweb", "dimse
     import django
 
     django.setup()
-    from forum.migrating import migrate
+    from forum.db.upgrade import migrate
     from tests.support.fuzzing import TARGETS
 
 migrate()

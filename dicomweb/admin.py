@@ -1,6 +1,6 @@
 from django.contrib import admin
 
 from dicomweb.models import WebSettings
-from forum.admin_bases import SingletonAdmin
+from forum.access.admin_bases import SingletonAdmin
 
 admin.site.register(WebSettings, SingletonAdmin)

@@ -13,17 +13,17 @@ from dicomweb import accept, endpoints, multipart, resources
 from dicomweb.accept import OCTETS, Offer, Wish
 from dicomweb.endpoints import Problem
 from dicomweb.multipart import Part
-from forum import responses
 from forum.archive import contents
 from forum.archive.contents import Image, Stream
 from forum.archive.models import Instance
-from forum.batches import in_batches
+from forum.db.batches import in_batches
 from forum.imaging import charsets, decompression, kinds, syntaxes, tags, uids, vrs
 from forum.imaging.dataset import Bulk, DataSet, items
 from forum.imaging.errors import Undecodable
 from forum.imaging.kinds import Kind
 from forum.imaging.recoding import MAX_RECODED_VALUE
-from forum.responses import Chunks
+from forum.web import responses
+from forum.web.responses import Chunks
 
 MAX_FRAMES = 10_000
 VIDEO_TYPES = ("video/mp4", "video/mpeg", "video/mp2t")

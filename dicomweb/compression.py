@@ -11,7 +11,7 @@ from dicomweb import accept
 from dicomweb.endpoints import Problem
 from dicomweb.multipart import READ_SIZE, Malformed
 from forum.imaging.part10 import INFLATED_ALLOWANCE, MAX_INFLATION
-from forum.responses import Chunks
+from forum.web.responses import Chunks
 
 # The `wbits` that make zlib write each, in our order of preference.
 _CODINGS = {"gzip": 16 + zlib.MAX_WBITS, "deflate": zlib.MAX_WBITS}

@@ -12,13 +12,12 @@ from django.http import HttpRequest, HttpResponse
 from django.http.response import HttpResponseBase
 from django.views.decorators.csrf import csrf_exempt
 
-from forum import body_limits
 from forum.access.audit import Actor
 from forum.access.models import Door
 from forum.access.roles import Ability, abilities_of
 from forum.archive.errors import InvalidValue, NoFittingSyntax, Unavailable
 from forum.imaging.errors import NoSuchFrame, Undecodable
-from forum.viewer import links
+from forum.web import body_limits, links
 
 logger = logging.getLogger(__name__)
 

@@ -3,7 +3,7 @@ import re
 from django.core.exceptions import ValidationError
 from django.db import models
 
-from forum.singleton import Singleton
+from forum.db.singleton import Singleton
 
 
 def validate_origins(text: str) -> None:

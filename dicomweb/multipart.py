@@ -8,8 +8,8 @@ from typing import NamedTuple
 from django.http import HttpResponse, StreamingHttpResponse
 from django.http.response import HttpResponseBase
 
-from forum import responses
-from forum.responses import Chunks
+from forum.web import responses
+from forum.web.responses import Chunks
 
 # What gunicorn receives at once. With less, it copies the rest again and again.
 READ_SIZE = 1 << 20

@@ -7,13 +7,14 @@ from json import dumps
 from django.http import HttpRequest
 from django.http.response import HttpResponseBase
 
-from dicomweb import answers, dicom_json, endpoints, parameters
+from dicomweb import dataset_responses, dicom_json, endpoints, parameters
 from forum.access import audit
-from forum.archive import indexing, levels, matching, query, thumbnails
+from forum.archive import indexing, thumbnails
 from forum.archive.attributes import ATTRIBUTES, Level
 from forum.archive.models import Instance
-from forum.archive.query import Matches
-from forum.imaging import selection, tags
+from forum.archive.querying import levels, matching, query
+from forum.archive.querying.query import Matches
+from forum.imaging import return_keys, tags
 from forum.imaging.dataset import DataSet, raw
 from forum.nodes.models import NetworkSettings
 
@@ -40,7 +41,7 @@ _text_member = lru_cache(maxsize=2048)(dicom_json.text_member)
 
 
 def search(request: HttpRequest, level: Level, study: str = "", series: str = "") -> HttpResponseBase:
-    kind = answers.media_type(request)
+    kind = dataset_responses.media_type(request)
     keys, wants_all = parameters.search_keys(request.GET)
     fuzzy = parameters.option(request.GET, "fuzzymatching").lower() == "true"
     ignored, asked = query.unmatched_keys(level, keys), set(keys)
@@ -67,7 +68,7 @@ def search(request: HttpRequest, level: Level, study: str = "", series: str = ""
 
     base = endpoints.base_url(request)
     found = _objects(matches, level, base, asked, wants_all)
-    response = answers.many(found if matches.header_keys else list(found), kind)
+    response = dataset_responses.many(found if matches.header_keys else list(found), kind)
     warnings = ["There are additional results that can be requested"] * matches.truncated
     warnings += [f"{tags.describe(tag)} cannot be matched on, and was ignored" for tag in ignored[:20]]
     for name in ("emptyvaluematching", "multiplevaluematching"):
@@ -85,14 +86,14 @@ def _objects(matches: Matches, level: Level, base: str, asked: set[int], wants_a
         tags.SPECIFIC_CHARACTER_SET: dicom_json.text_member(tags.SPECIFIC_CHARACTER_SET, "CS", "ISO_IR 192"),
     }
     # A key that leads into a sequence gets the matching items whole.
-    return_keys = {
-        tag: ("SQ", []) if key[0] == "SQ" and selection.has_value(key) else key
+    header_keys = {
+        tag: ("SQ", []) if key[0] == "SQ" and return_keys.has_value(key) else key
         for tag, key in matches.header_keys.items()
     }
     for start in range(0, len(matches.rows), HEADERS_AT_ONCE):
         batch = matches.rows[start : start + HEADERS_AT_ONCE]
         instance_keys = (row[-1] for row in batch)
-        headers = query.headers(instance_keys, return_keys, matches.matcher) if return_keys else {}
+        headers = query.headers(instance_keys, header_keys, matches.matcher) if header_keys else {}
         icons = thumbnails.icons(headers) if _ICON in asked else {}
         syntaxes = {}
         if _SYNTAX in asked and level == Level.IMAGE:
@@ -103,7 +104,7 @@ def _objects(matches: Matches, level: Level, base: str, asked: set[int], wants_a
                 header = indexing.read_header(headers[row[-1]])
                 header |= {_ICON: ("SQ", [icons[row[-1]]])} if row[-1] in icons else {}
                 header |= {_SYNTAX: ("UI", syntaxes[row[-1]].encode())} if row[-1] in syntaxes else {}
-                answer = _selected(return_keys, header, asked)
+                answer = _selected(header_keys, header, asked)
                 if wants_all:
                     answer |= {tag: element for tag, element in header.items() if levels.of(tag) <= level}
                 members = dicom_json.members(answer)
@@ -119,7 +120,7 @@ def _objects(matches: Matches, level: Level, base: str, asked: set[int], wants_a
 
 def _selected(keys: DataSet, header: DataSet, asked: set[int]) -> DataSet:
     """The usual attributes only come if the instance has them. A private one without its creator goes by its tag."""
-    answer = selection.select({tag: key for tag, key in keys.items() if tag in asked or tag in header}, header)
+    answer = return_keys.select({tag: key for tag, key in keys.items() if tag in asked or tag in header}, header)
     for tag in filter(tags.is_private, keys):
         creator = tag & 0xFFFF0000 | (tag & 0xFF00) >> 8
         if not raw(keys, creator) and not tags.is_private_creator(tag):

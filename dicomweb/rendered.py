@@ -15,7 +15,6 @@ from dicomweb import accept, bulk, endpoints, multipart, parameters, resources, 
 from dicomweb.accept import DICOM, Offer
 from dicomweb.endpoints import Problem
 from dicomweb.multipart import Part
-from forum import responses
 from forum.access.models import Action
 from forum.archive import contents, outgoing, thumbnails
 from forum.archive.models import Instance
@@ -23,6 +22,7 @@ from forum.imaging import rendering, reports
 from forum.imaging.errors import Undecodable
 from forum.imaging.kinds import Kind
 from forum.imaging.rendering import View
+from forum.web import responses
 
 # Of a study or a series, so many are tried for a thumbnail.
 MAX_CANDIDATES = 20

@@ -7,22 +7,22 @@ from contextlib import ExitStack, suppress
 from django.http import HttpRequest
 from django.http.response import HttpResponseBase
 
-from dicomweb import accept, answers, endpoints, request_parts
-from dicomweb.assembling import Assembled, Assembly
+from dicomweb import accept, dataset_responses, endpoints, stow_parts
 from dicomweb.endpoints import Problem
 from dicomweb.multipart import Malformed
-from dicomweb.request_parts import Role
-from dicomweb.spool import Spool
+from dicomweb.stow_assembly import Assembled, Assembly
+from dicomweb.stow_parts import Role
 from dicomweb.stow_results import Results
-from forum import body_limits
+from dicomweb.stow_spool import Spool
 from forum.archive import errors
-from forum.archive.files import Incoming
 from forum.archive.ingest import Intake
 from forum.archive.models import StorageSettings
+from forum.archive.storage.files import Incoming
 from forum.imaging import part10
 from forum.imaging.dataset import DataSet
 from forum.imaging.errors import Unreadable
 from forum.nodes.models import DuplicatePolicy
+from forum.web import body_limits
 
 MAX_MULTIPART_MB = 64 * 1024
 
@@ -96,7 +96,7 @@ def _largest_body(request: HttpRequest) -> int:
 def _take_all(request: HttpRequest, study: str, batch: _Batch, spool: Spool) -> None:
     """Files are stored as they arrive. Metadata waits for the end, so that a cut never passes for the last frame."""
     assembly = Assembly(spool, study)
-    for part in request_parts.of(request, spool, _largest_body(request)):
+    for part in stow_parts.of(request, spool, _largest_body(request)):
         if part.role == Role.FILE:
             batch.take(part.body, {})
         else:
@@ -107,7 +107,7 @@ def _take_all(request: HttpRequest, study: str, batch: _Batch, spool: Spool) -> 
 
 @body_limits.takes_uploads(_largest_body)
 def store(request: HttpRequest, study: str = "", **_: object) -> HttpResponseBase:
-    kind, base = answers.single_media_type(request), endpoints.base_url(request)
+    kind, base = dataset_responses.single_media_type(request), endpoints.base_url(request)
     with ThreadPoolExecutor(1) as storing, ExitStack() as stack:
         batch = _Batch(request, study, storing)
         results = batch.results
@@ -122,4 +122,4 @@ def store(request: HttpRequest, study: str = "", **_: object) -> HttpResponseBas
     if not (results.stored or results.failed or results.other_failures):
         raise Problem(400, "The body holds no object.")
     status, text = results.answer(base)
-    return answers.one(text, kind, status, f"{base}/studies")
+    return dataset_responses.one(text, kind, status, f"{base}/studies")

@@ -10,7 +10,7 @@ from forum.archive import errors
 from forum.archive.attributes import STORED, Level
 from forum.archive.ingest import Receipt
 from forum.archive.models import Patient
-from forum.imaging import charsets, composing, tags
+from forum.imaging import builder, charsets, tags
 from forum.imaging.dataset import DataSet
 from forum.imaging.errors import Undecodable, Unreadable
 
@@ -32,7 +32,7 @@ _REASONS: dict[type[Exception], int] = {
 
 
 def _members(**values: object) -> Members:
-    return dicom_json.members(composing.dataset(values), inherited=charsets.named(charsets.UTF8))
+    return dicom_json.members(builder.dataset(values), inherited=charsets.named(charsets.UTF8))
 
 
 def _coerced(receipt: Receipt, patient: Patient | None) -> DataSet:
@@ -44,7 +44,7 @@ def _coerced(receipt: Receipt, patient: Patient | None) -> DataSet:
     for attribute in STORED[Level.PATIENT] if patient else ():
         if receipt.stated[attribute.field] not in ("", getattr(patient, attribute.field)):
             changed[attribute.keyword] = receipt.stated[attribute.field]
-    return composing.dataset(changed)
+    return builder.dataset(changed)
 
 
 class Results:

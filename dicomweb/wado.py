@@ -9,19 +9,19 @@ from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.http.response import HttpResponseBase
 
-from dicomweb import accept, answers, bulk, dicom_json, endpoints, multipart, resources
+from dicomweb import accept, bulk, dataset_responses, dicom_json, endpoints, multipart, resources
 from dicomweb.accept import DICOM, Offer, Wish
 from dicomweb.endpoints import Problem
 from dicomweb.multipart import Part
-from forum import responses
 from forum.access.models import Action
 from forum.archive import indexing, outgoing
 from forum.archive.errors import NoFittingSyntax
 from forum.archive.models import Instance
-from forum.batches import in_batches
+from forum.db.batches import in_batches
 from forum.imaging import charsets, frames, syntaxes, tags, uids, vrs
 from forum.imaging.dataset import DataSet, unsigned_short
-from forum.responses import Chunks
+from forum.web import responses
+from forum.web.responses import Chunks
 
 _AVAILABLE_SYNTAX = tags.named("AvailableTransferSyntaxUID")
 _SAMPLES, _PLANAR = tags.named("SamplesPerPixel"), tags.named("PlanarConfiguration")
@@ -112,14 +112,14 @@ def retrieve(request: HttpRequest, study: str, series: str = "", instance: str =
 
 
 def metadata(request: HttpRequest, study: str, series: str = "", instance: str = "") -> HttpResponseBase:
-    kind = answers.single_media_type(request) if instance else answers.media_type(request)
+    kind = dataset_responses.single_media_type(request) if instance else dataset_responses.media_type(request)
     base = endpoints.base_url(request)
     instances, version = resources.many(request, study, series, instance)
 
     def respond() -> HttpResponseBase:
-        if kind == answers.XML:
-            return answers.one(next(_described(instances, base), "{}"), kind, 200)
-        return answers.many(_described(instances, base), kind, base)
+        if kind == dataset_responses.XML:
+            return dataset_responses.one(next(_described(instances, base), "{}"), kind, 200)
+        return dataset_responses.many(_described(instances, base), kind, base)
 
     return responses.cached(request, version, respond)
 

@@ -9,7 +9,7 @@ from contextlib import closing
 
 from django.db import Error
 
-from dimse_gateway import admission, association_items, negotiation, records, sop_classes, statuses
+from dimse_gateway import admission, association_items, association_log, negotiation, sop_classes, statuses
 from dimse_gateway.admission import Rejected
 from dimse_gateway.association import Association
 from dimse_gateway.channel import Channel, Message
@@ -18,14 +18,15 @@ from dimse_gateway.link.models import Station
 from dimse_gateway.services import commitment, find, performed_step, retrieve, storage, verification, worklist
 from dimse_gateway.statuses import Failure
 from dimse_gateway.transport import AbortReason, Ended, Pdu, PeerGone, Transport, Violation, pdu
-from forum import pool, prepared, tls
 from forum.access.audit import Actor
 from forum.access.models import Door
-from forum.archive import live_index
 from forum.archive.errors import NotLive
 from forum.archive.ingest import Intake
+from forum.archive.storage import live_index
+from forum.db import pool, prepared
 from forum.nodes.models import NetworkSettings, Node
-from forum.thread_server import plain_address
+from forum.server import tls
+from forum.server.thread_server import plain_address
 
 logger = logging.getLogger(__name__)
 
@@ -59,7 +60,7 @@ class Acceptor:
             self._socket = tls.accepted(self._socket, Acceptor.connect_timeout)
         except OSError as error:
             if isinstance(error, ssl.SSLError):
-                records.refused("", self.address, tls.words_for(error))
+                association_log.refused("", self.address, tls.words_for(error))
             return
         self._transport = Transport(self._socket, Acceptor.connect_timeout, self._stopping)
         try:
@@ -113,7 +114,7 @@ class Acceptor:
             if released:
                 self._transport.send(pdu(Pdu.RELEASE_RP))
         except Rejected as rejection:
-            records.refused(calling, self.address, str(rejection))
+            association_log.refused(calling, self.address, str(rejection))
             self._transport.send(pdu(Pdu.ASSOCIATE_RJ, bytes((0, *rejection.codes))))
 
     def _is_local(self) -> bool:
@@ -121,7 +122,7 @@ class Acceptor:
 
     def _associate(self, request: bytes, node: Node, called: str, settings: NetworkSettings, intake: Intake) -> bool:
         """Whether it ended with the peer asking for release."""
-        record = records.Record(node.ae_title, called, self.address)
+        record = association_log.Record(node.ae_title, called, self.address)
         permissions = frozenset(name for name in sop_classes.PERMISSIONS if getattr(node, name))
         fixed, items = request[: negotiation.FIXED_PART], request[negotiation.FIXED_PART :]
         self._transport.timeout = settings.network_timeout
@@ -129,7 +130,7 @@ class Acceptor:
             with _negotiating:
                 agreement = negotiation.negotiate(items, permissions, self._held)
             record.implementation = agreement.peer_implementation
-            for rejection in agreement.rejections[: records.MAX_NOTES // 2]:
+            for rejection in agreement.rejections[: association_log.MAX_NOTES // 2]:
                 record.note(rejection)
             self._transport.send(pdu(Pdu.ASSOCIATE_AC, b"\0\1" + fixed[2:] + agreement.reply))
             channel = Channel(self._transport, agreement.contexts, agreement.peer_max_length)
@@ -149,7 +150,7 @@ class Acceptor:
 
 
 def _title(field: bytes) -> str:
-    return records.printable(association_items.text(field))
+    return association_log.printable(association_items.text(field))
 
 
 def _serve(association: Association, request: Message) -> None:

@@ -12,14 +12,14 @@ from django.utils.html import format_html, format_html_join
 from django.utils.text import Truncator
 from django.views.decorators.http import require_POST
 
-from dimse_gateway import calls
-from dimse_gateway.dialing import CallFailed
+from dimse_gateway import scu
 from dimse_gateway.models import AssociationRecord, RefusedCaller
+from dimse_gateway.requestor import CallFailed
+from forum.access.admin_bases import ReadOnlyAdmin, change_url, row_button
 from forum.access.audit import Actor
 from forum.access.models import Action, Door
-from forum.admin_bases import ReadOnlyAdmin, change_url, row_button
+from forum.archive.identity import auditing
 from forum.nodes.models import Node
-from forum.viewer import auditing
 
 # The note on a query that matched nothing quotes its keys.
 _PATIENT_KEY = re.compile(r"\b(PatientName|PatientID)\b[^=,]*=([^,]*)")
@@ -29,7 +29,7 @@ _PATIENT_KEY = re.compile(r"\b(PatientName|PatientID)\b[^=,]*=([^,]*)")
 def echo(request: HttpRequest, node_key: int) -> HttpResponse:
     node = get_object_or_404(Node, pk=node_key)
     try:
-        calls.echo(node)
+        scu.echo(node)
     except CallFailed as error:
         messages.error(request, str(error))
     else:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from forum.nodes.models import NetworkSettings, Node
-from forum.thread_server import plain_address
+from forum.server.thread_server import plain_address
 
 # Result, source and reason of an A-ASSOCIATE-RJ (PS3.8 table 9-21).
 CALLING_TITLE_UNKNOWN = (1, 1, 3)

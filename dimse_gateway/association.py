@@ -4,11 +4,11 @@ from collections import deque
 from dataclasses import dataclass, field
 
 from dimse_gateway import commands
+from dimse_gateway.association_log import Record
 from dimse_gateway.channel import Buffer, Channel, Context, Message, Sink
 from dimse_gateway.commands import RESPONSE, Command, Operation
-from dimse_gateway.records import Record
+from dimse_gateway.incoming_dataset import Upload
 from dimse_gateway.transport import Violation
-from dimse_gateway.upload import Upload
 from forum.access.audit import Actor
 from forum.archive.ingest import Intake
 from forum.imaging import parser

@@ -7,7 +7,7 @@ from typing import Any
 
 from pynetdicom import pdu_primitives as primitives
 
-from dimse_gateway import association_items, records, sop_classes
+from dimse_gateway import association_items, association_log, sop_classes
 from dimse_gateway.association_items import ACCEPTED, ContextItem, Item, Items, Roles, encode, encode_for_class
 from dimse_gateway.channel import Context
 from dimse_gateway.commands import Operation
@@ -80,12 +80,12 @@ def negotiate(items: bytes, permissions: frozenset[str], held: Kinds) -> Agreeme
     options = _options(request, {context.abstract_syntax: context for context in contexts.values()})
     # Some instruments expect the sub-items in the order of their types.
     reply += encode(Item.USER_INFORMATION, b"".join(sorted(identity + options, key=lambda item: item[0])))
-    implementation = records.printable(request.implementation_version or request.implementation_class)[:64]
+    implementation = association_log.printable(request.implementation_version or request.implementation_class)[:64]
     return Agreement(contexts, request.max_length, implementation, tuple(dict.fromkeys(rejections)), reply)
 
 
 def _shown(uid: str) -> str:
-    return records.printable(uids.name(uid))[:128]
+    return association_log.printable(uids.name(uid))[:128]
 
 
 def _is_get(sop_class: str) -> bool:

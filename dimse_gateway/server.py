@@ -6,10 +6,10 @@ from contextlib import suppress
 
 from dimse_gateway.acceptor import Acceptor
 from dimse_gateway.models import Gateway
-from forum import pool, writer
-from forum.archive import files
+from forum.archive.storage import files
+from forum.db import pool, writer
 from forum.nodes.models import NetworkSettings
-from forum.thread_server import ThreadServer
+from forum.server.thread_server import ThreadServer
 
 # Connections that have not been admitted yet. One noisy address cannot take every place.
 MAX_STRANGERS = 1024

@@ -1,6 +1,6 @@
 from django.apps import AppConfig
 
-from forum import tls
+from forum.server import tls
 
 
 class ForumConfig(AppConfig):

@@ -6,23 +6,19 @@ import gc
 import os
 import signal
 import socket
-from collections.abc import Iterable
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any
 
 from django.conf import settings
 from django.core.management import BaseCommand, CommandError, CommandParser
 from django.db import DatabaseError, InterfaceError, connection
-from rich.console import Console
-from rich.progress import track
 
-from forum import installation, listening
 from forum.archive import signals
 from forum.archive.errors import NotLive, StoreAway
-from forum.migrating import migrate
-from forum.thread_server import ThreadServer
-
-T = TypeVar("T")
+from forum.archive.storage import installation
+from forum.db.upgrade import migrate
+from forum.server import sockets
+from forum.server.thread_server import ThreadServer
 
 
 class ForumCommand(BaseCommand):
@@ -63,11 +59,6 @@ class ForumCommand(BaseCommand):
         return False
 
 
-def with_progress(things: Iterable[T], what: str, total: int) -> Iterable[T]:
-    console = Console(stderr=True)
-    return track(things, what, total, console=console, disable=not console.is_terminal)
-
-
 @cache
 def _running_lock() -> int:
     os.set_inheritable(descriptor := os.open(settings.DATA_DIR / "running.lock", os.O_RDWR | os.O_CREAT, 0o600), True)
@@ -94,16 +85,16 @@ class ListenerCommand(ForumCommand):
     def add_arguments(self, parser: CommandParser) -> None:
         parser.add_argument("--host", default="127.0.0.1")
         option = f"--{self.protocol.lower()}-port"
-        parser.add_argument("--port", option, type=listening.port_number, default=self.default_port)
+        parser.add_argument("--port", option, type=sockets.port_number, default=self.default_port)
         parser.add_argument("--fd", type=int, help=argparse.SUPPRESS)
 
     def handle(self, *args: Any, host: str, port: int, fd: int | None, **options: Any) -> None:
-        with listening.listen(host, port, "--port") if fd is None else socket.socket(fileno=fd) as listener:
+        with sockets.listen(host, port, "--port") if fd is None else socket.socket(fileno=fd) as listener:
             server = self.server(listener)
             for number in (signal.SIGINT, signal.SIGTERM):
                 signal.signal(number, lambda *_: server.stopping.set())
             if fd is None:
-                self.stdout.write(f"{self.protocol}  {listening.address_of(listener)}")
+                self.stdout.write(f"{self.protocol}  {sockets.address_of(listener)}")
                 self.stdout.flush()
             connection.close()
             # What start-up made stays for good, so no collection need look at it again.

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import django_stubs_ext
 
-from forum import environment, proxies
+from forum import environment
+from forum.server import proxies
 
 django_stubs_ext.monkeypatch()
 
@@ -19,7 +20,7 @@ DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
 
 TIME_ZONE = environment.time_zone()
 USE_I18N = False
-FORMAT_MODULE_PATH = "forum.formats"
+FORMAT_MODULE_PATH = "forum.web.formats"
 
 _url = environment.public_url()
 PUBLIC_URL = _url.geturl() if _url else ""
@@ -47,7 +48,7 @@ INSTALLED_APPS = [
     "forum.measurements",
     "forum.media",
     "forum.viewer",
-    "forum.care",
+    "forum.maintenance",
     "worklist",
     "worklist.hl7",
     "dicomweb",
@@ -56,6 +57,7 @@ INSTALLED_APPS = [
     "dimse_gateway.link",
     "dimse_gateway.remote",
     "vna",
+    "forum.demo",
     "django.contrib.admin",
     "django.contrib.auth",
     "django.contrib.contenttypes",
@@ -72,13 +74,13 @@ INSTALLED_APPS = [
     "rest_framework",
 ]
 MIDDLEWARE = [
-    "forum.security.middleware",
-    "forum.body_limits.middleware",
+    "forum.web.security.middleware",
+    "forum.web.body_limits.middleware",
     "django.middleware.security.SecurityMiddleware",
     "whitenoise.middleware.WhiteNoiseMiddleware",
     "dicomweb.cors.middleware",
     "dicomweb.compression.middleware",
-    "forum.care.middleware.require_live_index",
+    "forum.maintenance.middleware.require_live_index",
     "django.contrib.sessions.middleware.SessionMiddleware",
     "django.middleware.common.CommonMiddleware",
     "django.middleware.csrf.CsrfViewMiddleware",
@@ -118,8 +120,10 @@ AUTH_USER_MODEL = "access.User"
 LOGIN_URL = "login"
 LOGIN_REDIRECT_URL = "home"
 AUTH_PASSWORD_VALIDATORS = [
-    {"NAME": f"django.contrib.auth.password_validation.{name}Validator"}
-    for name in ("UserAttributeSimilarity", "MinimumLength", "CommonPassword", "NumericPassword")
+    {"NAME": "django.contrib.auth.password_validation.UserAttributeSimilarityValidator"},
+    {"NAME": "django.contrib.auth.password_validation.MinimumLengthValidator"},
+    {"NAME": "django.contrib.auth.password_validation.CommonPasswordValidator"},
+    {"NAME": "django.contrib.auth.password_validation.NumericPasswordValidator"},
 ]
 AUTHENTICATION_BACKENDS = ["axes.backends.AxesStandaloneBackend", "django.contrib.auth.backends.ModelBackend"]
 SESSION_EXPIRE_AT_BROWSER_CLOSE = True
@@ -140,18 +144,22 @@ DATA_UPLOAD_MAX_MEMORY_SIZE = 1 << 20
 # No form takes a file, so none is ever written to disk.
 FILE_UPLOAD_HANDLERS = ["django.core.files.uploadhandler.MemoryFileUploadHandler"]
 REST_FRAMEWORK = {
-    "DEFAULT_AUTHENTICATION_CLASSES": ["forum.rest.access.TokenOrLogin"],
-    "DEFAULT_PERMISSION_CLASSES": ["forum.rest.access.ByRole"],
+    "DEFAULT_AUTHENTICATION_CLASSES": ["forum.web.rest.permissions.TokenOrLogin"],
+    "DEFAULT_PERMISSION_CLASSES": ["forum.web.rest.permissions.ByRole"],
     "DEFAULT_THROTTLE_CLASSES": ["rest_framework.throttling.UserRateThrottle"],
     "DEFAULT_THROTTLE_RATES": {"user": "500/second"},
-    # `forum.security` has already put the client's address in REMOTE_ADDR.
+    # `forum.web.security` has already put the client's address in REMOTE_ADDR.
     "NUM_PROXIES": 0,
-    "DEFAULT_PARSER_CLASSES": [f"forum.rest.formats.{name}Parser" for name in ("Json", "Xml", "TextXml")],
-    "DEFAULT_RENDERER_CLASSES": ["rest_framework.renderers.JSONRenderer", "forum.rest.formats.XmlRenderer"],
-    "DEFAULT_FILTER_BACKENDS": ["forum.rest.listing.StrictFilters"],
-    "DEFAULT_PAGINATION_CLASS": "forum.rest.listing.Pages",
+    "DEFAULT_PARSER_CLASSES": [
+        "forum.web.rest.formats.JsonParser",
+        "forum.web.rest.formats.XmlParser",
+        "forum.web.rest.formats.TextXmlParser",
+    ],
+    "DEFAULT_RENDERER_CLASSES": ["rest_framework.renderers.JSONRenderer", "forum.web.rest.formats.XmlRenderer"],
+    "DEFAULT_FILTER_BACKENDS": ["forum.web.rest.listing.StrictFilters"],
+    "DEFAULT_PAGINATION_CLASS": "forum.web.rest.listing.Pages",
     "DEFAULT_SCHEMA_CLASS": "drf_spectacular.openapi.AutoSchema",
-    "EXCEPTION_HANDLER": "forum.rest.errors.respond",
+    "EXCEPTION_HANDLER": "forum.archive.api.errors.respond",
 }
 SPECTACULAR_SETTINGS = {
     "TITLE": "Forum Archive",
@@ -184,7 +192,7 @@ LOGGING = {
     "version": 1,
     "disable_existing_loggers": False,
     "formatters": {"plain": {"format": "%(asctime)s %(levelname)s %(name)s: %(message)s"}},
-    "filters": {"privacy": {"()": "forum.log_privacy.PrivacyFilter"}},
+    "filters": {"privacy": {"()": "forum.server.log_privacy.PrivacyFilter"}},
     "handlers": {
         "stderr": {"class": "logging.StreamHandler", "formatter": "plain", "filters": ["privacy"]},
         "nowhere": {"class": "logging.NullHandler"},
@@ -193,8 +201,10 @@ LOGGING = {
     "loggers": {
         "django": {"handlers": [], "level": "ERROR"},
         # These libraries log attribute values, and logs must hold no patient names.
-        **{name: {"handlers": ["nowhere"], "propagate": False} for name in ("pydicom", "pynetdicom")},
-        **{name: {"level": "WARNING"} for name in ("axes", "django-q")},
+        "pydicom": {"handlers": ["nowhere"], "propagate": False},
+        "pynetdicom": {"handlers": ["nowhere"], "propagate": False},
+        "axes": {"level": "WARNING"},
+        "django-q": {"level": "WARNING"},
     },
 }
 warnings.filterwarnings("ignore", module="pydicom|pynetdicom")

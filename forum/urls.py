@@ -3,18 +3,15 @@ from django.contrib.auth.decorators import login_not_required
 from django.urls import include, path
 from django.views.generic import RedirectView
 
-from forum import health
-from forum.care import pages as care
+from forum.web.views import healthz
 
 admin.site.site_header = admin.site.site_title = "Forum Archive"
 admin.site.index_title = "Administration"
 admin.site.enable_nav_sidebar = False
 
 urlpatterns = [
-    path("healthz", health.healthz, name="healthz"),
-    path("metrics", care.metrics, name="metrics"),
-    path("status/", care.status, name="status"),
-    path("status/resume/", care.resume, name="resume"),
+    path("healthz", healthz, name="healthz"),
+    path("", include("forum.maintenance.urls")),
     path("dicomweb/", include("dicomweb.urls")),
     path("admin/login/", login_not_required(RedirectView.as_view(pattern_name="login", query_string=True))),
     path("admin/", admin.site.urls),

@@ -13,7 +13,7 @@ os.environ.setdefault("DJANGO_SETTINGS_MODULE", "forum.settings")
 gc.disable()
 _django = get_wsgi_application()
 
-from forum.body_limits import ChunkedBody  # noqa: E402 (It needs the models.)
+from forum.web.body_limits import ChunkedBody  # noqa: E402 (It needs the models.)
 
 # Before gunicorn forks, so that no first request waits for imports, and no collection walks through them.
 resolve("/healthz")

@@ -17,11 +17,11 @@ from django.test import TransactionTestCase
 from hypothesis import HealthCheck, settings
 
 from dimse_gateway.server import Server
-from forum import writer
 from forum.access import audit
 from forum.access.models import User
 from forum.access.roles import Role
 from forum.archive.models import StorageSettings
+from forum.db import writer
 from forum.nodes.models import Node
 from tests.support import migrated, objects, servers
 from tests.support.emptying import empty_postgresql

@@ -12,7 +12,7 @@ from dimse_gateway import sop_classes, statuses
 from dimse_gateway.link import providers
 from forum.archive import attributes
 from forum.imaging import charsets, kinds, syntaxes, tags, uids
-from forum.measurements import reading
+from forum.measurements.readers import registry
 from forum.media import profiles, records
 from worklist import entries
 
@@ -66,7 +66,7 @@ def tables():
         "eye classes": table(
             "SOP class | UID | Numbers are read | DICOMDIR record",
             [
-                (uids.name(uid).removesuffix(" Storage"), uid, "yes" * (uid in reading.READERS), records.type_of(uid))
+                (uids.name(uid).removesuffix(" Storage"), uid, "yes" * (uid in registry.READERS), records.type_of(uid))
                 for uid in in_order(filter(eyes.match, UID_dictionary))
             ],
         ),

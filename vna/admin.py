@@ -3,8 +3,8 @@ from typing import Any
 from django.contrib import admin
 from django.http import HttpRequest
 
-from forum.admin_bases import SingletonAdmin
-from vna import passes, prefetching
+from forum.access.admin_bases import SingletonAdmin
+from vna import offloading, prefetching
 from vna.models import NODE_FIELDS, VnaSettings
 
 
@@ -46,5 +46,5 @@ class VnaSettingsAdmin(SingletonAdmin):
     ]
 
     def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
-        passes.apply(obj, declares_independent=obj.is_independent and "is_independent" in form.changed_data)
+        offloading.apply(obj, declares_independent=obj.is_independent and "is_independent" in form.changed_data)
         prefetching.plan()

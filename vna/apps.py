@@ -8,5 +8,5 @@ class VnaConfig(AppConfig):
     verbose_name = "VNA"
 
     def ready(self) -> None:
-        import_module("vna.passes")  # Registers its job, and listens for instances and commitment reports.
+        import_module("vna.offloading")  # Registers its job, and listens for instances and commitment reports.
         import_module("vna.prefetching")  # Listens for orders, and registers the fetcher.

@@ -7,10 +7,10 @@ from typing import Any
 from django.db import transaction
 from django.db.models import F
 
-from dimse_gateway import calls, sending, sop_classes, statuses
-from dimse_gateway.calls import Call, QueryRefused, Row
+from dimse_gateway import scu, sop_classes, statuses, storage_scu
 from dimse_gateway.commands import Command
-from dimse_gateway.dialing import CallFailed
+from dimse_gateway.requestor import CallFailed
+from dimse_gateway.scu import Call, QueryRefused, Row
 from forum.access import audit
 from forum.access.audit import Actor
 from forum.access.models import Action, Door
@@ -27,7 +27,7 @@ Uids = dict[str, str]
 
 
 def call(node: Node, sop_class: str, settings: VnaSettings) -> AbstractContextManager[Call]:
-    return calls.to(node, sop_class, options=calls.relational(sop_class) if settings.negotiates else ())
+    return scu.to(node, sop_class, options=scu.relational(sop_class) if settings.negotiates else ())
 
 
 def keys_for(copy: Copy) -> Uids:
@@ -94,9 +94,9 @@ def check(settings: VnaSettings) -> None:
 def send(settings: VnaSettings) -> None:
     node, network = settings.nodes("store")[0], NetworkSettings.load()
     due = copies.due(State.TO_SEND, settings)
-    for proposals, share in sending.plan((copy, copy.instance.sop_class_uid, copy.instance.syntax) for copy in due):
+    for proposals, share in storage_scu.plan((copy, copy.instance.sop_class_uid, copy.instance.syntax) for copy in due):
         results: list[tuple[Copy, Command | Unavailable]] = []
-        with sending.sender_to(node, network.archive_title, proposals, network, keeps_text=True) as sender:
+        with storage_scu.sender_to(node, network.archive_title, proposals, network, keeps_text=True) as sender:
             with transaction.atomic():
                 # Noted first, so that after a crash the next Success is not taken for proof.
                 Copy.objects.filter(pk__in=[copy.pk for copy in share]).update(was_there=True)

@@ -10,7 +10,7 @@ from typing import Any
 from django.db import transaction
 from django.utils import timezone
 
-from dimse_gateway.dialing import CallFailed
+from dimse_gateway.requestor import CallFailed
 from forum.archive.errors import Unavailable
 from forum.archive.models import Installation, Instance
 from vna import copies, fetching

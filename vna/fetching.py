@@ -8,11 +8,11 @@ from django.db.models import QuerySet
 from django.utils import timezone
 
 from dimse_gateway import sop_classes
-from dimse_gateway.dialing import CallFailed
-from forum import pool, writer
-from forum.archive import nearline
+from dimse_gateway.requestor import CallFailed
 from forum.archive.errors import Unavailable
 from forum.archive.models import Instance, Recall
+from forum.archive.storage import nearline
+from forum.db import pool, writer
 from forum.nodes.models import Node
 from vna import archiving
 from vna.models import NODE_FIELDS, Copy, State, VnaSettings

@@ -6,9 +6,9 @@ from django.db.models import Q
 from django.utils import timezone
 
 from forum.archive.models import Instance
+from forum.db.singleton import Singleton
 from forum.imaging import criteria
 from forum.nodes.models import Node, between, validate_criteria
-from forum.singleton import Singleton
 from worklist.models import Order
 
 SERVICES = ("find", "move", "store", "commit")

@@ -10,18 +10,18 @@ from django.dispatch import receiver
 from django.utils import timezone
 
 from dimse_gateway import sop_classes
-from dimse_gateway.calls import Call, Row
-from dimse_gateway.dialing import CallFailed
 from dimse_gateway.remote import querying
 from dimse_gateway.remote.querying import ListCut, Target
-from forum import prepared
-from forum.archive import bin, identity
-from forum.archive.corrections import IDENTIFYING
+from dimse_gateway.requestor import CallFailed
+from dimse_gateway.scu import Call, Row
+from forum.archive import identity, recycle_bin
 from forum.archive.errors import Unavailable
+from forum.archive.identity.corrections import IDENTIFYING
 from forum.archive.models import Instance, Patient
+from forum.db import prepared
 from forum.jobs import queue
 from forum.jobs.models import Job
-from forum.jobs.standing import AT_ONCE, Standing
+from forum.jobs.recurring import AT_ONCE, Standing
 from vna import archiving, fetching
 from vna.models import Copy, Prefetch, State, VnaSettings
 from worklist.models import Order, today
@@ -78,7 +78,9 @@ def _fetch_unknown(patient: Patient, settings: VnaSettings) -> None:
             found.update(
                 (one.instance, one) for one in _listed(call, patient, settings) if one.instance.startswith(prefixes)
             )
-    wanted = [one for one in found.values() if not one.held().exists() and not bin.deleted_among([one.instance])]
+    wanted = [
+        one for one in found.values() if not one.held().exists() and not recycle_bin.deleted_among([one.instance])
+    ]
     for node in settings.nodes("move"):
         if wanted:
             with archiving.call(node, sop_classes.STUDY_ROOT_MOVE, settings) as call:

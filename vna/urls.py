@@ -1,5 +1,5 @@
 from django.urls import path
 
-from vna import pages
+from vna import views
 
-urlpatterns = [path("", pages.state, name="vna")]
+urlpatterns = [path("", views.state, name="vna")]

@@ -6,10 +6,10 @@ from typing import Any
 
 from django.db.models import Q
 
-from forum.archive import conditions, matching
 from forum.archive.attributes import STORED, Level
 from forum.archive.errors import InvalidValue
-from forum.imaging import charsets, composing, selection, tags
+from forum.archive.querying import conditions, matching
+from forum.imaging import builder, charsets, return_keys, tags
 from forum.imaging.dataset import DataSet, items
 from forum.nodes.models import Node
 from worklist.models import Order, State, today
@@ -71,7 +71,7 @@ class Worklist:
     def entries(self, charset: str) -> Iterator[DataSet]:
         codec = "utf-8" if charset == charsets.UTF8 else "latin-1"
         for row in self.rows:
-            yield composing.dataset(self._entry(row) | {"SpecificCharacterSet": charset}, codec)
+            yield builder.dataset(self._entry(row) | {"SpecificCharacterSet": charset}, codec)
 
     def _entry(self, row: dict[str, Any]) -> dict[str, Any]:
         stations = self.stations.of(row["stations"], row["modality"])
@@ -166,8 +166,8 @@ def search(keys: DataSet, asker: Node, limit: int) -> Worklist:
         orders = orders.filter(study__patient__in=matching.matching(Level.PATIENT, of_patient))
     rows = list(orders.order_by("date", "time", "pk").values(*_COLUMNS)[: limit + 1])
 
-    ignored = selection.valued_but(keys, {*_KEYS, *_PATIENT_TAGS, _STEP})
-    ignored += selection.valued_but(step, {*_STEP_KEYS, _STATION})
+    ignored = return_keys.valued_but(keys, {*_KEYS, *_PATIENT_TAGS, _STEP})
+    ignored += return_keys.valued_but(step, {*_STEP_KEYS, _STATION})
     plain_titles = [title for title in titles if not {"*", "?"} & set(title)]
     return Worklist(
         rows[:limit], len(rows) > limit, ignored, stations, plain_titles, modality * modality.isalnum(), asker

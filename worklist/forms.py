@@ -7,8 +7,8 @@ from django import forms
 from django.core.exceptions import ValidationError
 from django.utils import timezone
 
+from forum.archive.forms import ArchiveForm
 from forum.archive.indexing import Fields
-from forum.viewer.forms import ArchiveForm
 from worklist import orders
 from worklist.models import Eye, Order, Procedure
 from worklist.stations import Stations

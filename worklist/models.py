@@ -7,7 +7,7 @@ from django.db.models import Q
 from django.utils import timezone
 
 from forum.archive.models import ExpectedStudy, Patient
-from forum.fields import Text
+from forum.db.fields import Text
 from forum.imaging import names
 from forum.nodes.models import Node, validate_modality
 

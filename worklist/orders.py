@@ -8,14 +8,15 @@ from functools import partial
 from django.core.exceptions import ValidationError
 from django.utils import timezone
 
-from forum import prepared
 from forum.access import audit
 from forum.access.audit import Actor
 from forum.access.models import Action
-from forum.archive import corrections, entry, signals
+from forum.archive import signals
 from forum.archive.errors import BadField, WrongState
+from forum.archive.identity import corrections, validation
 from forum.archive.indexing import Fields
 from forum.archive.models import Patient, Study
+from forum.db import prepared
 from forum.imaging import values
 from forum.nodes.models import Node, validate_ae_title, validate_modality
 from worklist import studies
@@ -53,7 +54,7 @@ def from_catalogue(procedure: Procedure) -> Fields:
 
 
 def _stations(field: str, value: str) -> str:
-    listed = sorted({entry.text(field, title, 16) for title in value.split("\\") if title.strip()})
+    listed = sorted({validation.text(field, title, 16) for title in value.split("\\") if title.strip()})
     if len(listed) > MAX_STATIONS:
         raise BadField(field, f"It has more than {MAX_STATIONS} stations.")
     for title in listed:
@@ -74,17 +75,17 @@ def _eye(field: str, value: str) -> str:
 
 
 def _uid(field: str, value: str) -> str:
-    if value and not _UID.fullmatch(entry.text(field, value, 64)):
+    if value and not _UID.fullmatch(validation.text(field, value, 64)):
         raise BadField(field, "It is not a UID.")
     return value
 
 
 _CHECKS: dict[str, Callable[[str, str], str]] = {
-    **dict.fromkeys(("accession_number", "requested_procedure_id", "step_id"), partial(entry.text, limit=16)),
-    **dict.fromkeys(("coding_scheme", "coding_scheme_version", "protocol_scheme"), partial(entry.text, limit=16)),
-    **dict.fromkeys(("placer_number", "filler_number", "code", "protocol_code"), partial(entry.text, limit=200)),
-    **dict.fromkeys(("requesting_physician", "referring_physician", "performing_physician"), entry.person_name),
-    **dict.fromkeys(("description", "step_description", "comments", "eye_text"), entry.paragraphs),
+    **dict.fromkeys(("accession_number", "requested_procedure_id", "step_id"), partial(validation.text, limit=16)),
+    **dict.fromkeys(("coding_scheme", "coding_scheme_version", "protocol_scheme"), partial(validation.text, limit=16)),
+    **dict.fromkeys(("placer_number", "filler_number", "code", "protocol_code"), partial(validation.text, limit=200)),
+    **dict.fromkeys(("requesting_physician", "referring_physician", "performing_physician"), validation.person_name),
+    **dict.fromkeys(("description", "step_description", "comments", "eye_text"), validation.paragraphs),
     "stations": _stations,
     "modality": _modality,
     "eye": _eye,

@@ -6,7 +6,6 @@ from typing import Any
 from django.dispatch import receiver
 from django.utils import timezone
 
-from forum import prepared
 from forum.access import audit
 from forum.access.audit import Actor
 from forum.access.models import Action
@@ -14,6 +13,7 @@ from forum.archive import identity, signals
 from forum.archive.errors import Duplicate, Unknown, WrongState
 from forum.archive.indexing import Fields
 from forum.archive.signals import Arrival, Outcome
+from forum.db import prepared
 from worklist import fulfilment
 from worklist.models import Order, PerformedStep, State
 

@@ -4,7 +4,7 @@ from fnmatch import fnmatchcase
 
 from django.db.models import Q
 
-from forum.archive import conditions
+from forum.archive.querying import conditions
 from forum.nodes.models import Node
 from worklist.models import Order, State
 

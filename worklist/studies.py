@@ -2,11 +2,11 @@
 
 from itertools import chain, count
 
-from forum import prepared
 from forum.archive import identity
 from forum.archive.errors import Taken
 from forum.archive.indexing import Fields
 from forum.archive.models import ExpectedStudy, Patient, StorageSettings, Study
+from forum.db import prepared
 from forum.imaging import uids
 from worklist.models import Order
 

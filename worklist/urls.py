@@ -1,6 +1,6 @@
 from django.urls import path
 
-from worklist import reception, scheduler
+from worklist.views import reception, scheduler
 
 app_name = "worklist"
 urlpatterns = [

@@ -8,11 +8,11 @@ from django.utils import timezone
 
 from dimse_gateway.forwarding.models import Item, Rule, State, Transfer, words
 from dimse_gateway.forwarding.transfers import SENDING
-from forum import prepared
 from forum.access.models import Door
 from forum.archive import outgoing, signals
 from forum.archive.models import Instance, Series
 from forum.archive.signals import Arrival, Change, Outcome
+from forum.db import prepared
 from forum.imaging import criteria
 from forum.nodes.models import Node
 

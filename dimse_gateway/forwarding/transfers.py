@@ -9,10 +9,10 @@ from django.db import transaction
 from django.db.models import Exists, Min, OuterRef, QuerySet
 from django.utils import timezone
 
-from dimse_gateway import sending, statuses
+from dimse_gateway import statuses, storage_scu
 from dimse_gateway.commands import Command
-from dimse_gateway.dialing import CallFailed
 from dimse_gateway.forwarding.models import Item, State, Transfer
+from dimse_gateway.requestor import CallFailed
 from forum.access import audit
 from forum.access.audit import Actor
 from forum.access.models import Action, Door
@@ -21,7 +21,7 @@ from forum.archive.errors import Unavailable
 from forum.archive.models import Instance
 from forum.jobs import queue
 from forum.jobs.models import Job
-from forum.jobs.standing import AT_ONCE, Standing
+from forum.jobs.recurring import AT_ONCE, Standing
 from forum.nodes.models import NetworkSettings, Node
 
 ITEMS_AT_ONCE = 1000
@@ -68,9 +68,9 @@ def _work(job: Job) -> timedelta | None:
     gone = Item.objects.filter(pk__in=[item.pk for item in due if item.instance_key not in kinds])
     gone.update(state=State.CANCELLED, due_at=None, last_error="It has been deleted.")
     wanted = [(item, *kinds[item.instance_key]) for item in _open_now(due) if item.instance_key in kinds]
-    for proposals, share in sending.plan(wanted):
+    for proposals, share in storage_scu.plan(wanted):
         try:
-            with sending.sender_to(node, settings.archive_title, proposals, settings) as sender:
+            with storage_scu.sender_to(node, settings.archive_title, proposals, settings) as sender:
                 _send_share(sender, share, node)
         except CallFailed as error:
             raise queue.TryAgain(str(error)) from None
@@ -95,7 +95,7 @@ def _waiting(item: Item) -> QuerySet[Item]:
     return Item.objects.filter(pk=item.pk, state=State.WAITING)
 
 
-def _send_share(sender: sending.Sender, share: list[Item], node: Node) -> None:
+def _send_share(sender: storage_scu.Sender, share: list[Item], node: Node) -> None:
     results: list[tuple[Item, Command | Unavailable]] = []
     started: list[Item] = []
     saved_at = time.monotonic()

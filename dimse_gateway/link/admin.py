@@ -5,7 +5,7 @@ from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.urls import reverse
 
-from dimse_gateway.link import watching
+from dimse_gateway.link import watcher
 from dimse_gateway.link.models import Station
 from forum.nodes.models import Node
 
@@ -43,7 +43,7 @@ class StationAdmin(admin.ModelAdmin[Station]):
 
     def save_model(self, request: HttpRequest, obj: Station, form: Any, change: bool) -> None:
         obj.save()
-        watching.WATCHING.wake()
+        watcher.WATCHING.wake()
 
     def delete_model(self, request: HttpRequest, obj: Station) -> None:
         obj.node.delete()

@@ -8,4 +8,4 @@ class LinkConfig(AppConfig):
     verbose_name = "Link stations"
 
     def ready(self) -> None:
-        import_module("dimse_gateway.link.watching")  # Registers its jobs.
+        import_module("dimse_gateway.link.watcher")  # Registers its jobs.

@@ -10,10 +10,10 @@ from django.utils import timezone
 from dimse_gateway.link import entries
 from dimse_gateway.link.models import Station
 from dimse_gateway.link.subjects import Subject
-from forum.archive import entry
 from forum.archive.attributes import STORED, Level
-from forum.viewer.forms import ArchiveForm, NamePartField, PatientForm
-from forum.viewer.record import keys_in
+from forum.archive.forms import ArchiveForm, NamePartField, PatientForm
+from forum.archive.identity import validation
+from forum.web.requests import keys_in
 
 # A choice that was left on screen overnight may be out of date.
 MAX_AGE_SECONDS = 12 * 3600
@@ -113,7 +113,7 @@ class NewPatientForm(PatientForm):
         if self.is_valid():
             with self.refusals_shown():
                 rest = "^".join(self.cleaned_data[part] for part in ("middle_name", "title", "suffix"))
-                given = entry.patient_values(self.patient_values(f"^^{rest}"))
-                accession = entry.text("accession_number", self.cleaned_data["accession_number"], 16)
+                given = validation.patient_values(self.patient_values(f"^^{rest}"))
+                accession = validation.text("accession_number", self.cleaned_data["accession_number"], 16)
                 return {one.keyword: given[one.field] for one in STORED[Level.PATIENT]} | {"AccessionNumber": accession}
         return None

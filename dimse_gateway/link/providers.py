@@ -6,13 +6,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from dimse_gateway import dialing, sop_classes
-from dimse_gateway.calls import Call
+from dimse_gateway import requestor, sop_classes
 from dimse_gateway.commands import Operation
-from dimse_gateway.dialing import CallFailed, Proposal
 from dimse_gateway.link.models import Station
 from dimse_gateway.link.objects import TRUE_COLOR
 from dimse_gateway.models import Gateway
+from dimse_gateway.requestor import CallFailed, Proposal
+from dimse_gateway.scu import Call
 from dimse_gateway.transport import Ended
 from forum.imaging import kinds, syntaxes, uids
 from forum.nodes.models import NetworkSettings, Node
@@ -51,7 +51,7 @@ def associated(station: Station, role: str, proposals: Sequence[Proposal]) -> It
     settings = NetworkSettings(connect_timeout=station.network_timeout, network_timeout=station.idle_timeout)
     try:
         node = node_of(station, role)
-        with dialing.channel_to(node, station.ae_title, proposals, settings) as channel:
+        with requestor.channel_to(node, station.ae_title, proposals, settings) as channel:
             calls = {
                 (one.abstract_syntax, one.syntax): Call(channel, node, station.ae_title, one)
                 for one in channel.contexts.values()

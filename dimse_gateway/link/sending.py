@@ -11,21 +11,21 @@ from django.db.models import Max
 from django.utils import timezone
 
 from dimse_gateway import statuses
-from dimse_gateway.dialing import CallFailed
 from dimse_gateway.link import folders, objects, providers
 from dimse_gateway.link.models import File, Send, State, Station
 from dimse_gateway.link.subjects import Subject
+from dimse_gateway.requestor import CallFailed
 from forum.access.audit import Actor
 from forum.access.models import Action, Door
-from forum.archive import files
 from forum.archive.errors import WrongState
+from forum.archive.identity import auditing
 from forum.archive.models import StorageSettings
-from forum.imaging import composing, decompression, uids
+from forum.archive.storage import files
+from forum.imaging import builder, decompression, uids
 from forum.imaging.errors import Undecodable
 from forum.jobs import queue
 from forum.jobs.models import Job
-from forum.jobs.standing import Standing
-from forum.viewer import auditing
+from forum.jobs.recurring import Standing
 
 # Files wait here, because an instrument may write the next patient's under the same name.
 IN_HAND = "sending"
@@ -180,7 +180,7 @@ class _Refusal(Exception):
 
 
 def _store(station: Station, values: objects.Values, compressed: str) -> None:
-    sop_class, dataset = values["SOPClassUID"], composing.dataset(values)
+    sop_class, dataset = values["SOPClassUID"], builder.dataset(values)
     offered = [(sop_class, syntax) for syntax in (compressed, *providers.LITTLE) if syntax]
     with (
         providers.associated(station, "storage", [(uid, (syntax,)) for uid, syntax in offered]) as calls,

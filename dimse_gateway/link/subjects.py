@@ -8,12 +8,12 @@ from typing import Any
 from django.utils import timezone
 
 from dimse_gateway import sop_classes
-from dimse_gateway.calls import Found
-from dimse_gateway.dialing import CallFailed
 from dimse_gateway.link import providers
 from dimse_gateway.link.models import Station
-from forum.archive import traits
+from dimse_gateway.requestor import CallFailed
+from dimse_gateway.scu import Found
 from forum.archive.attributes import STORED, Level
+from forum.archive.identity import traits
 from forum.imaging import charsets, names, tags, uids
 from forum.imaging.charsets import Charset
 from forum.imaging.dataset import DataSet, items

@@ -2,9 +2,9 @@ from typing import Any
 
 from django import forms
 
-from dimse_gateway.calls import Row
+from dimse_gateway.scu import Row
+from forum.archive.forms import BirthDateField
 from forum.nodes.models import Node
-from forum.viewer.forms import BirthDateField
 
 
 class NodeField(forms.ModelChoiceField[Node]):

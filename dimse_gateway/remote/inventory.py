@@ -8,9 +8,9 @@ import string
 from dataclasses import dataclass, field
 from datetime import date, timedelta
 
-from dimse_gateway.calls import Call
 from dimse_gateway.remote import querying
 from dimse_gateway.remote.models import PulledRange
+from dimse_gateway.scu import Call
 
 EARLIEST, LATEST = date(1900, 1, 1), date(2099, 12, 31)
 MAX_ANSWER = 5000

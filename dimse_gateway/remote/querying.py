@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from django.db.models import Q, QuerySet
 
-from dimse_gateway.calls import Call, Row
-from dimse_gateway.dialing import CallFailed
+from dimse_gateway.requestor import CallFailed
+from dimse_gateway.scu import Call, Row
 from forum.archive.models import Instance, Study
 from forum.imaging import uids
 

@@ -8,17 +8,17 @@ from datetime import timedelta
 from django.db import transaction
 from django.utils import timezone
 
-from dimse_gateway import calls, sop_classes
-from dimse_gateway.calls import QueryRefused, Tick
-from dimse_gateway.dialing import CallFailed
+from dimse_gateway import scu, sop_classes
 from dimse_gateway.remote import querying
 from dimse_gateway.remote.models import Retrieval, State
 from dimse_gateway.remote.querying import ListCut, Target
-from forum.archive import bin
+from dimse_gateway.requestor import CallFailed
+from dimse_gateway.scu import QueryRefused, Tick
+from forum.archive import recycle_bin
 from forum.archive.models import Instance
 from forum.jobs import queue
 from forum.jobs.models import Job
-from forum.jobs.standing import AT_ONCE, Standing
+from forum.jobs.recurring import AT_ONCE, Standing
 from forum.nodes.models import NetworkSettings, Node
 
 # Outages before it is given up, so that a study which breaks the association blocks no other for ever.
@@ -43,7 +43,7 @@ def complete(node: Node, target: Target, stated: int, skips_deleted: bool, tick:
     for batch in (moves, None):
         # Some archives stop at the first object that we refuse, so the rest are asked for one by one.
         if todo := _lacking(listed, skips_deleted) if batch is None else batch:
-            with calls.to(node, sop_classes.STUDY_ROOT_MOVE) as call:
+            with scu.to(node, sop_classes.STUDY_ROOT_MOVE) as call:
                 for one in todo:
                     if (response := call.move(one.level, one.keys, NetworkSettings.load().idle_timeout, tick)).status:
                         problem = f"{node} answered with {response.verdict}"
@@ -62,7 +62,7 @@ def complete(node: Node, target: Target, stated: int, skips_deleted: bool, tick:
 
 def _listed(node: Node, target: Target) -> tuple[list[Target], bool]:
     found: list[Target] = []
-    with calls.to(node, sop_classes.STUDY_ROOT_FIND) as call, suppress(QueryRefused, ListCut):
+    with scu.to(node, sop_classes.STUDY_ROOT_FIND) as call, suppress(QueryRefused, ListCut):
         found.extend(querying.instances(call, target))
         return found, True
     return found, False
@@ -75,7 +75,7 @@ def _lacking(listed: list[Target], skips_deleted: bool) -> list[Target]:
         # In another study it is something else with the same UID, unless a person has moved it there.
         held = Target(listed[0].study).held() | Instance.objects.filter(is_refiled=True)
         known |= set(held.filter(uid__in=uids).values_list("uid", flat=True))
-        known |= bin.deleted_among(uids) if skips_deleted else set()
+        known |= recycle_bin.deleted_among(uids) if skips_deleted else set()
     return [one for one in listed if one.instance not in known]
 
 

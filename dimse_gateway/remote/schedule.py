@@ -5,15 +5,15 @@ from datetime import timedelta
 from django.db.models import Min, Q
 from django.utils import timezone
 
-from dimse_gateway import calls, sop_classes
-from dimse_gateway.calls import Row
-from dimse_gateway.dialing import CallFailed
+from dimse_gateway import scu, sop_classes
 from dimse_gateway.remote import querying, retrieving
 from dimse_gateway.remote.models import Retrieval, SavedSearch, State
 from dimse_gateway.remote.querying import Target
+from dimse_gateway.requestor import CallFailed
+from dimse_gateway.scu import Row
 from forum.imaging import names, values
 from forum.jobs.models import Job
-from forum.jobs.standing import AT_ONCE, Standing
+from forum.jobs.recurring import AT_ONCE, Standing
 
 MAX_STUDIES = 5000
 AFTER_FAILURE_MINUTES = 15
@@ -33,7 +33,7 @@ def _run(search: SavedSearch) -> str:
     keys = dict(search.keys)
     if search.last_days is not None:
         keys["StudyDate"] = f"{timezone.localdate() - timedelta(search.last_days):%Y%m%d}-"
-    with calls.to(search.node, sop_classes.STUDY_ROOT_FIND) as call:
+    with scu.to(search.node, sop_classes.STUDY_ROOT_FIND) as call:
         rows, is_cut = querying.studies(call, keys, MAX_STUDIES)
     asked = 0
     for row in rows:

@@ -6,17 +6,17 @@ from collections.abc import Iterator
 from django.dispatch import Signal
 from pynetdicom import build_role
 
-from dimse_gateway import calls, dialing, sop_classes, statuses
+from dimse_gateway import requestor, scu, sop_classes, statuses
 from dimse_gateway.association import Association
 from dimse_gateway.channel import Message
 from dimse_gateway.commands import Operation
 from dimse_gateway.statuses import Failure
-from forum import writer
-from forum.archive import files, nearline
 from forum.archive.errors import FileLost, StoreAway, Unavailable
 from forum.archive.models import Instance
+from forum.archive.storage import files, nearline
+from forum.db import writer
 from forum.imaging import tags, uids
-from forum.imaging.composing import Values
+from forum.imaging.builder import Values
 from forum.imaging.dataset import ascii_text, items
 from forum.jobs import pause, queue
 from forum.jobs.models import Job
@@ -75,13 +75,13 @@ def send_report(job: Job) -> None:
         raise queue.TryAgain("Its node has been deleted.")
     try:
         if job.attempts > EAGER_ATTEMPTS:
-            dialing.connect(node, NetworkSettings.load().connect_timeout).close()
+            requestor.connect(node, NetworkSettings.load().connect_timeout).close()
         report = _report(job)
         event = SOME_FAILED if report["FailedSOPSequence"] else ALL_COMMITTED
         sop_class, instance = sop_classes.STORAGE_COMMITMENT, sop_classes.STORAGE_COMMITMENT_INSTANCE
-        with calls.to(node, sop_class, job.payload["our_title"], [build_role(sop_class, scp_role=True)]) as call:
+        with scu.to(node, sop_class, job.payload["our_title"], [build_role(sop_class, scp_role=True)]) as call:
             call.ask(Operation.N_EVENT_REPORT, report, AffectedSOPInstanceUID=instance, EventTypeID=event)
-    except dialing.CallFailed as error:
+    except requestor.CallFailed as error:
         raise queue.TryAgain(str(error)) from None
 
 

@@ -7,12 +7,13 @@ from dimse_gateway import commands, sop_classes, statuses
 from dimse_gateway.association import Association
 from dimse_gateway.channel import Message
 from dimse_gateway.statuses import Failure
-from forum import pool
 from forum.access import audit
-from forum.archive import indexing, matching, query, scanning, thumbnails
+from forum.archive import indexing, thumbnails
 from forum.archive.attributes import Level
-from forum.archive.query import Matches
-from forum.imaging import charsets, recoding, selection, tags, vrs
+from forum.archive.querying import header_scan, matching, query
+from forum.archive.querying.query import Matches
+from forum.db import pool
+from forum.imaging import charsets, recoding, return_keys, tags, vrs
 from forum.imaging.dataset import DataSet, ascii_text
 from forum.imaging.encoder import Encoder
 
@@ -40,7 +41,7 @@ def find(association: Association, request: Message) -> None:
     with pool.reading():
         matches = query.search(level, keys, limit, hide_conflicted=service.levels == sop_classes.PATIENT_ROOT)
 
-    matched_in_headers = scanning.sequences_of_text(keys)
+    matched_in_headers = header_scan.sequences_of_text(keys)
     ignored = matching.ignored_keys({tag: key for tag, key in keys.items() if tag not in matched_in_headers})
     note_outcome(association, f"C-FIND at {level.name} level", keys, ignored, matches.patient_keys)
     charset = charset_for(association)
@@ -66,7 +67,7 @@ def note_outcome(
     if ignored:
         association.record.note(f"{what} cannot match on {', '.join(map(tags.describe, ignored))}.")
     if not patient_keys:
-        association.record.note(f"{what} matched nothing: {', '.join(selection.describe_keys(keys)) or 'no keys'}")
+        association.record.note(f"{what} matched nothing: {', '.join(return_keys.describe_keys(keys)) or 'no keys'}")
     audit.listed(association.actor, patient_keys, what)
 
 
@@ -128,7 +129,7 @@ def _with_headers(matches: Matches, fixed: dict[int, str], encoder: Encoder, cha
     del constants[tags.SPECIFIC_CHARACTER_SET]
     column_tags = [column.tag for column in matches.columns]
     for row, header in _rows_with_headers(matches):
-        answer = selection.select(matches.header_keys, header)
+        answer = return_keys.select(matches.header_keys, header)
         # The patient's name must be readable, even if that leaves a private value in another character set.
         from_index = constants | dict(zip(column_tags, row, strict=False))
         answer = recoding.with_values(answer, from_index, charset, insist=True)

@@ -4,8 +4,8 @@ from dimse_gateway import statuses
 from dimse_gateway.association import Association
 from dimse_gateway.channel import Message
 from dimse_gateway.statuses import Failure
-from forum import writer
 from forum.archive import indexing
+from forum.db import writer
 from forum.imaging import charsets, tags, uids
 from forum.imaging.dataset import DataSet, ascii_text, items
 from worklist import progress

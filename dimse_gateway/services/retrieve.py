@@ -9,22 +9,23 @@ from typing import NamedTuple
 from django.db.models import Exists, F, OuterRef, Q, TextField, Value
 from django.db.models.functions import Concat
 
-from dimse_gateway import sending, sop_classes, statuses
+from dimse_gateway import sop_classes, statuses, storage_scu
 from dimse_gateway.association import Association
 from dimse_gateway.channel import Message
 from dimse_gateway.commands import Command, Operation
-from dimse_gateway.dialing import CallFailed, Proposal
-from dimse_gateway.sending import Sender
+from dimse_gateway.requestor import CallFailed, Proposal
 from dimse_gateway.statuses import Failure
-from forum import pool, writer
+from dimse_gateway.storage_scu import Sender
 from forum.access import audit
 from forum.access.models import Action
-from forum.archive import conditions, identity, matching, outgoing
+from forum.archive import identity, outgoing
 from forum.archive.attributes import Level
 from forum.archive.errors import InvalidValue, Unavailable
 from forum.archive.indexing import Fields
 from forum.archive.models import FormerIdentity, Instance, Patient, Study
-from forum.imaging import charsets, encoder, selection, tags, uids
+from forum.archive.querying import conditions, matching
+from forum.db import pool, writer
+from forum.imaging import charsets, encoder, return_keys, tags, uids
 from forum.imaging.dataset import DataSet
 from forum.nodes.models import Node
 
@@ -147,7 +148,7 @@ def move(association: Association, request: Message) -> None:
         problem = "is switched off or has no port" if destination else "is not registered"
         raise Failure(statuses.MOVE_DESTINATION_UNKNOWN, f"The destination {title} {problem}.")
     wanted, progress = _begin(association, request, title)
-    for proposals, share in sending.plan((item, item.sop_class_uid, item.syntax) for item in wanted):
+    for proposals, share in storage_scu.plan((item, item.sop_class_uid, item.syntax) for item in wanted):
         if not association.is_cancelled(request):
             _move_share(association, request, destination, proposals, share, progress)
     progress.finish()
@@ -167,7 +168,7 @@ def _move_share(
     }
     before = progress.remaining
     try:
-        with sending.sender_to(destination, association.called_title, proposals, association.settings) as sender:
+        with storage_scu.sender_to(destination, association.called_title, proposals, association.settings) as sender:
             _send(sender, share, progress, **origin)
     except CallFailed as error:
         progress.fail([item.uid for item in share[before - progress.remaining :]], str(error))
@@ -203,7 +204,7 @@ def _begin(association: Association, request: Message, receiver: str) -> tuple[l
         )
         wanted = [Wanted(*row) for row in rows]
     if not wanted:
-        association.record.note(f"{request.command.name} matched nothing: {', '.join(selection.describe_keys(keys))}")
+        association.record.note(f"{request.command.name} matched nothing: {', '.join(return_keys.describe_keys(keys))}")
         raise Failure(statuses.NO_SUCH_OBJECT_INSTANCE, "Nothing in the archive matches.")
 
     def record() -> None:

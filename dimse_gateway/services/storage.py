@@ -4,7 +4,7 @@ from dimse_gateway import statuses
 from dimse_gateway.association import Association
 from dimse_gateway.channel import Message
 from dimse_gateway.commands import Command
-from dimse_gateway.upload import Upload
+from dimse_gateway.incoming_dataset import Upload
 from forum.archive.ingest import Receipt
 from forum.archive.signals import Outcome
 from forum.imaging import uids

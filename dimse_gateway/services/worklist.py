@@ -3,8 +3,8 @@
 from dimse_gateway.association import Association
 from dimse_gateway.channel import Message
 from dimse_gateway.services.find import charset_for, note_outcome, read_keys, send_answers
-from forum import pool
-from forum.imaging import encoder, selection, tags
+from forum.db import pool
+from forum.imaging import encoder, return_keys, tags
 from worklist import entries
 
 
@@ -17,7 +17,7 @@ def find(association: Association, request: Message) -> None:
         found = entries.search(keys, association.node, limit)
     note_outcome(association, "Worklist query", keys, found.ignored, {row["study__patient"] for row in found.rows})
     answers = (
-        encoder.encode(selection.select(keys, entry), request.context.syntax)
+        encoder.encode(return_keys.select(keys, entry), request.context.syntax)
         for entry in found.entries(charset_for(association))
     )
     send_answers(association, request, answers, bool(found.ignored), limit if found.truncated else None)

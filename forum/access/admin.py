@@ -5,8 +5,8 @@ from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.utils import timezone
 
+from forum.access.admin_bases import ReadOnlyAdmin, SingletonAdmin
 from forum.access.models import LoginSettings, Token, User
-from forum.admin_bases import ReadOnlyAdmin, SingletonAdmin
 
 # Roles take the place of groups.
 admin.site.unregister(Group)

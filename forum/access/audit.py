@@ -9,8 +9,8 @@ from typing import Any
 from django.db import connection, connections, transaction
 from django.http import HttpRequest
 
-from forum import prepared, writer
 from forum.access.models import Action, AuditEvent, Door
+from forum.db import prepared, writer
 
 # A worklist that is polled, or a scan that is scrolled through, would otherwise bury the trail.
 REPEAT_SECONDS = 600

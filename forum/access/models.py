@@ -8,7 +8,7 @@ from django.db import models, transaction
 from django.utils import timezone
 
 from forum.access.roles import Role
-from forum.singleton import Singleton
+from forum.db.singleton import Singleton
 
 
 def digest_of(secret: str) -> str:

@@ -13,13 +13,14 @@ from django.urls import reverse
 from django.utils.html import format_html
 
 from forum.access import audit
+from forum.access.admin_bases import ReadOnlyAdmin, SingletonAdmin, link
 from forum.access.audit import Actor
 from forum.access.models import Action, Door
-from forum.admin_bases import ReadOnlyAdmin, SingletonAdmin, link
-from forum.archive import conditions
+from forum.archive import audit_admin  # noqa: F401 (Importing it registers its page.)
 from forum.archive.attributes import Level
-from forum.archive.matching import MODELS, path
 from forum.archive.models import FormerFile, Instance, Patient, Series, StorageSettings, Study
+from forum.archive.querying import conditions
+from forum.archive.querying.matching import MODELS, path
 from forum.imaging import names, uids, values
 
 _EYES = {"R": "Right", "L": "Left", "B": "Both"}

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
-from forum.archive import files, nearline
 from forum.archive.errors import Unavailable
 from forum.archive.models import Instance
+from forum.archive.storage import files, nearline
 from forum.imaging import kinds, part10, pdf, rendering, syntaxes, tags
 from forum.imaging.dataset import Bulk, DataSet, Source, numbers, read_chunks
 from forum.imaging.errors import Undecodable, Unreadable

@@ -8,11 +8,11 @@ from typing import Any
 
 from blake3 import blake3
 
-from forum import prepared
 from forum.archive import attributes
 from forum.archive.attributes import STORED, Attribute, Level
 from forum.archive.errors import InvalidValue
 from forum.archive.models import Header, Reference
+from forum.db import prepared
 from forum.imaging import charsets, encoder, names, parser, syntaxes, tags, values, vrs
 from forum.imaging.charsets import Charset
 from forum.imaging.dataset import Bulk, DataSet, ascii_text, items, without_bulk

@@ -9,11 +9,11 @@ import time
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 
-from forum import prepared
 from forum.access import audit
 from forum.access.audit import Actor
 from forum.access.models import Action
-from forum.archive import files, identity, indexing, live_index, placement, positions, signals
+from forum.archive import identity, indexing, signals
+from forum.archive.duplicates import Resend
 from forum.archive.errors import (
     Duplicate,
     InvalidValue,
@@ -26,13 +26,15 @@ from forum.archive.errors import (
     WrongState,
     WrongStudy,
 )
-from forum.archive.files import Incoming
+from forum.archive.identity import placement
 from forum.archive.indexing import Description
 from forum.archive.models import HeldKind, Instance, StorageSettings
-from forum.archive.positions import Position
-from forum.archive.resending import Resend
 from forum.archive.signals import Arrival, Outcome
-from forum.imaging import hashes, large_values, part10, tags, true_syntax, uids
+from forum.archive.storage import files, live_index, positions
+from forum.archive.storage.files import Incoming
+from forum.archive.storage.positions import Position
+from forum.db import prepared
+from forum.imaging import hashes, large_values, part10, syntax_detection, tags, uids
 from forum.imaging.dataset import ascii_text
 from forum.imaging.errors import Unreadable
 from forum.imaging.part10 import DicomFile
@@ -152,7 +154,7 @@ class Intake:
     def _describe(self, file: DicomFile, incoming: Incoming) -> Description:
         if not incoming.is_already_stored:
             _require_an_instance(file)
-            if true_syntax.is_unknown(file.dataset, file.meta.syntax):
+            if syntax_detection.is_unknown(file.dataset, file.meta.syntax):
                 raise Unreadable("Its pixels are compressed, and its transfer syntax is not.")
         description = indexing.describe(file.dataset)
         instance = description.instance

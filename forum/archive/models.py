@@ -10,10 +10,10 @@ from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.models import Q
 from django.utils import timezone
 
-from forum import prepared
-from forum.fields import Text
+from forum.db import prepared
+from forum.db.fields import Text
+from forum.db.singleton import Singleton
 from forum.imaging import kinds, names, uids, values
-from forum.singleton import Singleton
 
 
 def _where_set(field: str, name: str) -> models.Index:

@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 from django.db.models import QuerySet
 
-from forum.archive import files, indexing, nearline
+from forum.archive import indexing
 from forum.archive.attributes import ATTRIBUTES, STORED, Level
 from forum.archive.errors import NoFittingSyntax, Unavailable
 from forum.archive.models import Instance, Series
+from forum.archive.storage import files, nearline
 from forum.imaging import charsets, decompression, laterality, part10, recoding, syntaxes, tags, uids
 from forum.imaging.dataset import BytesSource, DataSet, Source, read_chunks
 from forum.imaging.encoder import Encoder

@@ -7,16 +7,16 @@ from typing import Any
 
 from django.dispatch import receiver
 
-from forum import pool, writer
 from forum.archive import contents, signals
 from forum.archive.errors import Unavailable
 from forum.archive.models import Instance, Thumbnail
 from forum.archive.signals import Arrival
+from forum.db import pool, writer
 from forum.imaging import kinds, rendering, syntaxes
 from forum.imaging.dataset import DataSet
 from forum.imaging.errors import Undecodable
 from forum.imaging.rendering import View
-from forum.jobs import standing
+from forum.jobs import recurring
 from forum.jobs.models import Job
 
 AHEAD_AT_ONCE = 200
@@ -66,15 +66,15 @@ def _make_ahead(job: Job) -> timedelta | None:
         with suppress(Unavailable):
             make(instance)
     if seen:
-        standing.remember(job, last=seen[-1][0])
-    return standing.AT_ONCE if len(seen) == AHEAD_AT_ONCE else None
+        recurring.remember(job, last=seen[-1][0])
+    return recurring.AT_ONCE if len(seen) == AHEAD_AT_ONCE else None
 
 
 def _is_slow(sop_class_uid: str, syntax: str) -> bool:
     return sop_class_uid == kinds.PDF_CLASS or not syntaxes.is_native(syntax)
 
 
-AHEAD = standing.Standing("thumbnails", "Making thumbnails", _make_ahead, is_local=True)
+AHEAD = recurring.Standing("thumbnails", "Making thumbnails", _make_ahead, is_local=True)
 
 
 @receiver(signals.stored)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO
 
-from forum.imaging import syntaxes, tags, true_syntax, uids, vrs
+from forum.imaging import syntax_detection, syntaxes, tags, uids, vrs
 from forum.imaging.dataset import CHUNK_SIZE, DataSet, FileSource, Source, ascii_text, read_chunks
 from forum.imaging.encoder import Encoder
 from forum.imaging.errors import Unreadable
@@ -136,7 +136,7 @@ def read(source: Source, scratch: Path) -> Iterator[DicomFile]:
         if min(dataset) >> 16 <= _META_GROUP and any(tag >> 16 == _META_GROUP for tag in dataset):
             dataset = {tag: element for tag, element in dataset.items() if tag >> 16 != _META_GROUP}
             is_sound = False
-        syntax = true_syntax.of(dataset, meta.syntax, meta.stale_syntax)
+        syntax = syntax_detection.of(dataset, meta.syntax, meta.stale_syntax)
         if syntax != meta.syntax:
             meta, is_sound = replace(meta, syntax=syntax), False
         yield DicomFile(meta, dataset, source, is_sound)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageCms, ImageOps, JpegImagePlugin
 
-from forum.imaging import codestreams, composing, frames, kinds, pdf, syntaxes
+from forum.imaging import builder, codestreams, frames, kinds, pdf, syntaxes
 from forum.imaging.errors import Undecodable
 from forum.imaging.isolation import isolated
 from forum.imaging.rendering import MAX_PIXELS, View
@@ -134,13 +134,13 @@ def _decode_deep_jpeg(data: bytes, stream: codestreams.Header) -> NDArray[Any]:
     values = stream_layout(stream)
     if stream.rows * stream.columns > MAX_PIXELS:
         raise Undecodable(f"It has {stream.columns:,} by {stream.rows:,} pixels, which is too many.")
-    return frames.decode(data, frames.layout_of(composing.dataset(values)), stream.syntax, as_rgb=True)[0]
+    return frames.decode(data, frames.layout_of(builder.dataset(values)), stream.syntax, as_rgb=True)[0]
 
 
 def _deep_jpeg_page(data: bytes, stream: codestreams.Header) -> Content:
     array, values = _decode_deep_jpeg(data, stream), _LOSSY | stream_layout(stream)
     if stream.syntax == syntaxes.JPEG_EXTENDED and stream.samples == 1:
-        return Content("JPEG", values | {"PixelData": composing.encapsulated([data])}, stream.syntax)
+        return Content("JPEG", values | {"PixelData": builder.encapsulated([data])}, stream.syntax)
     # DICOM has no current syntax for the others.
     photometric = "RGB" if stream.samples == 3 else "MONOCHROME2"
     return Content("JPEG", values | {"PhotometricInterpretation": photometric, "PixelData": ("OW", array.tobytes())})
@@ -223,7 +223,7 @@ def _page(data: bytes, kind: str, index: int, as_colour: bool) -> Content:
         photometric = _stream_photometric(picture)
         # True Color Secondary Capture allows a JPEG stream no other.
         if picture.mode != "CMYK" and (photometric == "YBR_FULL_422" or not as_colour):
-            values |= _layout(picture, photometric) | {"PixelData": composing.encapsulated([data])}
+            values |= _layout(picture, photometric) | {"PixelData": builder.encapsulated([data])}
             return Content(kind, values, syntaxes.JPEG_BASELINE)
     picture = _plain(ImageOps.exif_transpose(picture))
     if low_bytes and picture.mode == "RGB":

@@ -78,3 +78,7 @@ def display_date(text: str) -> str:
 
 def display_datetime(text: str) -> str:
     return display_date(text[:8]) + (f", {text[8:10]}:{text[10:12]}" if len(text) >= 12 else "")
+
+
+def display_sex(code: str) -> str:
+    return {"F": "female", "M": "male", "O": "other"}.get(code, code)

@@ -3,7 +3,7 @@ from django.db.models import QuerySet
 from django.http import HttpRequest
 from django_q import admin as django_q_admin
 
-from forum.admin_bases import ReadOnlyAdmin
+from forum.access.admin_bases import ReadOnlyAdmin
 from forum.jobs import queue
 from forum.jobs.models import Job
 

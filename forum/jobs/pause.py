@@ -7,7 +7,7 @@ from django.db import transaction
 from django.db.models import Q
 from django.utils import timezone
 
-from forum import prepared
+from forum.db import prepared
 from forum.jobs import queue
 from forum.jobs.models import Job, Pause, State
 

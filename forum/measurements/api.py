@@ -16,16 +16,16 @@ from rest_framework import mixins, serializers, viewsets
 from rest_framework.renderers import BaseRenderer, JSONRenderer
 from rest_framework.request import Request
 
-from forum import responses
 from forum.access import audit
 from forum.access.models import Action
 from forum.access.roles import Ability
 from forum.archive import identity
 from forum.archive.errors import MissingField
-from forum.batches import in_batches
+from forum.db.batches import in_batches
 from forum.measurements.models import Measurement
-from forum.rest.access import actor
-from forum.rest.formats import XmlRenderer
+from forum.web import responses
+from forum.web.rest.formats import XmlRenderer
+from forum.web.rest.permissions import actor
 
 _PATIENT = "instance__series__study__patient"
 _DATE_FORMATS = ["%Y-%m-%d", "%Y%m%d"]

@@ -8,4 +8,4 @@ class MeasurementsConfig(AppConfig):
     verbose_name = "Measurements"
 
     def ready(self) -> None:
-        import_module("forum.measurements.storing")  # Listens for stored instances, and registers its job.
+        import_module("forum.measurements.extraction")  # Listens for stored instances, and registers its job.

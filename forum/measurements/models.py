@@ -1,7 +1,7 @@
 from django.db import models
 
 from forum.archive.models import Instance, Patient
-from forum.fields import Text
+from forum.db.fields import Text
 
 
 class Measurement(models.Model):

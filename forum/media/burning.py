@@ -17,7 +17,7 @@ from forum.archive.errors import Refused
 from forum.archive.models import Instance
 from forum.jobs import queue
 from forum.jobs.models import Job
-from forum.jobs.standing import Standing
+from forum.jobs.recurring import Standing
 from forum.media import filesets, profiles, writers
 from forum.media.filesets import Entry, Export
 from forum.media.models import Burner, DiscOrder, Ordered, Trigger, Waiting

@@ -4,7 +4,7 @@ import struct
 from typing import IO
 
 from forum.archive.models import Instance
-from forum.imaging import composing, encoder, part10, syntaxes, uids
+from forum.imaging import builder, encoder, part10, syntaxes, uids
 from forum.imaging.dataset import DataSet
 from forum.media import records
 
@@ -38,7 +38,7 @@ class Directory:
             "FileSetConsistencyFlag": 0,
             "DirectoryRecordSequence": [],
         }
-        return (self._start + _encoded(composing.dataset(values)))[:-4] + struct.pack("<I", length)
+        return (self._start + _encoded(builder.dataset(values)))[:-4] + struct.pack("<I", length)
 
     def add(self, instance: Instance, header: DataSet, path: str, syntax: str) -> None:
         series = instance.series
@@ -53,7 +53,7 @@ class Directory:
             "ReferencedTransferSyntaxUIDInFile": syntax,
         }
         keys = records.keys_of(records.type_of(instance.sop_class_uid), instance, header)
-        self._append(len(owners), instance.pk, keys | composing.dataset(file))
+        self._append(len(owners), instance.pk, keys | builder.dataset(file))
 
     def _append(self, level: int, key: int, keys: DataSet) -> None:
         links = {
@@ -61,7 +61,7 @@ class Directory:
             "RecordInUseFlag": 0xFFFF,
             "OffsetOfReferencedLowerLevelDirectoryEntity": 0,
         }
-        record = _encoded(keys | composing.dataset(links))
+        record = _encoded(keys | builder.dataset(links))
         if len(self._branch) > level:
             self._write(self._branch[level][1] + _NEXT, struct.pack("<I", self.size))
         elif level:

@@ -13,9 +13,10 @@ from django.template.loader import get_template
 from forum.access import audit
 from forum.access.audit import Actor
 from forum.access.models import Action
-from forum.archive import contents, files, outgoing
+from forum.archive import contents, outgoing
 from forum.archive.errors import NoFittingSyntax, Unavailable
 from forum.archive.models import Instance, StorageSettings, Study
+from forum.archive.storage import files
 from forum.imaging import syntaxes, uids
 from forum.imaging.errors import Undecodable
 from forum.imaging.kinds import Kind

@@ -5,7 +5,7 @@ from typing import Any
 from django.utils import timezone
 
 from forum.archive.models import Instance
-from forum.imaging import composing, kinds, tags, vrs
+from forum.imaging import builder, kinds, tags, vrs
 from forum.imaging.dataset import DataSet, ascii_text, items
 
 # `name!` must have a value, and gets a default. `name?` must be there, if only empty. Others go in if they are set.
@@ -95,7 +95,7 @@ def _default(keyword: str, instance: Instance) -> Any:
         "CompletionFlag": "PARTIAL",
         "VerificationFlag": "UNVERIFIED",
         "MIMETypeOfEncapsulatedDocument": "application/pdf",
-        "ConceptNameCodeSequence": composing.code("ABSENT", "99LOCAL", "No title"),
+        "ConceptNameCodeSequence": builder.code("ABSENT", "99LOCAL", "No title"),
     }.get(keyword, "ABSENT")
 
 
@@ -118,7 +118,7 @@ def keys_of(record_type: str, instance: Instance, header: DataSet) -> DataSet:
         found[_IMAGES] = ("SQ", [{tag: one[tag] for tag in _REFERENCE if tag in one} for one in items(header, _IMAGES)])
     if record_type in ("SR DOCUMENT", "KEY OBJECT DOC"):
         found |= _of_report(header)
-    return composing.dataset(found)
+    return builder.dataset(found)
 
 
 def _of_report(header: DataSet) -> dict[Any, Any]:

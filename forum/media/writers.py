@@ -12,8 +12,8 @@ from typing import IO, Any
 
 import pycdlib
 
-from forum.archive import files
 from forum.archive.errors import Refused
+from forum.archive.storage import files
 from forum.imaging.dataset import CHUNK_SIZE
 from forum.media.filesets import Entry
 

@@ -1,7 +1,7 @@
 from django.contrib import admin
 from django.urls import reverse
 
-from forum.admin_bases import SingletonAdmin, row_button
+from forum.access.admin_bases import SingletonAdmin, row_button
 from forum.nodes.models import NetworkSettings, Node
 
 _PERMISSIONS = ["may_store", "may_find", "may_retrieve", "may_commit", "may_worklist"]

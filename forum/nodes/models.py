@@ -10,8 +10,8 @@ from django.core.validators import MaxValueValidator, MinValueValidator, RegexVa
 from django.db import models
 from django.utils import timezone
 
+from forum.db.singleton import Singleton
 from forum.imaging import criteria
-from forum.singleton import Singleton
 
 validate_ae_title = RegexValidator(
     r"\A[!-\[\]-~]([ -\[\]-~]*[!-\[\]-~])?\Z",

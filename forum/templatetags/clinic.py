@@ -15,7 +15,6 @@ register = template.Library()
 register.filter("day", values.display_date)
 register.filter("moment", values.display_datetime)
 
-_SEXES = {"F": "female", "M": "male", "O": "other"}
 _EYES = {"R": "OD", "L": "OS", "B": "OU"}
 
 
@@ -38,7 +37,7 @@ def age(birth_date: str) -> str:
 
 @register.filter
 def sex(code: str) -> str:
-    return _SEXES.get(code, code)
+    return values.display_sex(code)
 
 
 @register.simple_tag

@@ -1,72 +1,22 @@
 """Forms for what staff type about a patient."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 from blake3 import blake3
 from django import forms
-from django.core.exceptions import ValidationError
 from django.http import QueryDict
 from django.utils import timezone
 
-from forum.archive import entry
-from forum.archive.capturing import IMAGE_TYPES, Details
-from forum.archive.corrections import FIELDS, values_of
-from forum.archive.errors import BadField, Refused
+from forum.archive.errors import BadField
+from forum.archive.forms import ArchiveForm, PatientForm
+from forum.archive.identity import validation
+from forum.archive.identity.corrections import values_of
 from forum.archive.indexing import Fields
 from forum.archive.models import Patient
-from forum.imaging import kinds, names, typed_dates, values
+from forum.archive.secondary_capture import IMAGE_TYPES, Details
+from forum.imaging import kinds, names, values
 
 _MOMENT = forms.DateTimeInput({"type": "datetime-local"})
-
-
-class ArchiveForm(forms.Form):
-    # For the archive's fields that this form shows under another name.
-    aliases: dict[str, str] = {}
-
-    @contextmanager
-    def refusals_shown(self) -> Iterator[None]:
-        try:
-            yield
-        except Refused as error:
-            field = self.aliases.get(error.field, error.field) if isinstance(error, BadField) else None
-            self.add_error(field if field in self.fields else None, str(error))
-
-
-class BirthDateField(forms.CharField):
-    def clean(self, value: Any) -> str:
-        if not (text := super().clean(value)):
-            return ""
-        days = typed_dates.readings(text, timezone.localdate())
-        if len(days) > 1:
-            shown = " or ".join(f"{day.day} {day:%b %Y}" for day in days)
-            raise ValidationError(f"This could be {shown}. Type it that way.")
-        if not days:
-            raise ValidationError("Type a past date, such as 14 Feb 1960 or 14.2.1960.")
-        return f"{days[0]:%Y%m%d}"
-
-
-class NamePartField(forms.CharField):
-    def validate(self, value: str) -> None:
-        super().validate(value)
-        if {"^", "="} & set(value):
-            raise ValidationError("It cannot hold ^ or =.")
-
-
-class PatientForm(ArchiveForm):
-    aliases = {"name": "family_name"}
-    family_name = NamePartField(widget=forms.TextInput({"autofocus": True}))
-    given_name = NamePartField(required=False)
-    birth_date = BirthDateField(required=False, widget=forms.TextInput({"placeholder": "14 Feb 1960"}))
-    sex = forms.ChoiceField(required=False, choices=[("", "Unknown"), ("F", "Female"), ("M", "Male"), ("O", "Other")])
-    patient_id = forms.CharField(label="Patient ID", help_text="As in your practice system.")
-    issuer = forms.CharField(label="Issuer of the ID", required=False, help_text="If IDs come from several systems.")
-
-    def patient_values(self, name_before: str = "") -> Fields:
-        data = dict(self.cleaned_data)
-        name = names.with_parts(name_before, data.pop("family_name", ""), data.pop("given_name", ""))
-        return {field: value for field, value in data.items() if field in FIELDS} | {"name": name}
 
 
 class EditForm(PatientForm):
@@ -159,8 +109,10 @@ class ImportForm(ArchiveForm):
                 for field in given.keys() & {"taken_at", "acquired_at"}:
                     if not 1900 < given[field].year <= timezone.localdate().year:
                         raise BadField(field, "It is in the future, or too long ago.")
-                given["accession_number"] = entry.text("accession_number", given["accession_number"], 16)
-                given["referring_physician"] = entry.person_name("referring_physician", given["referring_physician"])
-                given |= {field: entry.paragraphs(field, given[field], 1024) for field in ("title", "comments")}
+                given["accession_number"] = validation.text("accession_number", given["accession_number"], 16)
+                given["referring_physician"] = validation.person_name(
+                    "referring_physician", given["referring_physician"]
+                )
+                given |= {field: validation.paragraphs(field, given[field], 1024) for field in ("title", "comments")}
                 return Details(patient, **given)
         return None

@@ -10,12 +10,12 @@ from django.urls import reverse
 from forum.archive import contents, outgoing
 from forum.archive.errors import Unavailable
 from forum.archive.models import Instance, Patient
-from forum.imaging import frames, geometry, listing, reports, syntaxes, tags, uids
+from forum.imaging import dump, frames, geometry, reports, syntaxes, tags, uids
 from forum.imaging.dataset import DataSet, unsigned_short
 from forum.imaging.errors import Undecodable
 from forum.imaging.kinds import Kind
-from forum.measurements import reading
-from forum.viewer import measuring
+from forum.measurements.readers import registry
+from forum.viewer.views import measurements
 
 MAX_FRAMES = 5000
 MAX_LINES = 2000
@@ -40,8 +40,8 @@ def url_of(instance: Instance, name: str, *more: int) -> str:
 
 
 def pane_for(instance: Instance) -> Pane:
-    sheet = measuring.sheet_of(instance)
-    if sheet and instance.sop_class_uid in reading.DEVICE_CLASSES:
+    sheet = measurements.sheet_of(instance)
+    if sheet and instance.sop_class_uid in registry.DEVICE_CLASSES:
         return Pane(instance, "numbers", sheet=sheet)
     return replace(_by_content(instance), sheet=sheet)
 
@@ -63,7 +63,7 @@ def _by_content(instance: Instance) -> Pane:
         problem = str(error)
     shown = {tag: header[tag] for keyword in _ON_A_CARD.split() if (tag := tags.named(keyword)) in header}
     shown |= {tag: header[tag] for tag in (tags.SPECIFIC_CHARACTER_SET,) if tag in header}
-    rows = [row for row in listing.rows(shown) if row.value and "Character Set" not in row.name]
+    rows = [row for row in dump.rows(shown) if row.value and "Character Set" not in row.name]
     return Pane(instance, "card", problem, lines=rows)
 
 

@@ -1,6 +1,6 @@
 from django.urls import URLPattern, URLResolver, include, path
 
-from forum.viewer import bin, directory, documents, exporting, importing, launch, measuring, record, repair
+from forum.viewer.views import directory, documents, exports, imports, launch, measurements, record, recycle_bin, repair
 
 _of_document = [
     path("thumbnail", documents.thumbnail, name="document_thumbnail"),
@@ -15,28 +15,28 @@ _of_patient: list[URLPattern | URLResolver] = [
     path("", record.record, name="record"),
     path("view/", documents.viewer, name="viewer"),
     path("documents/<int:instance_key>/", include(_of_document)),
-    path("import/", importing.import_files, name="import"),
-    path("export/", exporting.export, name="export"),
-    path("measurements/", measuring.summary, name="measurements"),
-    path("measurements/latest/", measuring.latest, name="latest_values"),
+    path("import/", imports.import_files, name="import"),
+    path("export/", exports.export, name="export"),
+    path("measurements/", measurements.summary, name="measurements"),
+    path("measurements/latest/", measurements.latest, name="latest_values"),
     path("edit/", repair.edit, name="edit"),
     path("merge/", repair.merge, name="merge"),
     path("keep-apart/", repair.keep_apart, name="keep_apart"),
     path("reassign/", repair.reassign, name="reassign"),
     path("change-eye/", repair.change_eye, name="change_eye"),
-    path("delete/", bin.delete, name="delete"),
-    path("bin/", bin.contents, name="bin"),
+    path("delete/", recycle_bin.delete, name="delete"),
+    path("bin/", recycle_bin.contents, name="bin"),
 ]
 urlpatterns = [
     path("", directory.directory, name="home"),
     path("patients/<int:key>/", include(_of_patient)),
-    path("import/", importing.import_files, name="import"),
-    path("exchange/discs/", exporting.discs, name="discs"),
+    path("import/", imports.import_files, name="import"),
+    path("exchange/discs/", exports.discs, name="discs"),
     path("conflicts/", repair.conflicts, name="conflicts"),
     path("corrections/<int:key>/undo/", repair.undo, name="undo"),
-    path("bin/", bin.contents, name="bin"),
-    path("bin/restore/", bin.restore, name="restore"),
-    path("bin/purge/", bin.purge, name="purge"),
+    path("bin/", recycle_bin.contents, name="bin"),
+    path("bin/restore/", recycle_bin.restore, name="restore"),
+    path("bin/purge/", recycle_bin.purge, name="purge"),
     path("launch", launch.launch, name="launch"),
     path("launch/", launch.launch),
 ]

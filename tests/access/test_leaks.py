@@ -16,11 +16,11 @@ from gunicorn.http import RequestParser
 
 from dimse_gateway.link.forms import token_of
 from dimse_gateway.link.models import Station
-from forum import gunicorn_config, proxies
 from forum.access.models import NO_RECORD, AuditEvent, User
-from forum.archive import search
 from forum.archive.models import Correction, Patient, StorageSettings
-from forum.web_worker import Worker
+from forum.archive.querying import search
+from forum.server import gunicorn_config, proxies
+from forum.server.web_worker import Worker
 from tests.support.emr import PID
 from tests.support.objects import image
 from tests.support.processes import LOOPBACK

@@ -4,7 +4,7 @@ import pytest
 from django.db import DatabaseError
 
 from forum.access.models import AuditEvent, User
-from forum.archive import merging
+from forum.archive.identity import merging
 from tests.support.emr import PID
 from tests.support.objects import image
 from tests.support.stored import TESTER, patient_of, put, register

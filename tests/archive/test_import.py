@@ -5,7 +5,7 @@ from django.core.management import CommandError, call_command
 from pydicom.uid import ExplicitVRLittleEndian, ImplicitVRLittleEndian
 from pynetdicom.dsutils import encode
 
-from forum.archive import importing
+from forum.archive import file_import
 from forum.archive.models import Instance, Patient
 from forum.imaging import part10
 from tests.support.objects import PHOTOGRAPH, data_set_bytes, dataset, file_bytes, image, save
@@ -30,7 +30,7 @@ def test_folders_zips_and_bare_files_go_in_once(tmp_path, capsys):
 
 
 def test_bad_files_are_named_and_stop_no_other(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(importing, "ZIP_ALLOWANCE", 1 << 20)
+    monkeypatch.setattr(file_import, "ZIP_ALLOWANCE", 1 << 20)
     (tmp_path / "cut.dcm").write_bytes(file_bytes(image())[:-9])
     (tmp_path / "cut.zip").write_bytes(b"PK\3\4 and no more")
     with zipfile.ZipFile(tmp_path / "bomb.zip", "w", zipfile.ZIP_DEFLATED) as packed:

@@ -6,10 +6,10 @@ from django.core.management import CommandError, call_command
 from PIL import Image, ImageOps, ImageSequence
 from pydicom import dcmread
 
-from forum.archive import capturing, contents
-from forum.archive.capturing import Details
+from forum.archive import contents, secondary_capture
 from forum.archive.ingest import Intake
 from forum.archive.models import Instance
+from forum.archive.secondary_capture import Details
 from forum.imaging.rendering import View
 from tests.support.objects import errors_in, pdf_bytes
 from tests.support.stored import TESTER, location, register
@@ -17,7 +17,7 @@ from tests.support.stored import TESTER, location, register
 
 def imported(data, patient, **details):
     before = list(Instance.objects.values_list("pk", flat=True))
-    capturing.store(data, "scan.pdf", Details(patient, **details), Intake(TESTER, "refuse"))
+    secondary_capture.store(data, "scan.pdf", Details(patient, **details), Intake(TESTER, "refuse"))
     return list(Instance.objects.exclude(pk__in=before).order_by("pk"))
 
 

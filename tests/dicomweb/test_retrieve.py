@@ -7,7 +7,7 @@ from pydicom import Dataset, dcmread
 from pydicom.encaps import encapsulate
 from pydicom.uid import MPEG4HP41, JPEG2000Lossless, JPEGLSLossless
 
-from forum.archive import corrections
+from forum.archive.identity import corrections
 from forum.archive.models import Thumbnail
 from forum.imaging.dataset import FileSource
 from tests.support.objects import image, pdf_document, sibling

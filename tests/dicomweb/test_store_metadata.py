@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 from pydicom import dcmread, uid
 
-from dicomweb import metadata_json
+from dicomweb import stow_json
 from forum.archive.models import Instance
 from tests.support.objects import dataset, errors_in, image, new_uid, pdf_bytes
 from tests.support.stored import all_files, put
@@ -248,7 +248,7 @@ def nested(depth):
         (b"[7]", "not an object"),
         (nested(65), "nested more than 64"),
         (nested(5000), "nested more than 64"),
-        (b"[" + b"0," * metadata_json.MAX_NODES + b"0]", "more than 2,000,000"),
+        (b"[" + b"0," * stow_json.MAX_NODES + b"0]", "more than 2,000,000"),
         (b"<NativeDicomModel>", "not XML, at line 1"),
         (b'<!DOCTYPE a [<!ENTITY b "c">]><NativeDicomModel/>', "DOCTYPE"),
         (b'<NativeDicomModel><DicomAttribute tag="00100020">A</DicomAttribute></NativeDicomModel>', "outside a Value"),
@@ -284,7 +284,7 @@ def test_bulk_data_that_cannot_be_used_says_why(api, stated, media_type, data, r
 
 
 def test_metadata_has_a_size_limit(api, monkeypatch):
-    monkeypatch.setattr(metadata_json, "MAX_BYTES", 100)
+    monkeypatch.setattr(stow_json, "MAX_BYTES", 100)
     assert post(api, metadata(described())).status_code == 413
 
 

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from pydicom.uid import JPEG2000, ExplicitVRLittleEndian, ImplicitVRLittleEndian, JPEG2000Lossless, JPEGBaseline8Bit
 from pynetdicom import pdu_primitives as primitives
 
-from dimse_gateway import records
+from dimse_gateway import association_log
 from dimse_gateway.models import AssociationRecord, RefusedCaller
 from dimse_gateway.server import Server
-from forum import listening
 from forum.archive.models import Instance
 from forum.nodes.models import NetworkSettings, Node
+from forum.server import sockets
 from tests.support import wire
 from tests.support.objects import PHOTOGRAPH, data_set_bytes, dataset, file_bytes, image, new_uid
 from tests.support.peers import model
@@ -38,7 +38,7 @@ def test_strangers_are_refused_and_listed_with_the_reason(gateway):
 
 
 def test_the_list_of_refused_callers_is_capped(gateway, monkeypatch):
-    monkeypatch.setattr(records, "MAX_REFUSED_CALLERS", 3)
+    monkeypatch.setattr(association_log, "MAX_REFUSED_CALLERS", 3)
     for number in range(6):
         rejection(gateway.port, f"S{number}")
     gateway.settle()
@@ -66,7 +66,7 @@ def test_ipv6_callers_are_served(gateway):
         pytest.skip("This machine has no IPv6 loopback.")
     Node.objects.update(host="::1", pinned=True)
     with listener:
-        assert listening.address_of(listener).startswith("[::1]:")
+        assert sockets.address_of(listener).startswith("[::1]:")
         server = Server(listener)
         thread = threading.Thread(target=server.run)
         thread.start()

@@ -11,9 +11,9 @@ from pydicom.uid import JPEG2000Lossless, JPEGBaseline8Bit, RLELossless
 from pynetdicom import build_role
 from pynetdicom.dsutils import encode
 
-from dimse_gateway import calls
-from dimse_gateway.dialing import CallFailed
+from dimse_gateway import scu
 from dimse_gateway.models import AssociationRecord
+from dimse_gateway.requestor import CallFailed
 from forum.nodes.models import Node
 from tests.support import wire
 from tests.support.objects import PHOTOGRAPH, data_set_bytes, dataset, file_bytes, image, sibling
@@ -122,7 +122,7 @@ def test_an_answer_need_not_repeat_the_only_syntax_on_offer(device):
 @pytest.mark.parametrize("sub_items", [b"", item(0x40, RLELossless.encode())])
 def test_a_context_whose_syntax_is_in_doubt_is_not_used(archive, sub_items):
     with node_that_answers(answered(1, 0, sub_items) + user()) as node, pytest.raises(CallFailed, match="not accept"):
-        calls.echo(node)
+        scu.echo(node)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from pydicom.uid import DeflatedExplicitVRLittleEndian, ExplicitVRBigEndian, JPE
 from pynetdicom.dsutils import encode
 
 from dimse_gateway.models import AssociationRecord
-from forum.archive import corrections
+from forum.archive.identity import corrections
 from forum.archive.models import Patient
 from forum.nodes.models import Node
 from tests.support.objects import PHOTOGRAPH, RAW_DATA, data_set_bytes, dataset, file_bytes, grey_jpeg, image

@@ -8,7 +8,7 @@ import pytest
 from django.core.management import CommandError, call_command
 from pydicom.uid import ExplicitVRBigEndian, ExplicitVRLittleEndian
 
-from forum.archive import importing
+from forum.archive import file_import
 from forum.archive.errors import Refused
 from forum.archive.ingest import Intake
 from forum.archive.models import FormerFile, Header, Instance, Patient, Reference, Series, Study
@@ -40,8 +40,8 @@ def store_alone(path):
     """Many of these files share a UID, so each gets an empty archive."""
     for model in (FormerFile, Reference, Header, Instance, Series, Study, Patient):
         model.objects.all().delete()
-    (candidate,) = importing.candidates(path)
-    importing.store(candidate, Intake(TESTER, "refuse", invent_instance_uids=True))
+    (candidate,) = file_import.candidates(path)
+    file_import.store(candidate, Intake(TESTER, "refuse", invent_instance_uids=True))
     return Instance.objects.get()
 
 
@@ -50,7 +50,7 @@ def round_trip(device, paths):
     for path in paths:
         try:
             row = store_alone(path)
-        except (importing.NotAnObject, Refused, Unreadable):
+        except (file_import.NotAnObject, Refused, Unreadable):
             refused.add(path.name)
             continue
         original = pydicom.dcmread(path, force=True)

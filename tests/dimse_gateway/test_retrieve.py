@@ -4,7 +4,7 @@ from pydicom.encaps import encapsulate
 from pydicom.uid import JPEG2000, ExplicitVRBigEndian, ImplicitVRLittleEndian, JPEG2000Lossless, RLELossless
 from pynetdicom import AllStoragePresentationContexts
 
-from forum.archive import corrections
+from forum.archive.identity import corrections
 from tests.support import wire
 from tests.support.objects import PHOTOGRAPH, data_set_bytes, dataset, file_bytes, image, sibling
 from tests.support.peers import UNCOMPRESSED, model

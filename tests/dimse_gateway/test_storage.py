@@ -13,8 +13,8 @@ from pydicom.uid import (
     ImplicitVRLittleEndian,
 )
 
-from forum.archive import stores
 from forum.archive.models import FormerFile, Instance, Patient, Series, StorageSettings, Study
+from forum.archive.storage import stores
 from forum.imaging import part10
 from forum.nodes.models import Node
 from tests.support.objects import PHOTOGRAPH, RAW_DATA, data_set_bytes, file_bytes, image, new_uid, sibling

@@ -12,7 +12,7 @@ from tests.durability.truth import FILED
 from tests.simulation.promises import require
 from tests.support.objects import save
 from tests.support.stored import run_jobs
-from vna import passes
+from vna import offloading
 
 REPORTS = st.sampled_from(["at once", "at once", "at once", "late", "never"])
 # Enough to drop old evidence, to send and ask anew, to compare, and to delete.
@@ -53,7 +53,7 @@ class Administrator(Clinic):
         """With a VNA that works, every sound file goes, unless the VNA has something else under its UID."""
         self.resume()
         self.vna.switch(is_up=True)
-        passes.retry()
+        offloading.retry()
         for _ in range(PASSES_TO_OFFLOAD):
             self.run_a_pass(DAYS_BEFORE_DELETION, "at once")
             if not self._still_to_offload():

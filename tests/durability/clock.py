@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 
 from django.utils import timezone
 
-from forum import prepared
+from forum.db import prepared
 
 
 class Clock:

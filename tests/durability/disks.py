@@ -9,8 +9,8 @@ from django.conf import settings
 from django.db import DEFAULT_DB_ALIAS, connection, connections
 from pydicom import dcmread
 
-from forum import writer
-from forum.care import databases
+from forum.db import writer
+from forum.maintenance import database_copy
 from tests.durability.truth import Content, content_of
 from tests.support.emptying import empty_postgresql
 
@@ -75,5 +75,5 @@ def put_in_place(path):
     empty_postgresql()
     # A dump also brings back its own sequences, so that keys are given out a second time.
     connection.cursor().execute("SELECT setval(oid, 1, false) FROM pg_class WHERE relkind = 'S'")
-    with databases.opened(path) as source:
-        databases.copy(source, connections[DEFAULT_DB_ALIAS])
+    with database_copy.opened(path) as source:
+        database_copy.copy(source, connections[DEFAULT_DB_ALIAS])

@@ -5,7 +5,7 @@ from django.utils import timezone
 
 from forum.jobs import queue, runner
 from forum.jobs.models import Job
-from forum.jobs.standing import Standing
+from forum.jobs.recurring import Standing
 from tests.support.stored import run_jobs
 
 

@@ -7,15 +7,18 @@ from django.core.management import call_command
 from playwright.sync_api import expect
 from pydicom.uid import ImplicitVRLittleEndian
 
-from forum.archive import bin, merging, moving
+from forum.archive import recycle_bin
+from forum.archive.identity import merging, reassignment
 from forum.archive.models import Binned, Instance
-from forum.imaging import composing, syntaxes
-from forum.measurements import reading, slopes, wording
+from forum.demo import clinic, measurements
+from forum.imaging import builder, syntaxes
+from forum.measurements.analysis import slopes
+from forum.measurements.display import formatting
 from forum.measurements.models import Measurement
+from forum.measurements.readers import registry
 from tests.support.objects import dataset, image
 from tests.support.stored import TESTER, patient_of, put, register, row_of, run_jobs
 from tests.support.web import Api
-from worklist.demo import clinic, measurements
 
 ROOT = "1.2.840.10008.5.1.4.1.1."
 VISIT = clinic._visit(0, clinic.PEOPLE[1], date(2026, 1, 5)) | {"PatientID": "P1"}
@@ -88,7 +91,7 @@ def test_the_other_classes(api):
         measurements.lens_calculation(VISIT, lengths),
     ]
     made += [field := measurements.visual_field(VISIT, "L", 9, True), measurements.refraction(VISIT, "SRF", {"L": 1})]
-    put(*(composing.file(one, syntaxes.EXPLICIT_LITTLE) for one in made))
+    put(*(builder.file(one, syntaxes.EXPLICIT_LITTLE) for one in made))
     expected = {
         ("steep_k", "R"): 44,
         ("flat_axis", "L"): 10,
@@ -131,12 +134,12 @@ def test_a_content_tree_gives_each_number_its_own_eye(api):
 
 def test_it_follows_its_instance(api):
     one, otto = put(refraction()), register(patient_id="P2")
-    moving.reassign(patient_of(one), [key := row_of(one).pk], moving.Destination(otto), TESTER)
+    reassignment.reassign(patient_of(one), [key := row_of(one).pk], reassignment.Destination(otto), TESTER)
     assert (len(results(api)), len(results(api, "patient_id=P2"))) == (0, 4)
     third = merging.merge(otto, register(patient_id="P3"), TESTER)
-    bin.delete(third, [key], TESTER)
+    recycle_bin.delete(third, [key], TESTER)
     assert results(api, "") == []
-    bin.restore([Binned.objects.get().pk], TESTER)
+    recycle_bin.restore([Binned.objects.get().pk], TESTER)
     Instance.objects.update(path="")
     Measurement.objects.filter(kind="axis").delete()
     call_command("measurements")
@@ -145,7 +148,7 @@ def test_it_follows_its_instance(api):
 
 def test_a_replacement_and_a_reader_that_fails(api, monkeypatch):
     first = put(refraction(), measured("78.3"))
-    monkeypatch.setitem(reading.READERS, ROOT + "78.3", lambda root: 1 / 0)
+    monkeypatch.setitem(registry.READERS, ROOT + "78.3", lambda root: 1 / 0)
     run_jobs()
     put(refraction(1.0, SOPInstanceUID=first.SOPInstanceUID), duplicates="replace")
     assert [one["value"] for one in results(api, "kind=sphere")] == [1]
@@ -178,7 +181,7 @@ def test_filters_access_and_csv(api):
     ],
 )
 def test_acuity_as_on_the_charts(decimal, text):
-    assert wording.acuity(decimal) == text
+    assert formatting.acuity(decimal) == text
 
 
 def test_slopes_against_values_worked_by_hand():
@@ -210,7 +213,7 @@ def test_trends_keep_methods_apart_and_each_point_opens_its_source(pages):
 def test_a_field_is_drawn_as_the_patient_sees_it(administrator):
     for side, blind_spot in (("R", "15.0"), ("L", "-15.0")):
         made = measurements.visual_field(VISIT, side, 0, False)
-        put(composing.file(made, syntaxes.EXPLICIT_LITTLE))
+        put(builder.file(made, syntaxes.EXPLICIT_LITTLE))
         row = Instance.objects.get(uid=made["SOPInstanceUID"])
         shown = administrator.get(f"/patients/{row.series.study.patient_id}/view/?d={row.pk}").text
         # Below the midline, which in SVG is positive.

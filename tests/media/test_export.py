@@ -10,7 +10,8 @@ from pydicom.encaps import encapsulate
 from pydicom.fileset import FileSet
 from pydicom.uid import JPEG2000Lossless, RLELossless
 
-from forum.archive import bin, corrections
+from forum.archive import recycle_bin
+from forum.archive.identity import corrections
 from forum.archive.models import Binned, Instance
 from forum.media import burning
 from forum.media.models import Burner
@@ -76,8 +77,8 @@ def test_a_disc_is_read_by_xorriso_and_imports_unchanged(archive, tool, tmp_path
         "&lt;b&gt;Müller, Zoë" in index and index.count("<img") == len(list(tmp_path.glob("disc/PREVIEW/*/*.JPG"))) == 3
     )
 
-    bin.delete(patient_of(first), list(Instance.objects.values_list("pk", flat=True)), TESTER)
-    bin.purge(list(Binned.objects.values_list("pk", flat=True)), TESTER)
+    recycle_bin.delete(patient_of(first), list(Instance.objects.values_list("pk", flat=True)), TESTER)
+    recycle_bin.purge(list(Binned.objects.values_list("pk", flat=True)), TESTER)
     call_command("import", tmp_path / "disc", "--patient-id", "P1", stdout=(output := io.StringIO()))
     assert output.getvalue() == "3 stored, 0 skipped.\n"
     assert dict(Instance.objects.values_list("uid", "content_hash")) == before

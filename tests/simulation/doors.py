@@ -10,15 +10,15 @@ from django.core.management.color import no_style
 from django.db import connection
 from django.test import Client
 
-from forum import writer
 from forum.access.models import User
 from forum.archive.errors import Duplicate
 from forum.archive.models import Binned, Correction, Instance, Patient
-from forum.care import rebuilding
-from forum.imaging import charsets, composing, tags
+from forum.db import writer
+from forum.imaging import builder, charsets, tags
 from forum.imaging.dataset import items
 from forum.jobs import runner
 from forum.jobs.models import Job
+from forum.maintenance import rebuild
 from forum.nodes.models import Node
 from tests.simulation.truth import Identity
 from tests.support.emr import message
@@ -88,7 +88,7 @@ class Doors:
 
     def rebuild(self):
         self.lose_the_index()
-        lines = list(rebuilding.rebuild(despite_gaps=False))
+        lines = list(rebuild.rebuild(despite_gaps=False))
         assert len(lines) == 1, lines
 
     def hl7(self, kind, identity, *segments):
@@ -125,7 +125,7 @@ class Doors:
             return [charsets.text(dataset, tags.named(one), charsets.named(charsets.UTF8)) for one in keywords]
 
         found = []
-        for entry in entries.search(composing.dataset({}), Node(ae_title="DEVICE"), 1000).entries(charsets.UTF8):
+        for entry in entries.search(builder.dataset({}), Node(ae_title="DEVICE"), 1000).entries(charsets.UTF8):
             (step,) = items(entry, tags.named("ScheduledProcedureStepSequence"))
             of_step = text(step, "ScheduledProcedureStepID", "Modality", "ScheduledProcedureStepDescription")
             found.append(

@@ -8,36 +8,25 @@ from datetime import date
 from django.db import transaction
 from PIL import Image
 
-from dicomweb import answers, compression, dicom_json, multipart
-from dicomweb.assembling import Assembly
+from dicomweb import compression, dataset_responses, dicom_json, multipart
 from dicomweb.endpoints import Problem
-from dicomweb.request_parts import RequestPart, Role
-from dicomweb.spool import Spool
+from dicomweb.stow_assembly import Assembly
+from dicomweb.stow_parts import RequestPart, Role
+from dicomweb.stow_spool import Spool
 from dimse_gateway import association_items, commands, negotiation, sop_classes
 from dimse_gateway.channel import Channel, Context
 from dimse_gateway.transport import Ended, Transport
-from forum.archive import files, indexing
+from forum.archive import indexing
 from forum.archive.errors import Refused
-from forum.imaging import (
-    charsets,
-    codestreams,
-    composing,
-    encoder,
-    hashes,
-    listing,
-    mp4,
-    part10,
-    recoding,
-    syntaxes,
-    tags,
-)
+from forum.archive.storage import files
+from forum.demo import clinic, measurements
+from forum.imaging import builder, charsets, codestreams, dump, encoder, hashes, mp4, part10, recoding, syntaxes, tags
 from forum.imaging.dataset import Bulk, BytesSource
 from forum.imaging.errors import Unreadable
-from forum.measurements import reading
+from forum.measurements.readers import registry
 from tests.support import emr, wire
 from tests.support.objects import PHOTOGRAPH, dataset, file_bytes, image
 from tests.support.stow import mp4_file, related
-from worklist.demo import clinic, measurements
 from worklist.hl7 import acknowledgments, inbox, mllp
 
 
@@ -85,8 +74,8 @@ def headers(data):
         except Unreadable as error:
             raise AssertionError("A header that was stored cannot be read back.") from error
         dicom_json.joined(dicom_json.members(header))
-        list(listing.rows(header))
-        reading.read(described.instance["sop_class_uid"], header)
+        list(dump.rows(header))
+        registry.read(described.instance["sop_class_uid"], header)
         renamed = recoding.with_values(file.dataset, {tags.named("PatientName"): "Zoë"}, charsets.UTF8)
         encoder.encode(renamed, syntaxes.EXPLICIT_BIG)
 
@@ -158,8 +147,8 @@ def _files():
     yield file_bytes(image(SpecificCharacterSet=["", "ISO 2022 IR 87"], PatientName="Yamada=山田"))
     visit = clinic._visit(0, clinic.PEOPLE[0], date(2026, 1, 5))
     for made in (measurements.acuity(visit, {"R": 1}), measurements.refraction(visit, "AR", {"R": 1})):
-        yield composing.file(made, syntaxes.EXPLICIT_LITTLE)
-    yield composing.file(made | {"PixelData": composing.encapsulated([b"ab"])}, syntaxes.JPEG_BASELINE)
+        yield builder.file(made, syntaxes.EXPLICIT_LITTLE)
+    yield builder.file(made | {"PixelData": builder.encapsulated([b"ab"])}, syntaxes.JPEG_BASELINE)
 
 
 def _metadata():
@@ -168,7 +157,7 @@ def _metadata():
     instance.private_block(0x0073, "A maker", create=True).add_new(1, "OB", b"ab")
     for text in (instance.to_json(), instance.to_json(1, lambda element: "one")):
         yield text.encode()
-        yield answers.one(text, answers.XML, 200).content
+        yield dataset_responses.one(text, dataset_responses.XML, 200).content
 
 
 def _streams():

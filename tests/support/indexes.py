@@ -5,9 +5,9 @@ import io
 from django.core.management import call_command
 from django.db import DEFAULT_DB_ALIAS, connection, connections
 
-from forum import writer
 from forum.archive.models import Binned, FormerFile, HeldKind, Instance, StorageSettings
-from forum.care import databases
+from forum.db import writer
+from forum.maintenance import database_copy
 
 
 def forum(*arguments):
@@ -35,11 +35,11 @@ def lose_database():
 
 
 def dump(path):
-    databases.snapshot(path)
+    database_copy.snapshot(path)
     return path
 
 
 def put_back(path):
     lose_database()
-    with databases.opened(path) as older:
-        databases.copy(older, connections[DEFAULT_DB_ALIAS])
+    with database_copy.opened(path) as older:
+        database_copy.copy(older, connections[DEFAULT_DB_ALIAS])

@@ -10,7 +10,7 @@ from contextlib import closing, contextmanager
 from functools import cached_property
 from pathlib import Path
 
-from forum.care import databases
+from forum.maintenance import database_copy
 from tests.support.processes import Archive
 from tests.support.servers import scratch_database
 
@@ -52,11 +52,11 @@ def start_backups_from(template, monkeypatch):
 
     Backups that the `forum` command makes still migrate theirs.
     """
-    opened = databases.opened
+    opened = database_copy.opened
 
     def opened_with_tables(where):
         if isinstance(where, Path) and where.exists() and where.stat().st_size == 0:
             template.copy_to(where)
         return opened(where)
 
-    monkeypatch.setattr(databases, "opened", opened_with_tables)
+    monkeypatch.setattr(database_copy, "opened", opened_with_tables)

@@ -11,7 +11,8 @@ from dimse_gateway.forwarding import transfers
 from dimse_gateway.link import sending
 from dimse_gateway.link.models import File, Station
 from dimse_gateway.remote.models import Retrieval, SavedSearch
-from forum.archive import bin, moving
+from forum.archive import recycle_bin
+from forum.archive.identity import reassignment
 from forum.archive.models import Instance
 from forum.media import burning
 from forum.media.models import Burner
@@ -73,8 +74,8 @@ def fill_every_page(gateway, emr, folder):
     ashby, instance = patient_of(first), row_of(first)
     misfiled = put(image(**_person("birch")))
     birch = patient_of(misfiled)
-    moving.reassign(birch, [row_of(misfiled).pk], moving.Destination(ashby), TESTER)
-    bin.delete(ashby, [row_of(put(sibling(first))).pk], TESTER)
+    reassignment.reassign(birch, [row_of(misfiled).pk], reassignment.Destination(ashby), TESTER)
+    recycle_bin.delete(ashby, [row_of(put(sibling(first))).pk], TESTER)
     put(image(PatientID="TWICE"))
     frost = patient_of(put(image(PatientID="TWICE", PatientName="Frost^Jo")))
 

@@ -5,9 +5,10 @@ from django.utils import timezone
 
 from forum.access.audit import Actor
 from forum.access.models import Door
-from forum.archive import corrections, files
+from forum.archive.identity import corrections
 from forum.archive.ingest import Intake
 from forum.archive.models import Instance
+from forum.archive.storage import files
 from forum.jobs import runner
 from forum.jobs.models import Job
 from tests.support.objects import file_bytes

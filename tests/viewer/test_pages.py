@@ -5,7 +5,7 @@ from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
 from forum.access.models import User
-from forum.archive import bin
+from forum.archive import recycle_bin
 from forum.archive.models import Binned
 from tests.support.objects import dataset, file_bytes, image, pdf_document, sibling
 from tests.support.stored import TESTER, patient_of, put, register, row_of
@@ -37,7 +37,7 @@ def test_a_name_stays_text_on_every_page(administrator):
     first, twin = put(image(**marked)), put(image(PatientName="<b>Twin"))
     content = [dataset(ValueType="TEXT", TextValue="<b>")]
     report = put(image(PixelData=None, SOPClassUID="1.2.840.10008.5.1.4.1.1.88.11", ContentSequence=content, **marked))
-    bin.delete(patient_of(first), [row_of(put(image(**marked))).pk], TESTER)
+    recycle_bin.delete(patient_of(first), [row_of(put(image(**marked))).pk], TESTER)
     key, other, home = row_of(first).pk, patient_of(twin).pk, f"/patients/{patient_of(first).pk}/"
     below = ["", f"view/?d={key}&d={row_of(report).pk}", f"documents/{key}/tags/", f"documents/{key}/print/", "import/"]
     below += [
@@ -84,7 +84,7 @@ def test_a_dropped_zip_tells_where_each_object_went(administrator):
 def test_only_an_administrator_purges_and_reception_sees_no_images(client, archive):
     first = image()
     put(first, second := sibling(first))
-    bin.delete(patient_of(first), [row_of(second).pk], TESTER)
+    recycle_bin.delete(patient_of(first), [row_of(second).pk], TESTER)
     client.force_login(User.objects.create_user("doctor", role="clinician"))
     assert client.post("/bin/purge/", {"b": Binned.objects.get().pk}).status_code == 403
     client.force_login(User.objects.create_user("desk", role="reception"))

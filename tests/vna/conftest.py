@@ -8,7 +8,7 @@ from tests.support.objects import PHOTOGRAPH, dataset
 from tests.support.peers import COMMITMENT, COMMITMENT_INSTANCE, Device, model
 from tests.support.processes import LOOPBACK
 from tests.support.stored import put
-from vna import committing, passes
+from vna import commitment, offloading
 from vna.models import VnaSettings
 
 
@@ -70,12 +70,12 @@ def vna(gateway, monkeypatch):
     made.node = Node.objects.create(ae_title="VNA", host=LOOPBACK, port=made.server.server_address[1])
     nodes = {f"vna_{service}": made.node for service in ("find", "move", "store", "commit")}
     VnaSettings(enabled=True, delay_days=0, delete_days=0, **nodes).save()
-    monkeypatch.setattr(committing, "LISTEN_SECONDS", 0)
+    monkeypatch.setattr(commitment, "LISTEN_SECONDS", 0)
 
     def run(**changes):
         vars(settings := VnaSettings.load()).update(changes)
-        passes.apply(settings)
-        return passes.run(settings)
+        offloading.apply(settings)
+        return offloading.run(settings)
 
     def offload(*instances, **changes):
         """Store the instances, and take them as far as a commitment and the next pass do."""

@@ -1,6 +1,6 @@
 """Scans with private blocks, what a VNA may do to them, and how they stand here."""
 
-from forum.archive import nearline
+from forum.archive.storage import nearline
 from tests.support.objects import dataset, image, noise
 from tests.support.stored import row_of
 from vna.models import Copy

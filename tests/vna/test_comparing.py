@@ -7,9 +7,10 @@ import pytest
 from pydicom import dcmread
 from pydicom.uid import ExplicitVRBigEndian, ExplicitVRLittleEndian, ImplicitVRLittleEndian
 
-from forum.archive import eyes, nearline
 from forum.archive.errors import Duplicate, Unavailable
+from forum.archive.identity import eyes
 from forum.archive.models import Instance
+from forum.archive.storage import nearline
 from forum.nodes.models import Node
 from tests.support.objects import dataset, file_bytes, image, noise
 from tests.support.processes import LOOPBACK

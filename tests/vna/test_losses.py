@@ -7,10 +7,11 @@ import pytest
 from django.core.management import CommandError
 from django.utils import timezone
 
-from forum.archive import moving, nearline
 from forum.archive.errors import Unavailable
-from forum.care import scrub
-from forum.care.models import Run
+from forum.archive.identity import reassignment
+from forum.archive.storage import nearline
+from forum.maintenance import scrub
+from forum.maintenance.models import Run
 from forum.nodes.models import Node
 from tests.support.indexes import dump, forum, lose_database, put_back
 from tests.support.objects import PHOTOGRAPH, image, save
@@ -27,7 +28,9 @@ from vna.models import Copy
 
 def test_a_disc_restores_a_reassigned_instance_whose_header_a_rebuild_has_lost(vna, tmp_path):
     one = put(image())
-    moving.reassign(patient_of(one), [row_of(one).pk], moving.Destination(register(patient_id="P2")), TESTER)
+    reassignment.reassign(
+        patient_of(one), [row_of(one).pk], reassignment.Destination(register(patient_id="P2")), TESTER
+    )
     vna.offload()
     lose_database()
     forum("rebuild")
@@ -76,7 +79,9 @@ def test_an_older_index_learns_what_was_offloaded_and_fetched_since(vna, device,
     here_then, twice = put(oct_scan()), put(image())
     older = dump(tmp_path / "dump")
     vna.offload(later := oct_scan())
-    moving.reassign(patient_of(later), [row_of(later).pk], moving.Destination(register(patient_id="P2")), TESTER)
+    reassignment.reassign(
+        patient_of(later), [row_of(later).pk], reassignment.Destination(register(patient_id="P2")), TESTER
+    )
     vna.held[twice.SOPInstanceUID].InstitutionName = "Hospital"
     open_it(twice)
     vna.run(delete_retrieved_days=0)

@@ -7,15 +7,17 @@ import pytest
 from django.db import connection
 from django.utils import timezone
 
-from forum.archive import bin, files, moving, nearline
+from forum.archive import recycle_bin
 from forum.archive.errors import Unavailable
+from forum.archive.identity import reassignment
 from forum.archive.models import Binned, Instance
+from forum.archive.storage import files, nearline
 from forum.nodes.models import Node
 from tests.support.objects import PHOTOGRAPH, image, sibling
 from tests.support.peers import COMMITMENT, COMMITMENT_INSTANCE
 from tests.support.processes import wait_until
 from tests.support.stored import TESTER, all_files, is_local, location, patient_of, put, register, row_of, run_jobs
-from vna import committing, copies
+from vna import commitment, copies
 from vna.models import NODE_FIELDS, Copy, VnaSettings
 
 
@@ -64,7 +66,7 @@ def test_the_report_may_come_on_the_same_association(vna, monkeypatch):
         connection.close()
         vna.association.send_n_event_report(vna.requests[0], 1, COMMITMENT, COMMITMENT_INSTANCE)
 
-    monkeypatch.setattr(committing, "LISTEN_SECONDS", 20)
+    monkeypatch.setattr(commitment, "LISTEN_SECONDS", 20)
     one = put(image())
     threading.Thread(target=report, daemon=True).start()
     vna.run()
@@ -206,7 +208,9 @@ def test_it_is_fetched_once_however_many_ask_and_expires(vna):
 
 def test_it_comes_back_under_our_patient_whatever_the_vna_did_to_the_header(vna, device):
     one = offloaded(vna, image())
-    moving.reassign(patient_of(one), [row_of(one).pk], moving.Destination(register(patient_id="P2")), TESTER)
+    reassignment.reassign(
+        patient_of(one), [row_of(one).pk], reassignment.Destination(register(patient_id="P2")), TESTER
+    )
     theirs = vna.held[one.SOPInstanceUID]
     theirs.PatientID, theirs.PatientAddress, theirs.StudyInstanceUID = "HOSPITAL", "Elsewhere", "2.25.5"
     back = device.fetch(one)
@@ -246,12 +250,12 @@ def test_while_it_is_away(vna, device, receiver, administrator):
 
 def test_the_bin_keeps_the_way_back_until_it_is_purged(vna, device):
     one = offloaded(vna, image())
-    bin.delete(patient_of(one), [row_of(one).pk], TESTER)
+    recycle_bin.delete(patient_of(one), [row_of(one).pk], TESTER)
     vna.run()
-    bin.restore([Binned.objects.get().pk], TESTER)
+    recycle_bin.restore([Binned.objects.get().pk], TESTER)
     assert device.fetch(one).PixelData == one.PixelData
-    bin.delete(patient_of(one), [Instance.objects.get().pk], TESTER)
-    bin.purge([Binned.objects.get().pk], TESTER)
+    recycle_bin.delete(patient_of(one), [Instance.objects.get().pk], TESTER)
+    recycle_bin.purge([Binned.objects.get().pk], TESTER)
     assert states() == []
 
 
@@ -266,14 +270,14 @@ def test_our_header_comes_back_and_not_the_vnas(vna, device):
 def test_undoing_a_reassignment_after_a_fetch_leaves_nothing_of_the_other_patient(vna, device):
     one, to = (
         put(image(AccessionNumber="ZOE")),
-        moving.Destination(register(patient_id="P2"), details={"accession_number": "OTTO"}),
+        reassignment.Destination(register(patient_id="P2"), details={"accession_number": "OTTO"}),
     )
-    correction = moving.reassign(patient_of(one), [row_of(one).pk], to, TESTER)
+    correction = reassignment.reassign(patient_of(one), [row_of(one).pk], to, TESTER)
     vna.run()
     vna.report()
     vna.run()
     assert not is_local(one) and device.fetch(one).AccessionNumber == "OTTO"
-    moving.undo(correction, TESTER)
+    reassignment.undo(correction, TESTER)
     assert list(device.fetch(one)) == list(one)
 
 

@@ -6,7 +6,7 @@ from django.utils import timezone
 from pydicom.uid import RLELossless
 
 from dimse_gateway.forwarding.models import Item
-from forum.archive import corrections
+from forum.archive.identity import corrections
 from forum.archive.models import Instance
 from tests.support.objects import image
 from tests.support.stored import TESTER, patient_of, put, row_of, run_jobs

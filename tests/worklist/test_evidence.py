@@ -2,7 +2,8 @@
 
 import pytest
 
-from forum.archive import bin, corrections, merging, moving
+from forum.archive import recycle_bin
+from forum.archive.identity import corrections, merging, reassignment
 from forum.archive.models import Binned, Correction, Patient
 from forum.nodes.models import Node
 from tests.support.emr import PID, segment
@@ -27,7 +28,7 @@ def statuses():
 
 
 def delete(instance):
-    bin.delete(patient_of(instance), [row_of(instance).pk], TESTER)
+    recycle_bin.delete(patient_of(instance), [row_of(instance).pk], TESTER)
 
 
 def test_a_latin_1_device_that_echoes_our_worklist_splits_nobody(device):
@@ -96,7 +97,7 @@ def test_merging_a_conflict_closes_the_order_and_undoing_it_opens_it():
     mistyped = put(image_for(order, PatientName="Müller^Zoey", AccessionNumber=""))
     merging.merge(patient_of(mistyped), order.patient, TESTER)
     assert statuses() == ["completed"]
-    moving.undo(Correction.objects.get(), TESTER)
+    reassignment.undo(Correction.objects.get(), TESTER)
     assert statuses() == ["scheduled"]
 
 
@@ -104,7 +105,7 @@ def test_an_image_that_came_during_a_merge_closes_its_order_when_the_merge_is_ma
     order, duplicate = orders.place(register(), {}, TESTER), patient_of(put(image(PatientName="Müller^Zoey")))
     merging.merge(duplicate, order.patient, TESTER)
     put(image_for(order, PatientName="Müller^Zoey"))
-    moving.undo(Correction.objects.get(), TESTER)
+    reassignment.undo(Correction.objects.get(), TESTER)
     assert statuses() == ["scheduled"]
     merging.merge(duplicate, order.patient, TESTER)
     assert statuses() == ["completed"]
@@ -134,9 +135,9 @@ def test_a_cancelled_order_stays_cancelled_when_an_image_comes_and_goes(device):
     order = orders.cancel(orders.place(register(), {}, TESTER), TESTER)
     delete(put(image_for(order)))
     assert statuses() == ["cancelled"] and device.worklist() == []
-    bin.restore([Binned.objects.get().pk], TESTER)
-    moving.reassign(
-        order.patient, corrections.instance_keys(order.patient), moving.Destination(register(**BERTA)), TESTER
+    recycle_bin.restore([Binned.objects.get().pk], TESTER)
+    reassignment.reassign(
+        order.patient, corrections.instance_keys(order.patient), reassignment.Destination(register(**BERTA)), TESTER
     )
     assert statuses() == ["cancelled"]
 
@@ -161,7 +162,7 @@ def test_undoing_a_merge_returns_the_orders_of_every_door(merged, emr, api, cata
     api.call("post", "orders/", anna | {"order_number": "REST"}, 201)
     assert emr.send("SIU^S12", "SCH|SIU", ANNA, "AIS|1||OCT|203001050900") == "AA"
     assert set(owners().values()) == {"B1"}
-    moving.undo(merged, TESTER)
+    reassignment.undo(merged, TESTER)
     assert owners() == {"ANNA": "A1", "REST": "A1", "SIU": "A1", "BERTA": "B1"}
 
 
@@ -170,7 +171,7 @@ def test_an_exam_from_the_worklist_of_a_wrong_merge_goes_with_its_order(merged, 
     shown = {"PatientID": "B1", "PatientName": "BODE^B", "PatientBirthDate": "19700202"}
     annas, bertas = Order.objects.order_by("pk")
     early, hers = put(image_for(annas, **shown, **naming)), put(image_for(bertas, **shown))
-    moving.undo(merged, TESTER)
+    reassignment.undo(merged, TESTER)
     late = put(image_for(annas, **shown, **naming))
     assert [patient_of(one).patient_id for one in (early, late, hers)] == ["A1", "A1", "B1"]
     assert statuses() == ["completed", "completed"]

@@ -10,13 +10,14 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from forum.access.roles import Ability
-from forum.archive import corrections, identity
+from forum.archive import identity
 from forum.archive.errors import BadField, MissingField, Taken, Unknown
+from forum.archive.identity import corrections
 from forum.archive.indexing import Fields
 from forum.archive.models import Patient
-from forum.rest.access import actor
+from forum.web.rest.permissions import actor
+from forum.web.rest.viewsets import AuditedViewSet
 from worklist import orders
-from worklist.api.base import AuditedViewSet
 from worklist.api.serializers import OrderSerializer
 from worklist.models import Order, State, today
 from worklist.stations import Stations

@@ -4,7 +4,7 @@ from rest_framework import serializers, viewsets
 
 from forum.access.roles import Ability
 from forum.nodes.models import Node
-from forum.rest.fields import StrictSerializer
+from forum.web.rest.fields import StrictSerializer
 from worklist.models import Procedure
 
 

@@ -4,36 +4,14 @@ from typing import Any
 
 from rest_framework import serializers
 
-from forum.archive.models import Patient
-from forum.imaging import names
-from forum.rest import fields
+from forum.web.rest import fields
 from worklist.models import Order, Procedure, State
 from worklist.stations import Stations
-
-
-class NamePart(fields.Text):
-    def get_attribute(self, instance: Patient) -> str:
-        return names.components(instance.name.partition("=")[0])[self.field_name == "given_name"]
 
 
 class Start(serializers.DateTimeField):
     def get_attribute(self, instance: Order) -> datetime:
         return instance.start
-
-
-class PatientSerializer(fields.StrictSerializer):
-    id = serializers.IntegerField(read_only=True)
-    patient_id = fields.Text(required=True, allow_blank=False)
-    issuer = fields.Text()
-    name = fields.Text(help_text="In DICOM's form: `Family^Given^Middle^Prefix^Suffix`.")
-    family_name = NamePart()
-    given_name = NamePart()
-    birth_date = fields.Date(required=False, allow_null=True)
-    sex = fields.Text(help_text="F, M, O or empty.")
-    other_ids = fields.Values()
-    ethnic_group = fields.Text()
-    comments = fields.Text()
-    conflicted = serializers.BooleanField(read_only=True)
 
 
 class OrderSerializer(fields.StrictSerializer):

@@ -2,8 +2,9 @@ from django.urls import path
 from drf_spectacular.views import SpectacularAPIView, SpectacularSwaggerSplitView
 from rest_framework.routers import SimpleRouter
 
+from forum.archive.api import instances
 from forum.measurements.api import Measurements
-from worklist.api import instances, orders, patients, procedures
+from worklist.api import orders, patients, procedures
 
 router = SimpleRouter()
 router.register("patients", patients.Patients)

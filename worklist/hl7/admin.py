@@ -8,11 +8,11 @@ from django.http import HttpRequest
 from django.urls import reverse
 from django.utils.html import format_html, format_html_join
 
+from forum.access.admin_bases import ReadOnlyAdmin, SingletonAdmin
 from forum.access.audit import Actor
 from forum.access.models import Action, Door
-from forum.admin_bases import ReadOnlyAdmin, SingletonAdmin
+from forum.archive.identity import auditing
 from forum.archive.indexing import Fields
-from forum.viewer import auditing
 from worklist.hl7 import charsets, inbox, patients
 from worklist.hl7.errors import Refusal
 from worklist.hl7.message import parse

@@ -3,12 +3,12 @@
 from forum.access.audit import Actor
 from forum.archive.indexing import Fields
 from worklist import orders
-from worklist.hl7 import bookings, ordering, patients, reading, routing
+from worklist.hl7 import bookings, datatypes, order_messages, patients, routing
 from worklist.hl7.bookings import Booking, Bookings
+from worklist.hl7.datatypes import Stated
 from worklist.hl7.errors import Code
 from worklist.hl7.message import Group
-from worklist.hl7.reading import Stated
-from worklist.hl7.revising import Revision
+from worklist.hl7.order_changes import Revision
 from worklist.models import Order, State
 from worklist.stations import Stations
 
@@ -40,8 +40,8 @@ def _read(message: Group) -> Stated:
     for name, field in (("AIS", 4), ("AIG", 8), ("AIL", 6), ("AIP", 6)):
         stated.take_start(message.first(name), field)
     pv1, aip = message.first("PV1"), message.first("AIP")
-    stated.take_if_usable("referring_physician", pv1, 8, reading.physician(pv1.value(8)))
-    stated.take_if_usable("requesting_physician", aip, 3, reading.physician(aip.value(3)))
+    stated.take_if_usable("referring_physician", pv1, 8, datatypes.physician(pv1.value(8)))
+    stated.take_if_usable("requesting_physician", aip, 3, datatypes.physician(aip.value(3)))
     stated.take_notes(message, "SCH", "AIS")
     with stated.blamed():
         stated.values = orders.check(stated.values)
@@ -49,9 +49,9 @@ def _read(message: Group) -> Stated:
 
 
 def _booked(message: Group, stated: Stated) -> tuple[str, list[Order]]:
-    origin = ordering.origin_of("appointment", message, message.first("SCH"), 1)
+    origin = order_messages.origin_of("appointment", message, message.first("SCH"), 1)
     with stated.blamed():
-        return origin, ordering.numbered(origin, *stated.only("placer_number", "filler_number").values())
+        return origin, order_messages.numbered(origin, *stated.only("placer_number", "filler_number").values())
 
 
 def _paired(wanted: list[Booking], live: list[Order]) -> dict[Order, Booking]:
@@ -76,7 +76,7 @@ def book(message: Group, actor: Actor) -> str:
         return cancel(message, actor)
     stated = _read(message)
     origin, existing = _booked(message, stated)
-    ordering.check_owner(existing, message)
+    order_messages.check_owner(existing, message)
     if state == State.COMPLETED:
         raise Ignored("The appointment is over, so no exam is ordered or moved.")
     return _Appointment(message, event, state, stated, existing, actor).apply(origin)
@@ -200,7 +200,7 @@ def cancel(message: Group, actor: Actor) -> str:
         if booked.fits_a_rule and not booked.all():
             raise Ignored
         raise sch.refusal(Code.UNKNOWN_KEY_IDENTIFIER, 1, "No appointment has this ID.")
-    ordering.check_owner(existing, message)
+    order_messages.check_owner(existing, message)
     revision = Revision(actor)
     with stated.blamed():
         count = sum(revision.apply(order, None, State.CANCELLED, sch, 1) for order in existing)

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
 from forum.archive.indexing import Fields
-from worklist.hl7 import eyes, reading
+from worklist.hl7 import datatypes, eyes
+from worklist.hl7.datatypes import Stated
 from worklist.hl7.errors import Code
 from worklist.hl7.message import Group, Segment
 from worklist.hl7.models import AppointmentRule
-from worklist.hl7.reading import Stated
 from worklist.models import Order, Procedure, State
 
 MAX_SERVICES = 200
@@ -41,7 +41,7 @@ class Booking:
         return order.procedure == self.procedure and order.eye in ("", self.eye.get("eye", order.eye))
 
     def start(self) -> Fields:
-        return reading.start(self.service, 4) if self.service else {}
+        return datatypes.start(self.service, 4) if self.service else {}
 
 
 def state_in(segment: Segment, field: int) -> State | None:

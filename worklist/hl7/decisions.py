@@ -3,10 +3,11 @@
 from forum.access import audit
 from forum.access.audit import Actor
 from forum.access.models import Action
-from forum.archive import corrections, identity, traits
+from forum.archive import identity
 from forum.archive.errors import WrongState
+from forum.archive.identity import corrections, traits
 from forum.archive.models import Patient
-from worklist.hl7 import holding, inbox
+from worklist.hl7 import held_messages, inbox
 from worklist.hl7.models import HeldMessage, LoggedMessage, Outcome, Stranger
 
 _TRAITS = ("name", "birth_date", "sex")
@@ -16,7 +17,7 @@ def _first(key: int) -> tuple[HeldMessage, Patient]:
     """Call this under the lock. The page may be out of date."""
     held = HeldMessage.objects.filter(pk=key).first()
     patient = identity.with_any_key(held.patient_key) if held else None
-    if not held or not patient or holding.queue_of(patient).first() != held:
+    if not held or not patient or held_messages.queue_of(patient).first() != held:
         raise WrongState("Someone has just decided on this message. Look at the list again.")
     return held, patient
 
@@ -25,7 +26,7 @@ def accept(key: int, actor: Actor) -> list[LoggedMessage]:
     """Give the record the message's name, birth date and sex, and replay all that waits."""
     with corrections.locked():
         held, patient = _first(key)
-        if holding.is_out_of_date(held, patient):
+        if held_messages.is_out_of_date(held, patient):
             raise WrongState("The record has changed since. Look at it again.")
         given = {field: held.stated[field] for field in _TRAITS if field in held.stated}
         return inbox.replay_held(corrections.edit(patient, given, actor, is_same_person=True))
@@ -40,7 +41,7 @@ def reject(key: int, actor: Actor) -> list[LoggedMessage]:
     """Drop the message, and the later ones that could be about the same stranger. Replay the others."""
     with corrections.locked():
         held, patient = _first(key)
-        later = holding.queue_of(patient).exclude(pk=held.pk)
+        later = held_messages.queue_of(patient).exclude(pk=held.pk)
         logged = []
         for one in [held, *(other for other in later if _could_be_the_strangers(other, held, patient))]:
             logged.append(

@@ -5,10 +5,10 @@ from datetime import timedelta
 from functools import cached_property
 
 from worklist import orders
-from worklist.hl7 import eyes, reading, routing, statuses
+from worklist.hl7 import datatypes, eyes, routing, statuses
+from worklist.hl7.datatypes import Stated
 from worklist.hl7.errors import Code, Refusal
 from worklist.hl7.message import NULL, Group, Segment
-from worklist.hl7.reading import Stated
 from worklist.hl7.statuses import CHANGE, NEW
 from worklist.models import Order, Procedure, today
 from worklist.stations import Stations
@@ -90,7 +90,7 @@ class Exam(Stated):
 
     def _take_requested_or_observed_time(self) -> None:
         """Take OBR-6, else OBR-7. Some EMRs put the time of ordering in one, so a future day comes first."""
-        days = {field: reading.start(self.obr, field).get("date", "") for field in (6, 7)}
+        days = {field: datatypes.start(self.obr, field).get("date", "") for field in (6, 7)}
         field = _OBSERVATION_TIME if days[6] <= today() and days[6] < days[7] else _ORDERING_TIME
         self.take_start(self.obr, field)
         if days[6] and days[7] and days[6] != days[7]:
@@ -99,7 +99,7 @@ class Exam(Stated):
     def _take_effective_time(self) -> None:
         """Take ORC-15 if it can be a start. Usually it says since when the order, or the change, has been in effect."""
         try:
-            day = reading.start(self.orc, 15).get("date", "")
+            day = datatypes.start(self.orc, 15).get("date", "")
         except Refusal:
             self.orc.warn(15, "It is not a whole date, and was left out.")
             return
@@ -122,10 +122,10 @@ class Exam(Stated):
             self._take_code(("code", "description", "coding_scheme"), obr, field)
 
     def _take_people(self, obr: Segment, pv1: Segment) -> None:
-        self.take_if_usable("requesting_physician", obr, 16, reading.physician(obr.value(16)))
-        self.take_if_usable("requesting_physician", self.orc, 12, reading.physician(self.orc.value(12)))
-        self.take_if_usable("referring_physician", pv1, 8, reading.physician(pv1.value(8)))
-        self.take_if_usable("performing_physician", obr, 34, reading.technician(obr.value(34)))
+        self.take_if_usable("requesting_physician", obr, 16, datatypes.physician(obr.value(16)))
+        self.take_if_usable("requesting_physician", self.orc, 12, datatypes.physician(self.orc.value(12)))
+        self.take_if_usable("referring_physician", pv1, 8, datatypes.physician(pv1.value(8)))
+        self.take_if_usable("performing_physician", obr, 34, datatypes.technician(obr.value(34)))
 
     def _take_notes(self, order: Group, request: Group) -> None:
         """Take the notes of the whole order, which come before its first OBR, and those of this request."""

@@ -2,8 +2,8 @@
 
 import re
 
+from worklist.hl7.datatypes import Stated
 from worklist.hl7.message import NULL, Segment, Value
-from worklist.hl7.reading import Stated
 
 _WORDS = {
     "R": ("R", "OD", "RE", "RT", "RIGHT", "RIGHT EYE", "24028007", "18944008", "G-A100"),

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, replace
 
-from forum import prepared
 from forum.archive import identity
 from forum.archive.errors import AmbiguousPatient
 from forum.archive.indexing import Fields
 from forum.archive.models import Patient
+from forum.db import prepared
 from worklist.hl7.errors import Code, Refusal
 from worklist.hl7.message import NULL, Segment
 

@@ -10,19 +10,22 @@ from blake3 import blake3
 from django.db import InterfaceError, OperationalError
 from django.utils import timezone
 
-from forum import prepared, proxies, writer
 from forum.access.audit import Actor
 from forum.access.models import Door
-from forum.archive import corrections, identity, live_index
+from forum.archive import identity
+from forum.archive.identity import corrections
 from forum.archive.models import Patient
-from worklist.hl7 import acknowledgments, appointments, charsets, holding, ordering, patients
+from forum.archive.storage import live_index
+from forum.db import prepared, writer
+from forum.server import proxies
+from worklist.hl7 import acknowledgments, appointments, charsets, held_messages, order_messages, patients
 from worklist.hl7.acknowledgments import APPLICATION as APPLICATION
 from worklist.hl7.acknowledgments import Warnings
 from worklist.hl7.acknowledgments import new_header as new_header
+from worklist.hl7.datatypes import BrokenText
 from worklist.hl7.errors import Code, Held, Location, Refusal, located
 from worklist.hl7.message import Group, Segment, parse
 from worklist.hl7.models import Hl7Settings, LoggedMessage, Outcome
-from worklist.hl7.reading import BrokenText
 
 logger = logging.getLogger(__name__)
 
@@ -36,7 +39,7 @@ _HANDLERS: dict[str, Callable[[Group, Actor], str]] = {
     **{f"ADT^{event}": patients.admit for event in ("A01", "A04", "A05", "A08", "A28", "A31")},
     **{f"ADT^{event}": patients.merge for event in ("A18", "A30", "A34", "A36", "A39", "A40")},
     **dict.fromkeys(("ADT^A46", "ADT^A47"), patients.change_id),
-    **dict.fromkeys(("ORM^O01", "OMG^O19", "OMI^O23"), ordering.apply),
+    **dict.fromkeys(("ORM^O01", "OMG^O19", "OMI^O23"), order_messages.apply),
     **dict.fromkeys(("SIU^S12", "SIU^S13", "SIU^S14"), appointments.book),
     **{f"SIU^{event}": appointments.book for event in appointments.ADDING_EVENTS + appointments.DROPPING_EVENTS},
     **dict.fromkeys(("SIU^S15", "SIU^S16", "SIU^S17", "SIU^S26"), appointments.cancel),
@@ -137,7 +140,7 @@ def _take(data: bytes, peer: str, problem: Refusal | None = None, replay: bool =
     if isinstance(problem, Held):
         if problem.is_waiting and _replayed_since_out_of_date(problem.patient_key):
             return _take(data, peer, replay=replay)
-        problem = holding.keep(problem, message, logged)
+        problem = held_messages.keep(problem, message, logged)
     if problem:
         logged.outcome = Outcome.HELD if isinstance(problem, Held) else Outcome.REFUSED
         logged.detail = str(problem)
@@ -170,15 +173,15 @@ def _warnings_of(message: Group) -> Warnings:
 
 def replay_held(patient: Patient) -> list[LoggedMessage]:
     """Take each of the patient's held messages again, oldest first. One may be held anew. Call this under the lock."""
-    waiting = list(holding.queue_of(patient))
-    holding.queue_of(patient).delete()
+    waiting = list(held_messages.queue_of(patient))
+    held_messages.queue_of(patient).delete()
     return [take(bytes(held.data), held.peer)[0] for held in waiting]
 
 
 def _replayed_since_out_of_date(patient_key: int) -> bool:
     """Replay the patient's held messages if the record has been changed meanwhile, and return whether it has."""
     patient = identity.with_any_key(patient_key)
-    first = holding.queue_of(patient).first() if patient else None
+    first = held_messages.queue_of(patient).first() if patient else None
     if not patient or not first or first.record == identity.values_of(patient):
         return False
     replay_held(patient)
@@ -207,8 +210,8 @@ def _apply(message: Group, digest: str, peer: str, replay: bool) -> tuple[Outcom
         "SELECT 1 FROM hl7_loggedmessage WHERE digest = %s AND outcome = 'applied'", digest
     ):
         return Outcome.REPEATED, "The same message was applied before."
-    if earlier := holding.ahead_of(message):
-        raise holding.behind(earlier, message)
+    if earlier := held_messages.ahead_of(message):
+        raise held_messages.behind(earlier, message)
     # The peer of a message that is replayed from the log is a person, and no address.
     address = peer if proxies.parse_address(peer) else ""
     actor = Actor(header(3).replace("\0", "")[:60] or "EMR", Door.HL7, address)

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from forum.access.audit import Actor
-from forum.archive import identity, merging, traits
+from forum.archive import identity
+from forum.archive.identity import merging, traits
 from forum.archive.models import Patient
 from worklist.hl7 import identifiers, updates
 from worklist.hl7.errors import Code

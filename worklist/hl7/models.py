@@ -4,9 +4,9 @@ from django.core.exceptions import ValidationError
 from django.db import models
 from django.utils import timezone
 
-from forum.fields import Text
+from forum.db.fields import Text
+from forum.db.singleton import Singleton
 from forum.nodes.models import between, validate_host
-from forum.singleton import Singleton
 from worklist.hl7 import charsets
 from worklist.models import Procedure
 

@@ -10,7 +10,7 @@ from django.utils import timezone
 from forum.archive import identity
 from forum.archive.models import Instance, Study
 from forum.imaging import names
-from forum.viewer import links
+from forum.web import links
 from worklist import fulfilment
 from worklist.hl7 import inbox
 from worklist.hl7.message import Field, segment

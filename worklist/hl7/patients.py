@@ -1,15 +1,16 @@
 """The record of an order's patient, and the ADT events that register, update and merge patients."""
 
 from forum.access.audit import Actor
-from forum.archive import corrections, identity
+from forum.archive import identity
+from forum.archive.identity import corrections
 from forum.archive.models import Patient
 from worklist import orders
 from worklist.hl7 import merges, updates
+from worklist.hl7.datatypes import Stated
 from worklist.hl7.errors import Code, Held, Refusal
 from worklist.hl7.message import Group
 from worklist.hl7.people import everyone_in as everyone_in
 from worklist.hl7.people import read as read
-from worklist.hl7.reading import Stated
 from worklist.models import Event
 
 _UPDATES = ("A08", "A31")

@@ -2,14 +2,14 @@
 
 from contextlib import suppress
 
-from forum.archive import entry
 from forum.archive.errors import BadField
+from forum.archive.identity import validation
 from forum.archive.indexing import Fields
-from worklist.hl7 import identifiers, reading
+from worklist.hl7 import datatypes, identifiers
+from worklist.hl7.datatypes import Stated
 from worklist.hl7.errors import Refusal
 from worklist.hl7.identifiers import Identifier
 from worklist.hl7.message import NULL, Group, Segment
-from worklist.hl7.reading import Stated
 
 _SEXES = {
     **dict.fromkeys(("F", "FEMALE", "W"), "F"),
@@ -22,7 +22,7 @@ _SEXES = {
 
 def _is_usable(one: Identifier) -> bool:
     try:
-        entry.patient_values(one.values)
+        validation.patient_values(one.values)
     except BadField:
         return False
     return True
@@ -37,21 +37,21 @@ class Person(Stated):
         # The year, or the year and month, of a birth date that is not whole. It is compared, and never stored.
         self.partial_birth_date = ""
         name_field = 5 if segment.name == "PID" else 7
-        self.take("name", segment, name_field, reading.patient_name(segment.repeats(name_field)))
+        self.take("name", segment, name_field, datatypes.patient_name(segment.repeats(name_field)))
         if segment.name == "PID":
             self._take_details(group, segment)
         # An ID that DICOM cannot hold stands in the way only if no other leads to the patient.
         self.go_by(next((one for one in self.listed if _is_usable(one)), self.listed[0]))
 
     def _take_details(self, group: Group, pid: Segment) -> None:
-        born = reading.birth_date(pid, 7)
+        born = datatypes.birth_date(pid, 7)
         if born.isdigit() and len(born) < len("YYYYMMDD"):
             self.partial_birth_date, born = born, ""
         self.take("birth_date", pid, 7, born)
         if pid(8).upper() not in _SEXES:
             pid.warn(8, "It is not F, M, O, A, X, U or N, and was left out.")
         self.take("sex", pid, 8, _SEXES.get(pid(8).upper(), ""))
-        self.take_if_usable("ethnic_group", pid, 22, pid(22), entry.patient_values)
+        self.take_if_usable("ethnic_group", pid, 22, pid(22), validation.patient_values)
         self.take_notes(group, "PID")
 
     def go_by(self, chosen: Identifier) -> None:
@@ -66,11 +66,11 @@ class Person(Stated):
             for one in self.listed
             if one.kind == identifiers.OWN
             and one.key != chosen.key
-            and reading.is_usable("other_ids", segment, one.field, one.value, entry.patient_values)
+            and datatypes.is_usable("other_ids", segment, one.field, one.value, validation.patient_values)
         ]
         self.take("other_ids", segment, chosen.field, "\\".join(others))
         with self.blamed():
-            self.values = entry.patient_values(self.values)
+            self.values = validation.patient_values(self.values)
 
     @property
     def traits(self) -> Fields:

@@ -8,14 +8,14 @@ from django.db.models import Q
 from django.dispatch import receiver
 from django.utils import timezone
 
-from forum import prepared
 from forum.access.models import Door
 from forum.archive import identity, signals
 from forum.archive.models import Binned, Patient, Study
 from forum.archive.signals import Arrival, Change, Outcome
+from forum.db import prepared
 from forum.jobs import queue
 from forum.jobs.models import Job
-from worklist.hl7 import oru, sending
+from worklist.hl7 import oru, outbox
 from worklist.hl7.models import Result
 from worklist.hl7.oru import Content
 
@@ -102,7 +102,7 @@ def _bring_up_to_date(result: Result, now: Content | None, patient: Patient | No
         result.patient_key = patient.pk
     if (result.patient_key, result.told) != before:
         result.save()
-    return bool(result.withdrawals) or sending.is_due(result, now)
+    return bool(result.withdrawals) or outbox.is_due(result, now)
 
 
 def _is_for_the_same(told: Content, now: Content, patient: Patient) -> bool:
@@ -118,8 +118,8 @@ def _is_for_the_same(told: Content, now: Content, patient: Patient) -> bool:
 def notify(job: Job) -> None:
     """Send what is due for one study. It is worded at each attempt, so that it is true when it leaves."""
     if "result" in job.payload:
-        sending.send_due(job.payload["result"], job)
+        outbox.send_due(job.payload["result"], job)
     # The first release's jobs name the study.
     elif study := Study.objects.filter(pk=job.payload["study"]).first():
         result = Result.objects.get_or_create(study_uid=study.uid, defaults={"patient_key": study.patient_id})[0]
-        sending.send_due(result.pk, job)
+        outbox.send_due(result.pk, job)

@@ -6,7 +6,7 @@ would hide an order from every instrument.
 
 from forum.imaging import kinds
 from worklist import orders
-from worklist.hl7 import reading
+from worklist.hl7 import datatypes
 from worklist.hl7.message import NULL, Segment
 from worklist.models import Order, Procedure
 from worklist.stations import Stations
@@ -55,7 +55,7 @@ def scheduled_stations(ipc: Segment, procedure: Procedure | None, modality: str,
     stated = [value() for value in ipc.repeats(9)]
     if stated == [NULL]:
         return NULL
-    usable = [title for title in stated if title and reading.is_usable("stations", ipc, 9, title, orders.check)]
+    usable = [title for title in stated if title and datatypes.is_usable("stations", ipc, 9, title, orders.check)]
     titles = [_registered(title, stations) or title for title in usable]
     if titles and not any(title in stations.nodes for title in titles):
         of_procedure = orders.from_catalogue(procedure)["stations"] if procedure else ""

@@ -7,8 +7,9 @@ from contextlib import suppress
 
 from django.db import Error
 
-from forum import pool, tls, writer
-from forum.thread_server import ThreadServer
+from forum.db import pool, writer
+from forum.server import tls
+from forum.server.thread_server import ThreadServer
 from worklist.hl7 import inbox, mllp
 from worklist.hl7.errors import Code, Refusal
 from worklist.hl7.models import Hl7Settings, LoggedMessage, Outcome

@@ -1,12 +1,13 @@
 """Applies what a message says of a known patient, unless it may be about someone else."""
 
 from forum.access.audit import Actor
-from forum.archive import corrections, identity, traits
+from forum.archive import identity
+from forum.archive.identity import corrections, traits
 from forum.archive.models import Patient
+from worklist.hl7.datatypes import Stated
 from worklist.hl7.errors import Code, Held, Refusal
 from worklist.hl7.models import Sender
 from worklist.hl7.people import Person
-from worklist.hl7.reading import Stated
 
 
 def check_birth_year(patient: Patient, stated: Stated) -> None:

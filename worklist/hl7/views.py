@@ -14,17 +14,17 @@ from forum.access.audit import Actor
 from forum.access.models import Action
 from forum.access.roles import Ability, page
 from forum.archive import identity
+from forum.archive.identity import auditing
 from forum.archive.models import Instance, Patient
-from forum.viewer import auditing
-from forum.viewer.repair import compared, told
-from worklist.hl7 import decisions, holding
+from forum.archive.shortcuts import compared, told
+from worklist.hl7 import decisions, held_messages
 from worklist.hl7.models import HeldMessage, LoggedMessage, Outcome
 
 CASES_ON_A_PAGE = 20
 
 
 def _case(patient: Patient) -> dict[str, Any] | None:
-    waiting = list(holding.queue_of(patient).defer("data"))
+    waiting = list(held_messages.queue_of(patient).defer("data"))
     if not waiting:
         return None
     first = waiting[0]
@@ -35,7 +35,7 @@ def _case(patient: Patient) -> dict[str, Any] | None:
         "rows": compared(identity.values_of(patient), first.stated),
         "documents": Instance.objects.filter(series__study__patient=patient).count(),
         "orders": patient.expected_studies.count(),
-        "is_out_of_date": holding.is_out_of_date(first, patient),
+        "is_out_of_date": held_messages.is_out_of_date(first, patient),
     }
 
 
@@ -83,4 +83,6 @@ def flag(request: HttpRequest) -> HttpResponse:
 
 @page(Ability.PATIENTS)
 def notice(request: HttpRequest, key: int) -> HttpResponse:
-    return render(request, "hl7/_notice.html", {"count": holding.queue_of(get_object_or_404(Patient, pk=key)).count()})
+    return render(
+        request, "hl7/_notice.html", {"count": held_messages.queue_of(get_object_or_404(Patient, pk=key)).count()}
+    )

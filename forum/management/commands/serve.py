@@ -7,12 +7,13 @@ from django.conf import settings
 from django.core.management import CommandParser
 from django.db import connection
 
-from forum import __version__, listening
+from forum import __version__
 from forum.access import setup
-from forum.archive import volumes
+from forum.archive.storage import volumes
 from forum.command import ForumCommand
 from forum.nodes.models import NetworkSettings
-from forum.supervisor import Child, Supervisor
+from forum.server import sockets
+from forum.server.supervisor import Child, Supervisor
 
 # -P keeps a folder named `forum` in the working directory from standing in for us.
 _PYTHON = [sys.executable, "-P", "-m"]
@@ -23,11 +24,19 @@ def _listener(name: str, command: str, listener: socket.socket) -> Child:
 
 
 def gunicorn(listener: socket.socket) -> list[str]:
-    return [*_PYTHON, "gunicorn", "-c", "python:forum.gunicorn_config", "-b", f"fd://{listener.fileno()}", "forum.wsgi"]
+    return [
+        *_PYTHON,
+        "gunicorn",
+        "-c",
+        "python:forum.server.gunicorn_config",
+        "-b",
+        f"fd://{listener.fileno()}",
+        "forum.wsgi",
+    ]
 
 
 def web_address(listener: socket.socket) -> str:
-    return str(settings.PUBLIC_URL) or f"http{'s' * settings.SERVES_HTTPS}://{listening.address_of(listener)}"
+    return str(settings.PUBLIC_URL) or f"http{'s' * settings.SERVES_HTTPS}://{sockets.address_of(listener)}"
 
 
 class Command(ForumCommand):
@@ -37,15 +46,15 @@ class Command(ForumCommand):
         parser.add_argument(
             "--host", default="127.0.0.1", help="where to listen; 0.0.0.0 is all of IPv4, and :: adds IPv6"
         )
-        parser.add_argument("--http-port", type=listening.port_number, default=8000)
-        parser.add_argument("--dicom-port", type=listening.port_number, default=11119)
-        parser.add_argument("--hl7-port", type=listening.port_number, default=2575)
+        parser.add_argument("--http-port", type=sockets.port_number, default=8000)
+        parser.add_argument("--dicom-port", type=sockets.port_number, default=11119)
+        parser.add_argument("--hl7-port", type=sockets.port_number, default=2575)
 
     def handle(self, *args: Any, host: str, http_port: int, dicom_port: int, hl7_port: int, **options: Any) -> None:
         with (
-            listening.listen(host, http_port, "--http-port") as http,
-            listening.listen(host, dicom_port, "--dicom-port") as dicom,
-            listening.listen(host, hl7_port, "--hl7-port") as hl7,
+            sockets.listen(host, http_port, "--http-port") as http,
+            sockets.listen(host, dicom_port, "--dicom-port") as dicom,
+            sockets.listen(host, hl7_port, "--hl7-port") as hl7,
         ):
             closing = self.prepare()
             supervisor = Supervisor(
@@ -57,7 +66,7 @@ class Command(ForumCommand):
                 ]
             )
             url = os.environ["_FORUM_SERVED_URL"] = web_address(http)
-            self._announce(url, listening.address_of(dicom), listening.address_of(hl7), closing)
+            self._announce(url, sockets.address_of(dicom), sockets.address_of(hl7), closing)
             connection.close()
             supervisor.run()
 

@@ -4,9 +4,9 @@ from typing import Any
 
 from django.core.management import CommandParser
 
-from forum import listening
 from forum.command import ForumCommand
 from forum.management.commands.serve import gunicorn, web_address
+from forum.server import sockets
 
 
 class Command(ForumCommand):
@@ -14,10 +14,10 @@ class Command(ForumCommand):
 
     def add_arguments(self, parser: CommandParser) -> None:
         parser.add_argument("--host", default="127.0.0.1")
-        parser.add_argument("--port", "--http-port", type=listening.port_number, default=8000)
+        parser.add_argument("--port", "--http-port", type=sockets.port_number, default=8000)
 
     def handle(self, *args: Any, host: str, port: int, **options: Any) -> None:
-        listener = listening.listen(host, port, "--port")
+        listener = sockets.listen(host, port, "--port")
         listener.set_inheritable(True)
         self.stdout.write(f"Web  {web_address(listener)}/")
         self.stdout.flush()

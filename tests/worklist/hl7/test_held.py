@@ -4,12 +4,12 @@ import re
 
 import pytest
 
-from forum.archive import corrections, merging
+from forum.archive.identity import corrections, merging
 from forum.archive.models import Patient
 from tests.support.emr import message, verdict
 from tests.support.objects import image
 from tests.support.stored import TESTER, patient_of, put, register
-from worklist.hl7 import holding
+from worklist.hl7 import held_messages
 from worklist.hl7.models import HeldMessage, LoggedMessage, Sender
 from worklist.models import Order
 
@@ -134,11 +134,11 @@ def test_held_messages_follow_a_merge_and_stop_nobody_else_with_the_id(emr, anna
     emr.send("ADT^A04", BERTA.replace("P1", "P1^^^NORTH"))
     assert emr.send("ADT^A28", "PID|1||P1^^^SOUTH||Other^Otto") == "AA"
     survivor = merging.merge(anna, register(patient_id="P2", name="Smith^Anna", birth_date="19820303"), TESTER)
-    assert holding.queue_of(survivor).count() == 1
+    assert held_messages.queue_of(survivor).count() == 1
 
 
 def test_a_patients_queue_has_a_limit(emr, anna, monkeypatch):
-    monkeypatch.setattr(holding, "MAX_FOR_A_PATIENT", 2)
+    monkeypatch.setattr(held_messages, "MAX_FOR_A_PATIENT", 2)
     assert [emr.send("ADT^A08", BERTA)[:6] for _ in range(3)] == ["AE 205", "AE 205", "AE 206"]
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from forum.archive import corrections
+from forum.archive.identity import corrections
 from forum.archive.models import Patient
 from forum.jobs.models import Job
 from forum.nodes.models import Node

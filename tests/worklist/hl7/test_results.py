@@ -2,7 +2,8 @@
 
 import pytest
 
-from forum.archive import bin, corrections, eyes, merging, moving
+from forum.archive import recycle_bin
+from forum.archive.identity import corrections, eyes, merging, reassignment
 from forum.archive.models import Binned, Correction
 from forum.jobs.models import Job
 from tests.support.emr import PID, listening_emr, segment
@@ -38,7 +39,7 @@ def told(listener, emr):
 
 
 def reassign(instance, patient):
-    return moving.reassign(patient_of(instance), [row_of(instance).pk], moving.Destination(patient), TESTER)
+    return reassignment.reassign(patient_of(instance), [row_of(instance).pk], reassignment.Destination(patient), TESTER)
 
 
 def test_a_reassigned_study_is_withdrawn_and_announced_for_the_right_patient(listener, told):
@@ -47,7 +48,7 @@ def test_a_reassigned_study_is_withdrawn_and_announced_for_the_right_patient(lis
     withdrawal = listener.received[0]
     assert (withdrawal["OBR.25"], withdrawal["OBX2.5"]) == ("C", "2.25.1") and "launch" not in str(withdrawal)
     assert news(listener) == [("P1", "W", "N1", 0), ("P2", "F", "", 1)]
-    moving.undo(correction, TESTER)
+    reassignment.undo(correction, TESTER)
     assert news(listener) == [("P2", "W", "", 0), ("P1", "F", "N1", 1)]
 
 
@@ -62,9 +63,9 @@ def test_more_images_and_fewer_correct_the_result(listener, told, device):
 
 
 def test_a_deleted_study_is_withdrawn_and_a_restored_one_announced(listener, told):
-    bin.delete(patient_of(told), [row_of(told).pk], TESTER)
+    recycle_bin.delete(patient_of(told), [row_of(told).pk], TESTER)
     assert news(listener) == [("P1", "W", "N1", 0)]
-    bin.restore([Binned.objects.get().pk], TESTER)
+    recycle_bin.restore([Binned.objects.get().pk], TESTER)
     assert news(listener) == [("P1", "F", "N1", 1)]
 
 
@@ -77,7 +78,7 @@ def test_edits_merges_and_a_new_eye_are_told(listener, told):
     assert news(listener) == [("P1", "C", "N1", 1)]
     merging.merge(patient_of(told), register(**OTTO), TESTER)
     assert news(listener) == [("P1", "W", "N1", 0), ("P2", "F", "N1", 1)]
-    moving.undo(Correction.objects.latest("pk"), TESTER)
+    reassignment.undo(Correction.objects.latest("pk"), TESTER)
     assert news(listener) == [("P2", "W", "N1", 0), ("P1", "F", "N1", 1)]
 
 
@@ -122,7 +123,7 @@ def test_undoing_a_merge_into_the_conflicted_record_gives_the_id_back(listener, 
     stranger = put(image(PatientName="Other^Otto"))
     merging.merge(patient_of(told), patient_of(stranger), TESTER)
     news(listener)
-    moving.undo(Correction.objects.get(), TESTER)
+    reassignment.undo(Correction.objects.get(), TESTER)
     assert (patient_of(told).conflicted, patient_of(stranger).conflicted) == (False, True)
     assert sorted(news(listener)) == [("P1", "F", "N1", 1), ("P1", "W", "", 0), ("P1", "W", "N1", 0)]
 

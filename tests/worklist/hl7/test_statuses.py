@@ -4,7 +4,7 @@ import pytest
 
 from forum.access.audit import Actor
 from forum.access.models import Door
-from forum.archive import corrections
+from forum.archive.identity import corrections
 from tests.support.emr import PID, segment
 from tests.support.objects import dataset, image
 from tests.support.observing import listed, log, of_orders, steps

@@ -7,7 +7,7 @@ from django.core.management import CommandError, CommandParser
 from forum.command import ForumCommand
 from forum.jobs import pause
 from forum.nodes.management.nodes import node_named
-from vna import overview, passes
+from vna import offloading, overview
 from vna.models import SERVICES, VnaSettings
 
 _OPTIONS = (
@@ -61,7 +61,7 @@ class Command(ForumCommand):
                 raise CommandError(pause.REFUSAL)
             if not settings.enabled or not settings.communicates:
                 raise CommandError("Offloading, or talking to the VNA, is switched off.")
-            problems = passes.run(settings)
+            problems = offloading.run(settings)
         for total in overview.totals():
             if total.instances:
                 self.stdout.write(f"{total.instances:>10,}  {total.state.label}")
@@ -80,7 +80,7 @@ class Command(ForumCommand):
         except ValidationError as error:
             name, messages = next(iter(error.message_dict.items()))
             raise CommandError(f"{name.replace('_', ' ')}: {messages[0]}") from None
-        passes.apply(settings, declares_independent=bool(options["is_independent"]))
+        offloading.apply(settings, declares_independent=bool(options["is_independent"]))
         self.stdout.write(
             f"Instances go to {settings.nodes('store')[0]} after {settings.delay_days:,} days, "
             f"and are deleted here {settings.delete_days:,} days after its commitment."

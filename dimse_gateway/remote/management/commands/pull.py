@@ -3,14 +3,15 @@ from typing import Any
 
 from django.core.management import CommandError, CommandParser
 
-from dimse_gateway import calls, sop_classes
-from dimse_gateway.dialing import CallFailed
+from dimse_gateway import scu, sop_classes
 from dimse_gateway.remote import retrieving
 from dimse_gateway.remote.inventory import Inventory
 from dimse_gateway.remote.querying import Target
-from forum.command import ForumCommand, with_progress
+from dimse_gateway.requestor import CallFailed
+from forum.command import ForumCommand
 from forum.nodes.management.nodes import node_named
 from forum.nodes.models import Node
+from forum.server.progress import with_progress
 
 
 class Command(ForumCommand):
@@ -27,7 +28,7 @@ class Command(ForumCommand):
             raise CommandError("--since is after --until.")
         node = node_named(title)
         try:
-            with calls.to(node, sop_classes.STUDY_ROOT_FIND) as call:
+            with scu.to(node, sop_classes.STUDY_ROOT_FIND) as call:
                 inventory = Inventory(call, since, until)
                 inventory.take(undated_too=not options["skip_undated"])
             studies = inventory.dated | ({} if options["skip_undated"] else inventory.undated)

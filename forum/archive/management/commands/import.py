@@ -8,16 +8,17 @@ from django.utils import timezone
 
 from forum.access.audit import Actor
 from forum.access.models import Door
-from forum.archive import importing
-from forum.archive.capturing import Details
+from forum.archive import file_import
 from forum.archive.errors import OutOfSpace, Refused
 from forum.archive.ingest import Intake
 from forum.archive.management.patients import patient_named
+from forum.archive.secondary_capture import Details
 from forum.archive.signals import Outcome
-from forum.command import ForumCommand, with_progress
+from forum.command import ForumCommand
 from forum.imaging import kinds
 from forum.imaging.errors import Unreadable
 from forum.nodes.models import DuplicatePolicy
+from forum.server.progress import with_progress
 
 
 class Command(ForumCommand):
@@ -44,23 +45,23 @@ class Command(ForumCommand):
         outcomes: Counter[Outcome] = Counter()
         skipped: list[str] = []
         failures = 0
-        total = sum(1 for path in paths for _ in importing.candidates(path))
-        found = (candidate for path in paths for candidate in importing.candidates(path))
+        total = sum(1 for path in paths for _ in file_import.candidates(path))
+        found = (candidate for path in paths for candidate in file_import.candidates(path))
         try:
             for candidate in with_progress(found, "Importing", total):
                 try:
-                    outcome, patient_key = importing.store(candidate, intake, details)
+                    outcome, patient_key = file_import.store(candidate, intake, details)
                     outcomes[outcome] += 1
                     if details and patient_key != details.patient.pk:
                         self.stdout.write(f"{_printable(candidate.name)} names another patient, and is filed there.")
-                except importing.Extra:
+                except file_import.Extra:
                     pass
                 except OutOfSpace as error:
                     raise CommandError(f"{error} Make room, and run this again.") from None
-                except (importing.NotAnObject, Refused, Unreadable) as error:
+                except (file_import.NotAnObject, Refused, Unreadable) as error:
                     skipped.append(f"Skipped {_printable(candidate.name)}: {error}")
                     was_meant = bool(details) and Path(candidate.name) in paths
-                    failures += was_meant or not isinstance(error, importing.NotAnObject)
+                    failures += was_meant or not isinstance(error, file_import.NotAnObject)
         finally:
             counts = [
                 f"{outcomes[kind]:,} {kind.value}" for kind in Outcome if outcomes[kind] or kind == Outcome.STORED

@@ -5,8 +5,9 @@ from django.core.management import CommandError, CommandParser
 from forum.archive import thumbnails
 from forum.archive.errors import Unavailable
 from forum.archive.models import Instance
-from forum.batches import in_batches
-from forum.command import ForumCommand, with_progress
+from forum.command import ForumCommand
+from forum.db.batches import in_batches
+from forum.server.progress import with_progress
 
 
 class Command(ForumCommand):

@@ -1,17 +1,20 @@
 from typing import Any
 
 from forum.archive.models import Instance
-from forum.command import ForumCommand, with_progress
-from forum.measurements import reading, storing
+from forum.command import ForumCommand
+from forum.measurements import extraction
+from forum.measurements.readers import registry
+from forum.server.progress import with_progress
 
 
 class Command(ForumCommand):
     help = "Read the measurements of the whole archive again."
 
     def handle(self, *args: Any, **options: Any) -> None:
-        keys = list(Instance.objects.filter(sop_class_uid__in=reading.READERS).values_list("pk", flat=True))
-        starts = range(0, len(keys), storing.BATCH)
+        keys = list(Instance.objects.filter(sop_class_uid__in=registry.READERS).values_list("pk", flat=True))
+        starts = range(0, len(keys), extraction.BATCH)
         count = sum(
-            storing.read(keys[start : start + storing.BATCH]) for start in with_progress(starts, "Reading", len(starts))
+            extraction.read(keys[start : start + extraction.BATCH])
+            for start in with_progress(starts, "Reading", len(starts))
         )
         self.stdout.write(f"{count:,} measurements read from {len(keys):,} instances.")

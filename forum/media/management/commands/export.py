@@ -10,9 +10,10 @@ from forum.access.models import Door
 from forum.archive.errors import Refused
 from forum.archive.management.patients import patient_named
 from forum.archive.models import Instance, Study
-from forum.command import ForumCommand, with_progress
+from forum.command import ForumCommand
 from forum.media import profiles, writers
 from forum.media.filesets import Entry, Export
+from forum.server.progress import with_progress
 
 
 class Command(ForumCommand):

@@ -1,0 +1,71 @@
+"""Correcting the eye of instances. Only rows change, and an instance gets the new eye on its way out."""
+
+from collections.abc import Iterable, Sequence
+
+from forum.access.audit import Actor
+from forum.archive import indexing
+from forum.archive.errors import BadField, WrongState
+from forum.archive.identity import corrections
+from forum.archive.models import Correction, Instance, Patient, Series
+from forum.archive.signals import Change
+from forum.imaging import laterality
+
+NAMES = {"R": "the right eye", "L": "the left eye", "B": "both eyes", "": "no stated eye"}
+
+
+def obstacle(instance: Instance, eye: str) -> str:
+    """Return why the instance cannot be given this eye, or nothing if it can."""
+    header = indexing.read_header(instance.header.data)
+    return "" if eye in (instance.eye, laterality.eye_of(header)) else laterality.obstacle(header, eye)
+
+
+def change(patient: Patient, instance_keys: Sequence[int], eye: str, actor: Actor) -> Correction | None:
+    """Give all of these instances the eye, or none of them. Return None if they all had it already."""
+    if eye not in NAMES:
+        raise BadField("eye", "It must be R, L, B or empty.")
+    with corrections.locked():
+        instances = [instance for instance in corrections.owned(patient, instance_keys) if instance.eye != eye]
+        if not instances:
+            return None
+        for instance in instances:
+            if reason := obstacle(instance, eye):
+                raise WrongState(f"{instance.label} keeps its eye. {reason}")
+        before = {"eye": eye, "instances": [[one.pk, one.eye] for one in instances]}
+        listed = ", ".join(f"{one.uid} (was {one.eye or 'not stated'})" for one in instances)
+        _set((instance, eye) for instance in instances)
+        summary = f"Changed {corrections.counted(instances)} to {NAMES[eye]}"
+        changed = Change(actor, with_new_eye=[instance.pk for instance in instances])
+        corrections.announce(actor, [patient.pk], f"{summary}: {listed}", changed)
+        return Correction.objects.create(
+            kind=Correction.EYE,
+            actor=actor.name,
+            summary=summary,
+            source_key=patient.pk,
+            target_key=patient.pk,
+            before=before,
+        )
+
+
+def put_back(correction: Correction) -> list[int]:
+    """Undo a change of eye, and return the instances' keys. Call this under the lock."""
+    earlier = dict(correction.before["instances"])
+    instances = list(Instance.objects.filter(pk__in=earlier))
+    if len(instances) < len(earlier) or any(one.eye != correction.before["eye"] for one in instances):
+        raise WrongState("One of its documents has since been changed again or deleted. Undo that first.")
+    _set((instance, earlier[instance.pk]) for instance in instances)
+    return list(earlier)
+
+
+def _set(eyes: Iterable[tuple[Instance, str]]) -> None:
+    series_keys = set()
+    for instance, eye in eyes:
+        header = indexing.read_header(instance.header.data)
+        if eye == laterality.eye_of(header):
+            values = indexing.describe(header).instance | {"corrected_eye": None}
+        else:
+            values = indexing.describe(laterality.with_eye(header, eye)).instance | {"corrected_eye": eye}
+        Instance.objects.filter(pk=instance.pk).update(**{field: values[field] for field in Instance.EYE_FIELDS})
+        series_keys.add(instance.series_id)
+    for key in series_keys:
+        stated = set(Instance.objects.filter(series=key).values_list("series_laterality", flat=True))
+        Series.objects.filter(pk=key).update(laterality=stated.pop() if len(stated) == 1 else "")

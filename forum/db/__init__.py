@@ -1,0 +1,1 @@
+"""Database plumbing: connections, shared commits, prepared SQL and model fields."""

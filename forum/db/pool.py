@@ -1,0 +1,59 @@
+"""Database connections that threads borrow. Django's own belong to a thread, and only requests close them."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from django.db import DEFAULT_DB_ALIAS, connections
+from django.db.backends.base.base import BaseDatabaseWrapper
+
+# PostgreSQL allows 100 connections by default, and we allow more associations than that.
+_slots = threading.BoundedSemaphore(8)
+_idle: list[BaseDatabaseWrapper] = []
+_in_use: ContextVar[BaseDatabaseWrapper] = ContextVar("connection")
+
+
+def new_connection() -> BaseDatabaseWrapper:
+    connection = connections.create_connection(DEFAULT_DB_ALIAS)
+    connection.inc_thread_sharing()
+    return connection
+
+
+@contextmanager
+def using(connection: BaseDatabaseWrapper) -> Iterator[None]:
+    """The ORM uses this connection in this thread, until the block ends."""
+    own, connections[DEFAULT_DB_ALIAS] = connections[DEFAULT_DB_ALIAS], connection
+    token = _in_use.set(connection)
+    try:
+        yield
+    finally:
+        _in_use.reset(token)
+        connections[DEFAULT_DB_ALIAS] = own
+
+
+def current() -> BaseDatabaseWrapper:
+    """The ORM's connection in this thread. Asking Django for it takes as long as a small statement."""
+    return _in_use.get(None) or connections[DEFAULT_DB_ALIAS]
+
+
+@contextmanager
+def reading() -> Iterator[None]:
+    """Never wait on the network inside this. Writes go through `forum.db.writer`."""
+    with _slots:
+        try:
+            connection = _idle.pop()
+        except IndexError:
+            connection = new_connection()
+        try:
+            if connection.connection and not connection.is_usable():
+                connection.close()
+            with using(connection):
+                yield
+        finally:
+            _idle.append(connection)
+
+
+def close_idle() -> None:
+    while _idle:
+        _idle.pop().close()

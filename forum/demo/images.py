@@ -1,0 +1,160 @@
+"""The demo's photographs, scans and reports, as valid objects of their classes."""
+
+from typing import Any
+
+from forum.demo import drawing
+from forum.demo.drawing import Eye
+from forum.imaging import kinds, uids
+from forum.imaging.builder import code, encapsulated
+
+Values = dict[str, Any]
+
+_ANATOMY = code("81745001", "SCT", "Eye")
+_AS_JPEG = {
+    "BitsAllocated": 8,
+    "BitsStored": 8,
+    "HighBit": 7,
+    "PixelRepresentation": 0,
+    "LossyImageCompression": "01",
+    "LossyImageCompressionRatio": 10,
+    "LossyImageCompressionMethod": "ISO_10918_1",
+    "BurnedInAnnotation": "NO",
+    "ImageType": ["ORIGINAL", "PRIMARY"],
+    "AnatomicRegionSequence": _ANATOMY,
+    "AcquisitionContextSequence": [],
+    **dict.fromkeys(("EmmetropicMagnification", "IntraOcularPressure", "PupilDilated"), ""),
+    "RefractiveStateSequence": [],
+    "LightPathFilterTypeStackCodeSequence": [],
+}
+
+
+def begun(visit: Values, class_number: str, modality: str, description: str) -> Values:
+    return visit | {
+        "SOPClassUID": kinds.STORAGE_ROOT + class_number,
+        "SOPInstanceUID": uids.generate(),
+        "SeriesInstanceUID": uids.generate(),
+        "Modality": modality,
+        "SeriesDescription": description,
+        "SeriesNumber": 1,
+        "InstanceNumber": 1,
+        "ContentDate": visit["StudyDate"],
+        "ContentTime": visit["StudyTime"],
+        "Manufacturer": "Synthetic",
+        "ManufacturerModelName": "Demo",
+        "DeviceSerialNumber": "0",
+        "SoftwareVersions": "1",
+    }
+
+
+def _acquired(visit: Values, eye: Eye) -> Values:
+    return _AS_JPEG | {"AcquisitionDateTime": visit["StudyDate"] + visit["StudyTime"], "ImageLaterality": eye.side}
+
+
+def photograph(visit: Values, eye: Eye, jpeg: bytes) -> Values:
+    return {
+        **begun(visit, "77.1.5.1", "OP", "Colour fundus"),
+        **_acquired(visit, eye),
+        "SynchronizationFrameOfReferenceUID": "1.2.840.10008.15.1.1",
+        "SynchronizationTrigger": "NO TRIGGER",
+        "AcquisitionTimeSynchronized": "N",
+        "PatientOrientation": ["L", "F"],
+        "PatientEyeMovementCommanded": "",
+        "HorizontalFieldOfView": 45.0,
+        "AcquisitionDeviceTypeCodeSequence": code("409898007", "SCT", "Fundus Camera"),
+        "IlluminationTypeCodeSequence": [],
+        "ImagePathFilterTypeStackCodeSequence": [],
+        "LensesCodeSequence": [],
+        "DetectorType": "CCD",
+        "SamplesPerPixel": 3,
+        "PhotometricInterpretation": "YBR_FULL_422",
+        "PlanarConfiguration": 0,
+        "NumberOfFrames": 1,
+        "FrameIncrementPointer": "FrameTime",
+        "FrameTime": 0,
+        "Rows": drawing.SIDE,
+        "Columns": drawing.SIDE,
+        "PixelSpacing": [drawing.FUNDUS_MM / drawing.SIDE] * 2,
+        "PixelData": encapsulated([jpeg]),
+    }
+
+
+def _frame(index: int, moment: str, pointer: Values) -> Values:
+    scale, middle = drawing.SIDE / drawing.FUNDUS_MM, drawing.SIDE / 2
+    row, half = middle + drawing.scan_height(index) * scale, drawing.SCAN_COLUMNS * drawing.SCAN_SPACING[1] * scale / 2
+    times = {"FrameAcquisitionDateTime": moment, "FrameReferenceDateTime": moment, "FrameAcquisitionDuration": 20.0}
+    place = {"StackID": "1", "InStackPositionNumber": index + 1, "DimensionIndexValues": index + 1}
+    line = {"ReferenceCoordinates": [row, middle - half, row, middle + half], "OphthalmicImageOrientation": "LINEAR"}
+    return {
+        "FrameContentSequence": [times | place],
+        "OphthalmicFrameLocationSequence": [pointer | line],
+        "PlanePositionSequence": [{"ImagePositionPatient": [-3.0, 0.0, -drawing.scan_height(index)]}],
+    }
+
+
+def scan(visit: Values, eye: Eye, fundus: Values) -> Values:
+    pointer = {
+        "ReferencedSOPClassUID": fundus["SOPClassUID"],
+        "ReferencedSOPInstanceUID": fundus["SOPInstanceUID"],
+        "PurposeOfReferenceCodeSequence": code("121311", "DCM", "Localizer"),
+    }
+    acquired, organization = _acquired(visit, eye), {"DimensionOrganizationUID": uids.generate()}
+    index = {"DimensionIndexPointer": "InStackPositionNumber", "FunctionalGroupPointer": "FrameContentSequence"}
+    shared = {
+        "PixelMeasuresSequence": [{"PixelSpacing": drawing.SCAN_SPACING, "SliceThickness": 0.02}],
+        "FrameAnatomySequence": [{"AnatomicRegionSequence": _ANATOMY, "FrameLaterality": eye.side}],
+        "PlaneOrientationSequence": [{"ImageOrientationPatient": [1, 0, 0, 0, 1, 0]}],
+        "ReferencedImageSequence": [pointer],
+    }
+    optics = (
+        "IlluminationWaveLength",
+        "IlluminationPower",
+        "IlluminationBandwidth",
+        "DepthSpatialResolution",
+        "MaximumDepthDistortion",
+        "AlongScanSpatialResolution",
+        "MaximumAlongScanDistortion",
+        "AcrossScanSpatialResolution",
+        "MaximumAcrossScanDistortion",
+    )
+    frames = [_frame(n, acquired["AcquisitionDateTime"], pointer) for n in range(drawing.SCAN_COUNT)]
+    return {
+        **begun(visit, "77.1.5.4", "OPT", "OCT macula"),
+        **acquired,
+        **dict(zip(optics, (870.0, 1200.0, 50.0, 7.0, 1.0, 14.0, 1.0, 14.0, 1.0), strict=True)),
+        "AcquisitionDuration": 0.5,
+        "AcquisitionNumber": 1,
+        "ConcatenationFrameOffsetNumber": 0,
+        "InConcatenationNumber": 1,
+        "InConcatenationTotalNumber": 1,
+        "FrameOfReferenceUID": uids.generate(),
+        "PositionReferenceIndicator": "",
+        "AxialLengthOfTheEye": "",
+        "HorizontalFieldOfView": 20.0,
+        "AcquisitionDeviceTypeCodeSequence": code("392012008", "SCT", "Optical Coherence Tomography Scanner"),
+        "DetectorType": "INT",
+        "DimensionOrganizationSequence": [organization],
+        "DimensionIndexSequence": [organization | index],
+        "SharedFunctionalGroupsSequence": [shared],
+        "PerFrameFunctionalGroupsSequence": frames,
+        "SamplesPerPixel": 1,
+        "PhotometricInterpretation": "MONOCHROME2",
+        "PresentationLUTShape": "IDENTITY",
+        "NumberOfFrames": drawing.SCAN_COUNT,
+        "Rows": drawing.SCAN_ROWS,
+        "Columns": drawing.SCAN_COLUMNS,
+        "PixelData": encapsulated(drawing.b_scans(eye)),
+    }
+
+
+def report(visit: Values, title: str, pdf: bytes) -> Values:
+    return begun(visit, "104.1", "DOC", "Report") | {
+        "ConversionType": "WSD",
+        "AcquisitionDateTime": visit["StudyDate"] + visit["StudyTime"],
+        "ImageLaterality": "B",
+        "BurnedInAnnotation": "YES",
+        "DocumentTitle": title,
+        "ConceptNameCodeSequence": [],
+        "MIMETypeOfEncapsulatedDocument": "application/pdf",
+        "EncapsulatedDocument": pdf,
+        "EncapsulatedDocumentLength": len(pdf),
+    }

@@ -1,0 +1,36 @@
+import secrets
+
+from django.conf import settings
+from django.core.management import CommandError, CommandParser
+
+from forum.access.models import User
+from forum.access.roles import Role
+from forum.archive.models import StorageSettings
+from forum.cli import DEMO_PREFIX
+from forum.db import writer
+from forum.demo import clinic
+from forum.management.commands import serve
+from forum.server.progress import with_progress
+
+
+class Command(serve.Command):
+    help = "Run a separate archive with a synthetic eye clinic, which is deleted when it stops."
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        super().add_arguments(parser)
+        # Beside a real archive, and not where its instruments call.
+        parser.set_defaults(http_port=8001, dicom_port=11120, hl7_port=2576)
+
+    def prepare(self) -> list[str]:
+        if not settings.DATA_DIR.name.startswith(DEMO_PREFIX):
+            raise CommandError("Start the demo as `forum demo`, which gives it a folder of its own.")
+        self.stdout.write("Drawing a synthetic clinic.")
+        StorageSettings(min_free_mb=100).save()
+        count = len(clinic.PEOPLE) + 1
+        # The conflict's second half comes last, and the most telling records just before it.
+        for number in with_progress([*range(count - 2, -1, -1), count - 1], "Patients", count):
+            clinic.admit(number)
+        clinic.open_for_today()
+        writer.finish()
+        User.objects.create_user("demo", password=(password := secrets.token_hex(5)), role=Role.ADMIN)
+        return [f"Log in as demo, with the password {password}"]

@@ -1,0 +1,1 @@
+"""Measurements as pages show them: text, tables, plots and trends."""

@@ -1,0 +1,14 @@
+"""A progress bar for commands that run long."""
+
+from collections.abc import Iterable
+from typing import TypeVar
+
+from rich.console import Console
+from rich.progress import track
+
+T = TypeVar("T")
+
+
+def with_progress(things: Iterable[T], what: str, total: int) -> Iterable[T]:
+    console = Console(stderr=True)
+    return track(things, what, total, console=console, disable=not console.is_terminal)

@@ -1,0 +1,1 @@
+"""The pages of the patient directory, the record and the viewer."""

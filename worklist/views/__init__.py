@@ -1,0 +1,1 @@
+"""The scheduler's and reception's pages."""

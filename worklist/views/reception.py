@@ -1,0 +1,114 @@
+"""The pages on which reception registers patients, and orders, changes and cancels exams."""
+
+from django.contrib import messages
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import get_object_or_404, redirect, render
+from django.views.decorators.http import require_POST
+
+from forum.access import audit
+from forum.access.audit import Actor
+from forum.access.roles import Ability, page
+from forum.archive import identity
+from forum.archive.errors import Refused
+from forum.archive.forms import PatientForm
+from forum.archive.identity import corrections
+from forum.archive.models import Patient
+from forum.archive.querying import search
+from forum.archive.shortcuts import patient_for
+from worklist import orders
+from worklist.forms import ChangeForm, OrderForm
+from worklist.models import AutomaticOrder, Event, Order
+from worklist.stations import Stations
+from worklist.views.scheduler import day_url, open_orders
+
+
+def _lookalikes(form: PatientForm) -> list[Patient]:
+    form.is_valid()
+    given = form.patient_values()
+    same_id = identity.sharing_id(given.get("patient_id", ""), given.get("issuer", ""))
+    return list(dict.fromkeys([*same_id, *search.lookalikes(given["name"][:200], given.get("birth_date", ""))]))
+
+
+def _typed_so_far(text: str) -> dict[str, str]:
+    """What was searched for in vain is most likely the new patient's name or ID."""
+    if any(character.isdigit() for character in text):
+        return {"patient_id": text} if text.replace("-", "").isalnum() else {}
+    family, _, given = text.partition(",")
+    return {"family_name": family.strip(), "given_name": given.strip()}
+
+
+def _announce(request: HttpRequest, placed: list[Order]) -> None:
+    if placed:
+        messages.success(request, f"Ordered: {', '.join(order.title for order in placed)}.")
+
+
+@page(Ability.PATIENTS, Ability.SCHEDULE)
+def register(request: HttpRequest) -> HttpResponse:
+    form = PatientForm(request.POST or None, initial=_typed_so_far(request.GET.get("q", "")))
+    found = _lookalikes(form) if form.is_bound else []
+    audit.listed(Actor.of(request), (patient.pk for patient in found), "Search")
+    context = {"form": form, "found": found, "target": "worklist:order"}
+    if "HX-Request" in request.headers:
+        return render(request, "worklist/_lookalikes.html", context)
+    if form.is_valid() and {str(patient.pk) for patient in found} <= set(request.POST.get("others", "").split()):
+        with form.refusals_shown():
+            with corrections.locked():
+                patient = corrections.register(form.patient_values(), Actor.of(request))
+                _announce(request, orders.place_automatic(patient, Event.REGISTERED, Actor.of(request)))
+            return redirect("worklist:order", patient.pk)
+    return render(request, "worklist/register.html", context)
+
+
+@page(Ability.SCHEDULE)
+def order(request: HttpRequest, key: int) -> HttpResponse:
+    patient, form = patient_for(request, key, "Order form"), OrderForm(request.POST or None)
+    if form.is_valid():
+        with form.refusals_shown():
+            with corrections.locked():
+                ticket = form.cleaned_data["ticket"]
+                placed = list(Order.objects.filter(ticket=ticket, study__patient=patient)) or [
+                    orders.place(patient, given | {"ticket": ticket}, Actor.of(request)) for given in form.exams()
+                ]
+            _announce(request, placed)
+            return redirect(day_url(placed[0].date))
+    has_rules = AutomaticOrder.objects.filter(event=Event.CHECKED_IN, enabled=True).exists()
+    context = {"patient": patient, "form": form, "orders": open_orders(patient), "can_check_in": has_rules}
+    return render(request, "worklist/order.html", context)
+
+
+@page(Ability.SCHEDULE)
+@require_POST
+def check_in(request: HttpRequest, key: int) -> HttpResponse:
+    try:
+        placed = orders.place_automatic(patient_for(request, key, "Order form"), Event.CHECKED_IN, Actor.of(request))
+    except Refused as error:
+        messages.error(request, str(error))
+    else:
+        _announce(request, placed)
+        if not placed:
+            messages.info(request, "The usual exams are already ordered for today.")
+    return redirect("worklist:order", key)
+
+
+@page(Ability.SCHEDULE)
+def change(request: HttpRequest, key: int) -> HttpResponse:
+    found = get_object_or_404(Order.objects.select_related("study"), pk=key)
+    patient, form = patient_for(request, found.study.patient_id, "Order form"), ChangeForm(request.POST or None, found)
+    if form.is_valid():
+        with form.refusals_shown():
+            changed = orders.change(found, form.changes(), Actor.of(request))
+            messages.success(request, f"Saved: {changed.title}.")
+            return redirect(day_url(changed.date))
+    context = {"patient": patient, "form": form, "order": found, "why_unseen": Stations().why_unseen(found)}
+    return render(request, "worklist/change.html", context)
+
+
+@page(Ability.SCHEDULE)
+@require_POST
+def cancel(request: HttpRequest, key: int) -> HttpResponse:
+    found = get_object_or_404(Order, pk=key)
+    try:
+        messages.success(request, f"Cancelled: {orders.cancel(found, Actor.of(request)).title}.")
+    except Refused as error:
+        messages.error(request, str(error))
+    return redirect(day_url(found.date))

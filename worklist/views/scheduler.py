@@ -1,0 +1,90 @@
+"""The pages that show orders: a day by station, and a patient's open ones."""
+
+from dataclasses import dataclass, field
+from datetime import date, timedelta
+
+from django.db.models import QuerySet
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import render
+from django.urls import reverse
+from django.utils import timezone
+
+from forum.access import audit
+from forum.access.audit import Actor
+from forum.access.roles import Ability, page
+from forum.archive.models import Patient
+from forum.archive.shortcuts import patient_for
+from forum.imaging import values
+from forum.nodes.models import Node
+from worklist.models import Order, State, today
+from worklist.stations import Stations
+
+MAX_SHOWN = 2000
+
+
+@dataclass
+class Column:
+    title: str
+    node: Node | None
+    orders: list[Order] = field(default_factory=list)
+
+    @property
+    def waiting(self) -> int:
+        return sum(order.listed_until >= today() for order in self.orders)
+
+
+def day_url(day: str) -> str:
+    return reverse("worklist:day", query=None if day == today() else {"date": str(values.as_date(day))})
+
+
+def open_orders(patient: Patient) -> QuerySet[Order]:
+    return Order.objects.filter(study__patient=patient, listed_until__gte=today()).order_by("date", "time", "pk")
+
+
+def _columns(orders: list[Order]) -> list[Column]:
+    stations = Stations()
+    columns = {title: Column(title, node) for title, node in stations.nodes.items() if node.modality}
+    for order in orders:
+        for title in stations.of_order(order) or [""]:
+            columns.setdefault(title, Column(title, stations.nodes.get(title))).orders.append(order)
+    return sorted(columns.values(), key=lambda column: (not column.title, column.title))
+
+
+@page(Ability.SCHEDULE)
+def day(request: HttpRequest) -> HttpResponse:
+    asked = values.as_date(request.GET.get("date", ""))
+    shown = asked if asked and date(1900, 1, 1) < asked < date(2200, 1, 1) else timezone.localdate()
+    found = Order.objects.filter(date=f"{shown:%Y%m%d}").select_related("study__patient").order_by("time", "pk")
+    orders = list(found[:MAX_SHOWN])
+    audit.listed(Actor.of(request), (order.study.patient_id for order in orders), "Schedule")
+    context = {
+        "day": shown,
+        "is_today": shown == timezone.localdate(),
+        "before": shown - timedelta(1),
+        "after": shown + timedelta(1),
+        "columns": _columns(orders),
+        "is_cut": len(orders) == MAX_SHOWN,
+    }
+    return render(request, "worklist/_board.html" if "HX-Request" in request.headers else "worklist/day.html", context)
+
+
+@page(Ability.SCHEDULE)
+def of_patient(request: HttpRequest, key: int) -> HttpResponse:
+    patient = patient_for(request, key, "Record")
+    return render(
+        request, "worklist/_open.html", {"patient": patient, "orders": open_orders(patient), "with_button": True}
+    )
+
+
+@page(Ability.SCHEDULE)
+def todays_patients(request: HttpRequest) -> HttpResponse:
+    found = Order.objects.filter(date=today()).exclude(state=State.CANCELLED).select_related("study__patient")
+    by_patient: dict[Patient, list[Order]] = {}
+    for order in found.order_by("time", "pk")[:MAX_SHOWN]:
+        by_patient.setdefault(order.patient, []).append(order)
+    audit.listed(Actor.of(request), (patient.pk for patient in by_patient), "Schedule")
+    rows = [
+        (one, orders[0].time, sum(bool(o.results_at) for o in orders), len(orders))
+        for one, orders in by_patient.items()
+    ]
+    return render(request, "worklist/_today.html", {"rows": rows})
