@@ -172,7 +172,7 @@ def test_a_backup_that_breaks_off_is_on_record(administrator, tmp_path, monkeypa
         assert "still running, or it was cut off" in administrator.get("/status/").text
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(backups.databases, "snapshot", snapshot)
+    monkeypatch.setattr(database_copy, "snapshot", snapshot)
     with pytest.raises(KeyboardInterrupt):
         forum("backup", tmp_path / "b")
     assert "ended with KeyboardInterrupt" in administrator.get("/status/").text

@@ -9,7 +9,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from forum.archive import recycle_bin
 from forum.archive.ingest import Intake
 from forum.archive.models import Binned
-from forum.maintenance import backups, scrub, verification
+from forum.maintenance import database_copy, scrub, verification
 from tests.support.objects import image, save
 from tests.support.peers import Device
 from tests.support.stored import TESTER, damage, file_of, location, patient_of, put, row_of, run_jobs
@@ -129,14 +129,14 @@ def test_a_backup_is_incremental_and_keeps_its_good_copy(archive, tmp_path):
 
 
 def test_a_file_that_is_purged_during_a_backup_is_no_error(archive, tmp_path, monkeypatch):
-    one, snapshot = put(image(), image()), backups.databases.snapshot
+    one, snapshot = put(image(), image()), database_copy.snapshot
     recycle_bin.delete(patient_of(one), [row_of(one).pk], TESTER)
 
     def snapshot_then_purge(path):
         snapshot(path)
         recycle_bin.purge(list(Binned.objects.values_list("pk", flat=True)), TESTER)
 
-    monkeypatch.setattr(backups.databases, "snapshot", snapshot_then_purge)
+    monkeypatch.setattr(database_copy, "snapshot", snapshot_then_purge)
     call_command("backup", tmp_path / "b")
     assert len(list((tmp_path / "b").rglob("*.dcm"))) == 1
 
