@@ -22,8 +22,9 @@ from forum.access.audit import Actor
 from forum.access.models import Door
 from forum.archive.errors import NotLive
 from forum.archive.ingest import Intake
+from forum.archive.models import HeldKind
 from forum.archive.storage import live_index
-from forum.db import pool, prepared
+from forum.db import pool
 from forum.nodes.models import NetworkSettings, Node
 from forum.server import tls
 from forum.server.thread_server import plain_address
@@ -96,7 +97,7 @@ class Acceptor:
                         # A station only answers echoes, which anybody may send.
                         found = Node(ae_title=calling, **dict.fromkeys(sop_classes.PERMISSIONS, False))
                     intake = Intake(Actor(calling, Door.DIMSE, self.address), found.duplicates) if found else None
-                    self._held = frozenset(prepared.rows("SELECT sop_class_uid, syntax FROM archive_heldkind"))
+                    self._held = frozenset(HeldKind.objects.values_list("sop_class_uid", "syntax"))
             except Error:
                 raise Rejected(admission.CONGESTION, "The database did not answer.") from None
             except NotLive:

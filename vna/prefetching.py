@@ -18,7 +18,6 @@ from forum.archive import identity, recycle_bin
 from forum.archive.errors import Unavailable
 from forum.archive.identity.corrections import IDENTIFYING
 from forum.archive.models import Instance, Patient
-from forum.db import prepared
 from forum.jobs import queue
 from forum.jobs.models import Job
 from forum.jobs.recurring import AT_ONCE, Standing
@@ -31,7 +30,7 @@ MAX_UNKNOWN = 20_000
 
 @receiver(post_save, sender=Order)
 def plan(**_: Any) -> None:
-    if prepared.rows("SELECT 1 FROM vna_vnasettings WHERE prefetches"):
+    if VnaSettings.load().prefetches:
         PREFETCHING.wake()
 
 

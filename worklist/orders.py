@@ -16,17 +16,14 @@ from forum.archive.errors import BadField, WrongState
 from forum.archive.identity import corrections, validation
 from forum.archive.indexing import Fields
 from forum.archive.models import Patient, Study
-from forum.db import prepared
 from forum.imaging import values
 from forum.nodes.models import Node, validate_ae_title, validate_modality
-from worklist import studies
+from worklist import prepared_sql, studies
 from worklist.models import AutomaticOrder, Eye, Order, Procedure, State, today
 
 MAX_STATIONS = 100
 # What belongs to the order's study.
 _OF_STUDY = {"study_uid": "uid", "accession_number": "accession_number"}
-_STATIONS_OF = """SELECT ae_title FROM nodes_node node JOIN worklist_procedure_stations link ON link.node_id = node.id
-WHERE link.procedure_id = %s ORDER BY ae_title"""
 _UID = re.compile(r"[0-2](\.(0|[1-9][0-9]*))+")
 
 
@@ -49,7 +46,7 @@ def from_catalogue(procedure: Procedure) -> Fields:
         "step_description": "",
         "protocol_code": "",
         "protocol_scheme": "",
-        "stations": "\\".join(title for (title,) in prepared.rows(_STATIONS_OF, procedure.pk)),
+        "stations": "\\".join(prepared_sql.stations_of(procedure.pk)),
     } | {field: getattr(procedure, field) for field in ("code", "coding_scheme", "coding_scheme_version", "modality")}
 
 

@@ -13,25 +13,16 @@ from forum.archive import identity, signals
 from forum.archive.errors import Duplicate, Unknown, WrongState
 from forum.archive.indexing import Fields
 from forum.archive.signals import Arrival, Outcome
-from forum.db import prepared
-from worklist import fulfilment
+from worklist import fulfilment, prepared_sql
 from worklist.models import Order, PerformedStep, State
-
-# Within a series, only an image of the other eye can be for a further order.
-_AWAITED = """SELECT 1 FROM archive_study study
-JOIN archive_expectedstudy ordered ON ordered.patient_id = study.patient_id
-JOIN worklist_order orders ON orders.study_id = ordered.id
-WHERE study.id = %s AND orders.results_at IS NULL
-AND (ordered.uid IN (study.uid, study.received_uid) OR ordered.accession_number = study.accession_number)
-AND (%s OR orders.eye = (SELECT laterality FROM archive_instance WHERE id = %s)) LIMIT 1"""
 
 
 @receiver(signals.stored)
 def close_order(arrival: Arrival, **_: Any) -> None:
     """Close the order that an instance was made for. A replacement may also have left another order's study."""
     place = arrival.place
-    if arrival.outcome == Outcome.REPLACED or prepared.rows(
-        _AWAITED, place.study_key, arrival.is_first, arrival.instance_key
+    if arrival.outcome == Outcome.REPLACED or prepared_sql.is_awaited(
+        place.study_key, arrival.instance_key, arrival.is_first
     ):
         follow_documents([place.patient_key])
 

@@ -1,17 +1,13 @@
 """The study that a new order belongs to, and the identifiers that it gets from it."""
 
-from itertools import chain, count
-
 from forum.archive import identity
 from forum.archive.errors import Taken
 from forum.archive.indexing import Fields
 from forum.archive.models import ExpectedStudy, Patient, StorageSettings, Study
-from forum.db import prepared
 from forum.imaging import uids
+from worklist import prepared_sql
 from worklist.models import Order
 
-_NUMBER_IN_USE = """SELECT 1 FROM archive_expectedstudy WHERE accession_number = %s
-UNION SELECT 1 FROM archive_study WHERE accession_number = %s"""
 _OF_EXAM = ("code", "description", "protocol_code", "step_description", "modality", "stations", "eye", "eye_text")
 
 
@@ -60,10 +56,18 @@ def _create(patient: Patient, uid: str, accession: str, stated: Fields | None) -
         ordered_for=_ordered_for(patient, stated),
     )
     if not accession:
-        free = (f"FA{study.pk:07}{ending}" for ending in chain([""], (f"-{n}" for n in count(2))))
-        study.accession_number = next(number for number in free if not prepared.rows(_NUMBER_IN_USE, number, number))
+        study.accession_number = _new_accession_number(study)
         study.save(update_fields=["accession_number"])
     return study
+
+
+def _new_accession_number(study: ExpectedStudy) -> str:
+    """Return a free number such as FA0000012, or FA0000012-2 if an EMR or an instrument has used that one."""
+    number, attempt = f"FA{study.pk:07}", 1
+    while prepared_sql.is_accession_number_used(number):
+        attempt += 1
+        number = f"FA{study.pk:07}-{attempt}"
+    return number
 
 
 def _ordered_for(patient: Patient, stated: Fields | None) -> Fields | None:

@@ -17,9 +17,14 @@ from forum.imaging import criteria
 from forum.nodes.models import Node
 
 
+def _is_any_rule_enabled() -> bool:
+    # Every stored object asks, so this is prepared SQL.
+    return bool(prepared.rows("SELECT 1 FROM forwarding_rule WHERE enabled LIMIT 1"))
+
+
 @receiver(signals.stored)
 def forward(arrival: Arrival, **_: Any) -> None:
-    if arrival.outcome == Outcome.RESTORED or not prepared.rows("SELECT 1 FROM forwarding_rule WHERE enabled LIMIT 1"):
+    if arrival.outcome == Outcome.RESTORED or not _is_any_rule_enabled():
         return
     now = timezone.now()
     fitting = [rule for rule in Rule.objects.filter(enabled=True).select_related("destination") if _fits(rule, arrival)]

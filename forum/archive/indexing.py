@@ -8,11 +8,10 @@ from typing import Any
 
 from blake3 import blake3
 
-from forum.archive import attributes
+from forum.archive import attributes, prepared_sql
 from forum.archive.attributes import STORED, Attribute, Level
 from forum.archive.errors import InvalidValue
 from forum.archive.models import Header, Reference
-from forum.db import prepared
 from forum.imaging import charsets, encoder, names, parser, syntaxes, tags, values, vrs
 from forum.imaging.charsets import Charset
 from forum.imaging.dataset import Bulk, DataSet, ascii_text, items, without_bulk
@@ -188,6 +187,6 @@ def _references(dataset: DataSet, charset: Charset) -> list[Fields]:
 
 
 def insert_details(instance_key: int, description: Description) -> None:
-    prepared.insert(Header, description.header | {"instance_id": instance_key})
+    prepared_sql.insert(Header, description.header | {"instance_id": instance_key})
     for reference in description.references:
-        prepared.insert(Reference, reference | {"instance_id": instance_key})
+        prepared_sql.insert(Reference, reference | {"instance_id": instance_key})

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from forum.access import audit
 from forum.access.audit import Actor
 from forum.access.models import Action
-from forum.archive import identity, indexing, signals
+from forum.archive import identity, indexing, prepared_sql, signals
 from forum.archive.duplicates import Resend
 from forum.archive.errors import (
     Duplicate,
@@ -33,7 +33,6 @@ from forum.archive.signals import Arrival, Outcome
 from forum.archive.storage import files, live_index, positions
 from forum.archive.storage.files import Incoming
 from forum.archive.storage.positions import Position
-from forum.db import prepared
 from forum.imaging import hashes, large_values, part10, syntax_detection, tags, uids
 from forum.imaging.dataset import ascii_text
 from forum.imaging.errors import Unreadable
@@ -42,11 +41,6 @@ from forum.nodes.models import DuplicatePolicy
 
 # An association may stay open while the database is replaced.
 SECONDS_BETWEEN_CHECKS = 1
-
-_KNOWN = """SELECT 1 FROM archive_instance WHERE uid = %s
-UNION ALL SELECT 0 FROM archive_binned WHERE uid = %s AND changed_hands
-UNION ALL SELECT 0 FROM archive_purged WHERE uid = %s AND changed_hands"""
-
 
 _SCHEDULED_STEPS = tags.named("ScheduledProcedureStepSequence")
 # The class that DCMTK's tools give the file of a data set that has none, such as a worklist entry or a query.
@@ -186,10 +180,11 @@ class Intake:
         """Gives the instance that already has this UID, if one does, and then writes nothing."""
         identity.lock()
         uid = description.instance["uid"]
-        if (0,) in (known := prepared.rows(_KNOWN, uid, uid, uid)) and (1,) not in known:
-            raise Duplicate("Its patient or eye was corrected here, and it was then deleted.")
-        if known:
+        use = prepared_sql.use_of_instance_uid(uid)
+        if use.is_stored:
             return Instance.objects.select_related("series__study__patient", "header", "recall").get(uid=uid)
+        if use.was_corrected_and_deleted:
+            raise Duplicate("Its patient or eye was corrected here, and it was then deleted.")
         placement.supply_missing_uids(description, self._batch, self._settings.uid_root)
         if owner_key is None:
             place = self._placer.place(description)
@@ -197,8 +192,7 @@ class Intake:
             place = placement.place(description, self._settings.uid_root, owners[0])
         else:
             raise WrongState("This patient has just been merged into another.")
-        fields = description.instance | {"series_id": place.series_key, "received_at": prepared.now()}
-        key = prepared.insert(Instance, fields)
+        key = prepared_sql.insert_instance(description.instance, place.series_key)
         indexing.insert_details(key, description)
         if is_first := place.series_key not in self._series_seen:
             audit.record(self.actor, Action.STORED, [place.patient_key], f"Study {place.study_uid}")

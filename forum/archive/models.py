@@ -10,7 +10,6 @@ from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.models import Q
 from django.utils import timezone
 
-from forum.db import prepared
 from forum.db.fields import Text
 from forum.db.singleton import Singleton
 from forum.imaging import kinds, names, uids, values
@@ -269,8 +268,8 @@ class HeldKind(models.Model):
 
     @staticmethod
     def note(sop_class_uid: str, syntax: str) -> None:
-        statement = "INSERT INTO archive_heldkind (sop_class_uid, syntax) VALUES (%s, %s) ON CONFLICT DO NOTHING"
-        prepared.rows(statement, sop_class_uid, syntax)
+        """Record that the archive holds this class in this syntax, unless it has already."""
+        HeldKind.objects.bulk_create([HeldKind(sop_class_uid=sop_class_uid, syntax=syntax)], ignore_conflicts=True)
 
 
 class Thumbnail(models.Model):

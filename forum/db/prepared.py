@@ -1,6 +1,8 @@
-"""Ready-made SQL for the statements that every stored object needs.
+"""Runs ready-made SQL, for the few statements that every stored object or HL7 message needs.
 
-The ORM takes about 0.4 ms to build each query, which is more than SQLite takes to run all of an object's.
+The ORM takes longer to build a query than SQLite takes to run it. `make bench ARGS="--only shortcuts"` measures what
+each user of this module saves, and import-linter lists the modules that may use it. All other code uses the ORM.
+
 Nothing is prepared on the server, so the statements also work through a connection pooler.
 """
 
@@ -13,6 +15,7 @@ from django.db import DEFAULT_DB_ALIAS, models
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from forum.db import pool
+from forum.db.keys import PrimaryKey
 
 M = TypeVar("M", bound=models.Model)
 
@@ -22,7 +25,10 @@ def _quoted(name: str | None) -> str:
 
 
 class Select(Generic[M]):
-    """For models whose columns need no converting from the database."""
+    """Fetches the model instances that meet one condition, in the order of their primary keys.
+
+    It only suits models whose columns need no converting from the database, so none with a time or JSON.
+    """
 
     def __init__(self, model: type[M], where: str) -> None:
         self._model = model
@@ -35,6 +41,7 @@ class Select(Generic[M]):
 
 
 def rows(sql: str, *parameters: Any) -> list[tuple[Any, ...]]:
+    """Run a statement that has `%s` for each parameter, and return its rows."""
     database = pool.current()
     cursor = _execute(database, sql if database.vendor == "postgresql" else _for_sqlite(sql), parameters)
     with database.wrap_database_errors:
@@ -42,20 +49,21 @@ def rows(sql: str, *parameters: Any) -> list[tuple[Any, ...]]:
 
 
 def now() -> Any:
-    """The time, as the database takes it."""
+    """Return the present time, in the form that the database's driver takes."""
     moment = datetime.now(UTC)
     return moment if pool.current().vendor == "postgresql" else str(moment.replace(tzinfo=None))
 
 
-def insert(model: type[models.Model], fields: Mapping[str, Any]) -> int:
-    """Gives the new row's key. No defaults apply, and values must be as the database takes them."""
-    postgresql = (database := pool.current()).vendor == "postgresql"
-    cursor = _execute(database, _insert_sql(model, tuple(fields), postgresql), tuple(fields.values()))
-    return int(cursor.fetchone()[0] if postgresql else cursor.lastrowid)
+def insert(model: type[models.Model], fields: Mapping[str, Any]) -> PrimaryKey:
+    """Insert a row, and return its primary key. The model's defaults do not apply, and no value is converted."""
+    database = pool.current()
+    is_postgresql = database.vendor == "postgresql"
+    cursor = _execute(database, _insert_sql(model, tuple(fields), is_postgresql), tuple(fields.values()))
+    return int(cursor.fetchone()[0] if is_postgresql else cursor.lastrowid)
 
 
 def _execute(database: BaseDatabaseWrapper, statement: str, parameters: tuple[Any, ...]) -> Any:
-    """On the driver's own connection: Django's cursor costs as much again as the statement."""
+    """Run a statement on the driver's own connection, because Django's cursor costs as much again as the statement."""
     if database.connection is None:
         database.ensure_connection()
     with database.wrap_database_errors:
@@ -68,7 +76,8 @@ def _for_sqlite(sql: str) -> str:
 
 
 @cache
-def _insert_sql(model: type[models.Model], columns: tuple[str, ...], postgresql: bool) -> str:
-    names, marks = ", ".join(map(_quoted, columns)), ", ".join(["%s" if postgresql else "?"] * len(columns))
-    sql = f"INSERT INTO {_quoted(model._meta.db_table)} ({names}) VALUES ({marks})"
-    return f"{sql} RETURNING {_quoted(model._meta.pk.column)}" if postgresql else sql
+def _insert_sql(model: type[models.Model], columns: tuple[str, ...], is_postgresql: bool) -> str:
+    names = ", ".join(map(_quoted, columns))
+    placeholders = ", ".join(["%s" if is_postgresql else "?"] * len(columns))
+    sql = f"INSERT INTO {_quoted(model._meta.db_table)} ({names}) VALUES ({placeholders})"
+    return f"{sql} RETURNING {_quoted(model._meta.pk.column)}" if is_postgresql else sql

@@ -7,7 +7,6 @@ from django.db import transaction
 from django.db.models import Q
 from django.utils import timezone
 
-from forum.db import prepared
 from forum.jobs import queue
 from forum.jobs.models import Job, Pause, State
 
@@ -20,8 +19,7 @@ answering_kinds: set[str] = set()
 
 
 def is_on() -> bool:
-    # Every page asks, and building the query would cost more than running it.
-    return bool(prepared.rows("SELECT 1 FROM jobs_pause"))
+    return Pause.objects.exists()
 
 
 def begin() -> None:

@@ -1,6 +1,6 @@
 """Jobs that never end, for work that recurs or trickles in. Each is one row, so it runs once however many hosts do."""
 
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 from django.db import connection
 from django.utils import timezone
@@ -11,10 +11,23 @@ from forum.jobs.models import Job
 
 AT_ONCE = timedelta()
 
-# A job that is failing keeps its back-off. One that is running sees the flag when it ends.
-_WAKE = """UPDATE jobs_job SET is_woken = TRUE, next_attempt_at = CASE
-WHEN state = 'waiting' AND last_error = '' AND (next_attempt_at IS NULL OR next_attempt_at > %s) THEN %s
-ELSE next_attempt_at END WHERE kind = %s AND subject = %s AND is_standing RETURNING id"""
+
+def _mark_woken(kind: str, subject: str, due: datetime) -> bool:
+    """Flag a recurring job as woken, bring its next attempt forward to `due`, and return whether the job exists.
+
+    A job that is failing keeps its back-off. One that is running sees the flag when it ends.
+    """
+    # Every compressed object wakes the job that makes thumbnails, so this is prepared SQL.
+    sql = """
+        UPDATE jobs_job SET is_woken = TRUE, next_attempt_at = CASE
+            WHEN state = 'waiting' AND last_error = '' AND (next_attempt_at IS NULL OR next_attempt_at > %s) THEN %s
+            ELSE next_attempt_at
+        END
+        WHERE kind = %s AND subject = %s AND is_standing
+        RETURNING id
+    """
+    at = connection.ops.adapt_datetimefield_value(due)
+    return bool(prepared.rows(sql, at, at, kind, subject))
 
 
 class Standing:
@@ -33,8 +46,7 @@ class Standing:
     def wake(self, subject: object = "", name: object = "", delay: timedelta = AT_ONCE) -> None:
         """Call this in the transaction that brings the work."""
         moment = timezone.now() + delay
-        at = connection.ops.adapt_datetimefield_value(moment)
-        if not prepared.rows(_WAKE, at, at, self.kind, str(subject)):
+        if not _mark_woken(self.kind, str(subject), moment):
             fields = {"summary": self.summary.format(name), "payload": {}, "next_attempt_at": moment}
             job = Job(kind=self.kind, subject=str(subject), is_standing=True, give_up_at=moment, **fields)
             Job.objects.bulk_create([job], ignore_conflicts=True)

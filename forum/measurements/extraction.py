@@ -11,7 +11,6 @@ from forum.archive import indexing, outgoing, signals
 from forum.archive.identity import corrections
 from forum.archive.models import Header
 from forum.archive.signals import Arrival, Change, Outcome
-from forum.db import prepared
 from forum.jobs.models import Job
 from forum.jobs.recurring import AT_ONCE, Standing
 from forum.measurements.models import Measurement, Unread
@@ -27,7 +26,7 @@ def _plan(arrival: Arrival, **_: Any) -> None:
     if arrival.outcome == Outcome.REPLACED:
         Measurement.objects.filter(instance=arrival.instance_key).delete()
     if arrival.sop_class_uid in registry.READERS:
-        prepared.insert(Unread, {"instance_id": arrival.instance_key})
+        Unread.objects.create(instance_id=arrival.instance_key)
         READING.wake()
 
 

@@ -9,7 +9,7 @@ from forum.archive.errors import AmbiguousPatient
 from forum.archive.identity import traits
 from forum.archive.indexing import Fields
 from forum.archive.models import Patient
-from forum.db import prepared
+from worklist import prepared_sql
 from worklist.hl7 import patients
 from worklist.hl7.errors import Code, Held, Refusal
 from worklist.hl7.message import NULL, Group
@@ -59,7 +59,7 @@ def queue_of(patient: Patient) -> QuerySet[HeldMessage]:
 
 def ahead_of(message: Group) -> HeldMessage | None:
     """Return a held message that this one must not overtake, if there is one."""
-    if not prepared.rows("SELECT 1 FROM hl7_heldmessage LIMIT 1"):
+    if not prepared_sql.is_any_message_held():
         return None
     subjects = Subjects.of(message)
     keys, known = subjects.number_keys(), []

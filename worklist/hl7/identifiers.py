@@ -6,9 +6,9 @@ from forum.archive import identity
 from forum.archive.errors import AmbiguousPatient
 from forum.archive.indexing import Fields
 from forum.archive.models import Patient
-from forum.db import prepared
 from worklist.hl7.errors import Code, Refusal
 from worklist.hl7.message import NULL, Segment
+from worklist.hl7.models import Sender
 
 # The fields for the patient's own, the external and the alternate ID.
 FIELDS = {"PID": (3, 2, 4), "MRG": (1, 4, 2)}
@@ -50,8 +50,8 @@ class Identifier:
 
 
 def preferred_authority(header: Segment) -> str:
-    found = prepared.rows("SELECT authority FROM hl7_sender WHERE application = %s", header(3))
-    return str(found[0][0]).upper() if found else ""
+    sender = Sender.objects.filter(application=header(3)).first()
+    return sender.authority.upper() if sender else ""
 
 
 def listed_in(segment: Segment, header: Segment) -> list[Identifier]:

@@ -16,8 +16,9 @@ from forum.archive import identity
 from forum.archive.identity import corrections
 from forum.archive.models import Patient
 from forum.archive.storage import live_index
-from forum.db import prepared, writer
+from forum.db import writer
 from forum.server import proxies
+from worklist import prepared_sql
 from worklist.hl7 import acknowledgments, appointments, charsets, held_messages, order_messages, patients
 from worklist.hl7.acknowledgments import APPLICATION as APPLICATION
 from worklist.hl7.acknowledgments import Warnings
@@ -25,7 +26,7 @@ from worklist.hl7.acknowledgments import new_header as new_header
 from worklist.hl7.datatypes import BrokenText
 from worklist.hl7.errors import Code, Held, Location, Refusal, located
 from worklist.hl7.message import Group, Segment, parse
-from worklist.hl7.models import Hl7Settings, LoggedMessage, Outcome
+from worklist.hl7.models import Hl7Settings, LoggedMessage, Outcome, Sender
 
 logger = logging.getLogger(__name__)
 
@@ -59,8 +60,7 @@ class _Taken(NamedTuple):
 
 def text_of(data: bytes) -> tuple[str, str]:
     def charset_of(application: str) -> str:
-        found = prepared.rows("SELECT charset FROM hl7_sender WHERE application = %s", application.replace("\0", ""))
-        return found[0][0] if found else ""
+        return prepared_sql.charset_of_sender(application.replace("\0", ""))
 
     return charsets.decode(data, charset_of)
 
@@ -94,7 +94,7 @@ def answer(data: bytes, peer: str, problem: Refusal | None = None) -> list[bytes
 def _wants_enhanced_mode(header: Segment) -> bool:
     if not header(15) and not header(16):
         return False
-    return bool(prepared.rows("SELECT 1 FROM hl7_sender WHERE application = %s AND uses_enhanced_mode", header(3)))
+    return Sender.objects.filter(application=header(3), uses_enhanced_mode=True).exists()
 
 
 def take(
@@ -206,9 +206,7 @@ def _apply(message: Group, digest: str, peer: str, replay: bool) -> tuple[Outcom
         code = Code.UNSUPPORTED_EVENT_CODE if is_known else Code.UNSUPPORTED_MESSAGE_TYPE
         raise header.refusal(code, 9, "The archive does not take this kind of message.")
     # A resend that comes late must not undo what later messages did.
-    if not replay and prepared.rows(
-        "SELECT 1 FROM hl7_loggedmessage WHERE digest = %s AND outcome = 'applied'", digest
-    ):
+    if not replay and prepared_sql.was_applied(digest):
         return Outcome.REPEATED, "The same message was applied before."
     if earlier := held_messages.ahead_of(message):
         raise held_messages.behind(earlier, message)

@@ -9,8 +9,7 @@ from django.db.models import Max, Q
 
 from forum.access.audit import Actor
 from forum.archive.errors import Taken
-from forum.db import prepared
-from worklist import orders
+from worklist import orders, prepared_sql
 from worklist.hl7 import order_matching, patients, routing
 from worklist.hl7.datatypes import Stated
 from worklist.hl7.errors import Code, Refusal
@@ -32,7 +31,7 @@ def origin_of(kind: str, message: Group, numbering: Segment, field: int) -> str:
 
 def numbered(origin: str, placer: str, filler: str) -> list[Order]:
     """The placer's number decides. The filler's narrows it, or stands in. A namespace counts if both state one."""
-    if not filler and not prepared.rows("SELECT 1 FROM worklist_order WHERE placer_number = %s LIMIT 1", placer):
+    if not filler and not prepared_sql.is_placer_number_used(placer):
         return []
     sender = origin[: origin.rindex("^") + 1]
     origins = Q(origin__startswith=sender) if origin == sender else Q(origin__in=[origin, sender])

@@ -3,7 +3,6 @@
 from datetime import timedelta
 from typing import Any
 
-from django.db import connection
 from django.db.models import Q
 from django.dispatch import receiver
 from django.utils import timezone
@@ -12,32 +11,30 @@ from forum.access.models import Door
 from forum.archive import identity, signals
 from forum.archive.models import Binned, Patient, Study
 from forum.archive.signals import Arrival, Change, Outcome
-from forum.db import prepared
 from forum.jobs import queue
 from forum.jobs.models import Job
+from worklist import prepared_sql
 from worklist.hl7 import oru, outbox
 from worklist.hl7.models import Result
 from worklist.hl7.oru import Content
 
 NOTIFICATION = "result notification"
 
-_GATHER_SECONDS = "SELECT gather_seconds FROM hl7_hl7settings WHERE emr_host <> ''"
-_KNOWN = "SELECT id FROM hl7_result WHERE study_uid = %s"
-_POSTPONE = """UPDATE jobs_job SET next_attempt_at = %s
-WHERE subject = %s AND kind = %s AND state = 'waiting' AND attempts = 0 RETURNING id"""
-
 
 @receiver(signals.stored)
 def promise_notification(arrival: Arrival, **_: Any) -> None:
     """Promise a message once the study has stopped growing. An import or a retrieval is no news by itself."""
-    if arrival.outcome == Outcome.RESTORED or not (gather := prepared.rows(_GATHER_SECONDS)):
+    if arrival.outcome == Outcome.RESTORED:
         return
-    place, delay = arrival.place, timedelta(seconds=gather[0][0])
-    if known := prepared.rows(_KNOWN, place.study_uid):
-        due = connection.ops.adapt_datetimefield_value(timezone.now() + delay)
-        if not prepared.rows(_POSTPONE, due, f"result {known[0][0]}", NOTIFICATION):
-            Result.objects.filter(pk=known[0][0]).update(patient_key=place.patient_key)
-            _promise(Result.objects.get(pk=known[0][0]), delay)
+    seconds = prepared_sql.seconds_to_gather()
+    if seconds is None:
+        return
+    place, delay = arrival.place, timedelta(seconds=seconds)
+    result_key = prepared_sql.result_key_of(place.study_uid)
+    if result_key is not None:
+        if not prepared_sql.postpone_job(NOTIFICATION, f"result {result_key}", timezone.now() + delay):
+            Result.objects.filter(pk=result_key).update(patient_key=place.patient_key)
+            _promise(Result.objects.get(pk=result_key), delay)
     elif not arrival.is_retrieved and arrival.actor.door != Door.COMMAND:
         _promise(Result.objects.create(study_uid=place.study_uid, patient_key=place.patient_key), delay)
     if arrival.outcome == Outcome.REPLACED:
@@ -45,7 +42,7 @@ def promise_notification(arrival: Arrival, **_: Any) -> None:
 
 
 def _promise(result: Result, delay: timedelta = timedelta()) -> None:
-    if prepared.rows(_GATHER_SECONDS):
+    if prepared_sql.seconds_to_gather() is not None:
         summary = f"Result notification to the EMR on study {result.study_uid}"
         queue.add_once(NOTIFICATION, f"result {result.pk}", summary, {"result": result.pk}, delay)
 

@@ -4,22 +4,17 @@ from collections.abc import Sequence
 
 from django.db import connection
 
-from forum.archive import indexing
+from forum.archive import indexing, prepared_sql
 from forum.archive.errors import AmbiguousPatient
 from forum.archive.identity import traits
 from forum.archive.indexing import Description, Fields
 from forum.archive.models import FormerIdentity, Patient
-from forum.db import prepared
+from forum.db.keys import PrimaryKey
 from forum.imaging import names
 
 IDENTIFYING = ("patient_id", "issuer", "name", "birth_date", "sex")
 
 _ADVISORY_LOCK = 0x464F52554D
-_with_id = prepared.Select(Patient, "patient_id = %s")
-_formerly = prepared.Select(FormerIdentity, "patient_id = %s")
-_former_of = prepared.Select(FormerIdentity, "holder_id = %s")
-with_key = prepared.Select(Patient, "id = %s")
-_ORDERS = "SELECT patient_id, uid FROM archive_expectedstudy WHERE uid = %s OR accession_number = %s"
 
 
 def lock() -> None:
@@ -28,7 +23,12 @@ def lock() -> None:
     SQLite's IMMEDIATE transactions already exclude each other.
     """
     if connection.vendor == "postgresql":
-        prepared.rows("SELECT pg_advisory_xact_lock(%s)", _ADVISORY_LOCK)
+        prepared_sql.take_advisory_lock(_ADVISORY_LOCK)
+
+
+def with_key(key: PrimaryKey) -> list[Patient]:
+    """Return a list with the patient who has this primary key, or an empty list if that row has gone."""
+    return prepared_sql.patients_with_pk(key)
 
 
 def _lax(one: str, other: str) -> bool:
@@ -58,7 +58,9 @@ def corresponds(patient: Patient | FormerIdentity, stated: Fields) -> bool:
 
 
 def sharing_id(patient_id: str, issuer: str) -> list[Patient]:
-    return [patient for patient in _with_id(patient_id) if _lax(patient.issuer, issuer)] if patient_id else []
+    if not patient_id:
+        return []
+    return [patient for patient in prepared_sql.patients_with_id(patient_id) if _lax(patient.issuer, issuer)]
 
 
 def look_up(patient_id: str, issuer: str = "", stated: Fields | None = None) -> Patient | None:
@@ -129,7 +131,7 @@ def may_be_another(patient: Patient, given: Fields) -> bool:
     if not traits.compare(before, after).is_plain:
         return True
     # Anna must not become Amy by way of an initial, nor her birth date another by being cleared first.
-    for former in _former_of(patient.pk):
+    for former in prepared_sql.former_identities_of(patient.pk):
         if former.study_uids is None and not compare(former, before).differences:
             found = compare(former, after)
             if found.given == traits.DIFFERENT and not found.is_given_a_slip:
@@ -140,7 +142,10 @@ def may_be_another(patient: Patient, given: Fields) -> bool:
 
 
 def _identities(patient: Patient, study_uid: str) -> list[Patient | FormerIdentity]:
-    return [patient, *(former for former in _former_of(patient.pk) if former.leads_for(study_uid))]
+    return [
+        patient,
+        *(former for former in prepared_sql.former_identities_of(patient.pk) if former.leads_for(study_uid)),
+    ]
 
 
 def is_or_was(patient: Patient, stated: Fields, study_uid: str = "") -> bool:
@@ -160,7 +165,7 @@ def fits(patient: Patient, stated: Fields, study_uid: str = "", needs_evidence: 
 
 def by_order(stated: Fields, study_uid: str, accession_number: str) -> Patient | None:
     """Return the patient of the order that an object names, if the object fits that patient. The UID goes first."""
-    orders = prepared.rows(_ORDERS, study_uid, accession_number or None)
+    orders = prepared_sql.ordered_studies(study_uid, accession_number)
     for named in ([order for order in orders if order[1] == study_uid], orders):
         owners = {key: with_key(key)[0] for key in {key for key, _ in named}}
         keys = {key for key, uid in named if fits(owners[key], stated, uid)}
@@ -179,7 +184,7 @@ def is_patient_of(patient: Patient, description: Description) -> bool:
 
 def survivor(stated: Fields, study_uid: str = "") -> Patient | None:
     """The patient who was once known by this ID, name and birth date. A retired ID alone leads nowhere."""
-    formers = _formerly(stated["patient_id"]) if stated["patient_id"] else []
+    formers = prepared_sql.former_identities_with_id(stated["patient_id"]) if stated["patient_id"] else []
     keys = {former.holder_id for former in formers if former.leads_for(study_uid) and corresponds(former, stated)}
     return with_key(keys.pop())[0] if len(keys) == 1 else None
 
@@ -190,7 +195,7 @@ def find(stated: Fields, holders: Sequence[Patient], study_uid: str = "") -> Pat
         return patient
     if len(once := [holder for holder in holders if is_or_was(holder, stated, study_uid)]) == 1:
         return once[0]
-    namesakes = _with_id(stated["patient_id"]) if stated["patient_id"] else []
+    namesakes = prepared_sql.patients_with_id(stated["patient_id"]) if stated["patient_id"] else []
     if any(corresponds(patient, stated) for patient in namesakes):
         return closest(namesakes, stated)
     return survivor(stated, study_uid)
@@ -208,14 +213,15 @@ def add(stated: Fields) -> Patient:
 
 
 def insert(stated: Fields, conflicted: bool) -> int:
-    return prepared.insert(Patient, stated | indexing.name_keys(stated["name"]) | {"conflicted": conflicted})
+    return prepared_sql.insert(Patient, stated | indexing.name_keys(stated["name"]) | {"conflicted": conflicted})
 
 
 def complete(patient: Patient, stated: Fields) -> None:
     """The archive's values win, and its empty ones are filled."""
     changes = {field: value for field, value in stated.items() if value and not getattr(patient, field)}
     if "issuer" in changes and any(
-        other.issuer == stated["issuer"] and not other.conflicted for other in _with_id(patient.patient_id)
+        other.issuer == stated["issuer"] and not other.conflicted
+        for other in prepared_sql.patients_with_id(patient.patient_id)
     ):
         changes["conflicted"] = True
     if changes:

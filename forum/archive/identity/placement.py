@@ -4,25 +4,12 @@ from typing import Any
 
 from django.db.models import Model
 
-from forum.archive import identity
+from forum.archive import identity, prepared_sql
 from forum.archive.errors import SeriesInAnotherStudy
 from forum.archive.indexing import Description, Fields
 from forum.archive.models import Patient, Series, SeriesRequest, Study
 from forum.archive.signals import Place
-from forum.db import prepared
 from forum.imaging import uids
-
-_BY_EITHER_UID = "uid = %s OR received_uid = %s"
-_studies = prepared.Select(Study, _BY_EITHER_UID)
-_series = prepared.Select(Series, _BY_EITHER_UID)
-_EXPECTED = "SELECT patient_id FROM archive_expectedstudy WHERE uid = %s"
-_RELATED = """SELECT 1 FROM archive_patient WHERE patient_id = %s
-UNION ALL SELECT 1 FROM archive_formeridentity WHERE patient_id = %s
-UNION ALL SELECT 1 FROM archive_study WHERE uid = %s OR received_uid = %s
-UNION ALL SELECT 1 FROM archive_expectedstudy WHERE uid = %s
-UNION ALL SELECT 1 FROM archive_series WHERE uid = %s OR received_uid = %s LIMIT 1"""
-_LINEAGE = """SELECT * FROM archive_series series JOIN archive_study study ON study.id = series.study_id
-JOIN archive_patient patient ON patient.id = study.patient_id WHERE series.id = %s"""
 
 
 def supply_missing_uids(description: Description, batch: str, root: str) -> None:
@@ -47,7 +34,7 @@ def supply_missing_uids(description: Description, batch: str, root: str) -> None
 
 def _study_of_series(description: Description) -> str | None:
     uid = description.series["uid"]
-    for series in _series(uid, uid) if uid else ():
+    for series in prepared_sql.series_with_uid(uid) if uid else ():
         if identity.is_or_was(series.study.patient, description.patient, series.study.uid):
             return series.study.uid
     return None
@@ -59,13 +46,13 @@ def place(description: Description, root: str, owner: Patient | None = None, lea
     Raises before it writes anything, so a refusal leaves the transaction clean.
     """
     study_uid, series_uid = description.study["uid"], description.series["uid"]
-    same_uid = _studies(study_uid, study_uid)
-    ordered_for = [key for (key,) in prepared.rows(_EXPECTED, study_uid)]
+    same_uid = prepared_sql.studies_with_uid(study_uid)
+    ordered_for = [patient_key for patient_key, _ in prepared_sql.ordered_studies(study_uid)]
     holders = [identity.with_key(key)[0] for key in sorted({*ordered_for, *(study.patient_id for study in same_uid)})]
     patient, needs_journal = (owner, False) if owner else _patient_of(description, holders, same_uid)
     study = next((study for study in same_uid if patient and study.patient_id == patient.pk), None)
 
-    same_series_uid = [series for series in _series(series_uid, series_uid) if series.pk != leaving]
+    same_series_uid = [series for series in prepared_sql.series_with_uid(series_uid) if series.pk != leaving]
     series = next((series for series in same_series_uid if study and series.study_id == study.pk), None)
     study_uid_is_taken = any(other.uid == study_uid and other is not study for other in same_uid)
     study_uid_is_taken |= any(not patient or key != patient.pk for key in ordered_for)
@@ -113,19 +100,17 @@ def _patient_of(description: Description, holders: list[Patient], studies: list[
 def _place_stranger(description: Description, root: str) -> Place | None:
     """If nothing here has its patient ID or its UIDs, one query takes the place of the six in `place`."""
     patient, study, series = description.patient, description.study, description.series
-    if not patient["patient_id"] or prepared.rows(
-        _RELATED, *[patient["patient_id"]] * 2, *[study["uid"]] * 3, *[series["uid"]] * 2
-    ):
+    if not patient["patient_id"] or prepared_sql.is_any_known(patient["patient_id"], study["uid"], series["uid"]):
         return None
     patient_key = identity.insert(patient, conflicted=False)
-    study_key = prepared.insert(Study, study | {"patient_id": patient_key})
+    study_key = prepared_sql.insert(Study, study | {"patient_id": patient_key})
     return Place(patient_key, study_key, study["uid"], *_add_series(description, study_key, False, root))
 
 
 def _add_series(description: Description, study_key: int, uid_is_taken: bool, root: str) -> tuple[int, str]:
     key, uid = _insert(Series, description.series | {"study_id": study_key}, uid_is_taken, root)
     for request in description.requests:
-        prepared.insert(SeriesRequest, request | {"series_id": key})
+        prepared_sql.insert(SeriesRequest, request | {"series_id": key})
     return key, uid
 
 
@@ -141,17 +126,24 @@ class Placer:
     def place(self, description: Description) -> Place:
         stated = (description.patient, description.study, description.series, description.requests)
         is_repeat = stated == self._stated
-        if not is_repeat or not self._rows or prepared.rows(_LINEAGE, self._place.series_key) != self._rows:
-            self._stated = None
-            self._place = (not is_repeat and _place_stranger(description, self._root)) or place(description, self._root)
-            self._stated, self._rows = stated, prepared.rows(_LINEAGE, self._place.series_key) if is_repeat else []
+        if is_repeat and self._rows and prepared_sql.snapshot_of_series(self._place.series_key) == self._rows:
+            return self._place
+        # If placing fails, the next object must not pass for a repeat.
+        self._stated = None
+        if is_repeat:
+            self._place = place(description, self._root)
+            self._rows = prepared_sql.snapshot_of_series(self._place.series_key)
+        else:
+            self._place = _place_stranger(description, self._root) or place(description, self._root)
+            self._rows = []
+        self._stated = stated
         return self._place
 
 
 def _insert(model: type[Model], fields: Fields, uid_is_taken: bool, root: str) -> tuple[int, str]:
     if uid_is_taken:
         fields = fields | {"uid": uids.generate(root), "received_uid": fields["uid"]}
-    return prepared.insert(model, fields), fields["uid"]
+    return prepared_sql.insert(model, fields), fields["uid"]
 
 
 def _update(row: Study | Series, stated: Fields, overwrite: bool) -> None:

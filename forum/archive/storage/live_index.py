@@ -13,13 +13,14 @@ from typing import NamedTuple
 from django.conf import settings
 from django.db import transaction
 
+from forum.archive import prepared_sql
 from forum.archive.errors import NotLive, StoreAway
 from forum.archive.models import Installation, Instance
 from forum.archive.storage import positions, store_marks, stores
 from forum.archive.storage.positions import Position
 from forum.archive.storage.store_marks import LiveIndex, Marks
 from forum.archive.storage.stores import Store
-from forum.db import pool, prepared
+from forum.db import pool
 from forum.jobs import queue
 
 logger = logging.getLogger(__name__)
@@ -41,10 +42,6 @@ _EMPTY = (
 )
 _UNFINISHED = "The recovery of this database has not finished. Run `forum catchup`."
 
-# One statement, because every request runs it. The journal's table belongs to `forum.maintenance`.
-_INDEX = """SELECT store_mark, home, lineage, needs_rebuild, is_restored, deleted_key,
-(SELECT max(id) FROM archive_instance), (SELECT max(number) FROM care_journalentry) FROM archive_installation"""
-
 _is_recovering = False
 _last_logged = ""
 # The stores that have been found to be ours, by URL. A folder is never away, so the command has seen it at its start.
@@ -61,10 +58,10 @@ class Index(NamedTuple):
 
 def of_database() -> Index | None:
     """Return None before any command has joined this database."""
-    rows = prepared.rows(_INDEX)
-    if not rows:
+    state = prepared_sql.state_of_index()
+    if not state:
         return None
-    mark, home, lineage, needs_rebuild, is_restored, deleted_key, instance_key, journal_number = rows[0]
+    mark, home, lineage, needs_rebuild, is_restored, deleted_key, instance_key, journal_number = state
     problem = ""
     if needs_rebuild:
         problem = _UNFINISHED if is_restored else _EMPTY
