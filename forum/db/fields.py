@@ -65,3 +65,8 @@ def _value_regex(pattern: str, inner: str) -> str:
     if not rest:
         return first
     return first + "".join(inner.format(part) for part in rest[:-1]) + r"[^\\]*" + rest[-1]
+
+
+def index_where_set(field: str, name: str) -> models.Index:
+    """Return an index for a field that most rows leave null. Those rows cost the index nothing."""
+    return models.Index(fields=[field], name=name, condition=models.Q(**{f"{field}__isnull": False}))
