@@ -5,7 +5,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from benchmarks import dimse, large, media, offloading, resources, web, worklist
+from benchmarks import dimse, large, media, offloading, resources, shortcuts, web, worklist
 from benchmarks.servers import RECEIVER, tool
 from tests.support.processes import free_port, listening_tool
 
@@ -34,6 +34,7 @@ def main() -> int:
             "vna": lambda: offloading.measure(folder, port),
             "media": lambda: media.measure(folder),
             "worklist": lambda: worklist.measure(folder, port),
+            "shortcuts": lambda: shortcuts.measure(folder),
         }
         for part in options.only or parts:
             for figure in parts[part]():
