@@ -1,3 +1,5 @@
+"""The admin pages for the HL7 settings, the senders, the appointment rules and the message log."""
+
 from contextlib import suppress
 
 from django.contrib import admin, messages
@@ -18,7 +20,10 @@ from worklist.hl7.errors import Refusal
 from worklist.hl7.message import parse
 from worklist.hl7.models import AppointmentRule, Hl7Settings, LoggedMessage, Outcome, Sender
 
+# How many characters of a message its page shows.
 MAX_SHOWN = 100_000
+
+_MAX_REPLAYED = 1000
 
 
 @admin.register(Hl7Settings)
@@ -62,6 +67,7 @@ class AppointmentRuleAdmin(admin.ModelAdmin[AppointmentRule]):
         return super().get_queryset(request).prefetch_related("procedures")
 
     def exams(self, rule: AppointmentRule) -> str:
+        """Return the rule's procedures, for a column of the list."""
         return ", ".join(map(str, rule.procedures.all())) or "None: ignored"
 
 
@@ -74,6 +80,8 @@ def _audit(request: HttpRequest, logged: LoggedMessage, where: str) -> None:
 
 
 class WarningFilter(admin.SimpleListFilter):
+    """A filter for the logged messages that were applied with warnings."""
+
     title = parameter_name = "warnings"
 
     def lookups(self, request: HttpRequest, model_admin: admin.ModelAdmin[LoggedMessage]) -> list[tuple[str, str]]:
@@ -85,6 +93,8 @@ class WarningFilter(admin.SimpleListFilter):
 
 @admin.register(LoggedMessage)
 class LoggedMessageAdmin(ReadOnlyAdmin):
+    """The message log. Listing or opening messages is recorded in the audit trail of their patients."""
+
     list_display = ["at", "kind", "control_id", "peer", "patient_id", "outcome", "explanation"]
     fields = ["at", "kind", "control_id", "peer", "patient_id", "outcome", "explanation", "text"]
     list_filter = ["outcome", WarningFilter, "is_outgoing"]
@@ -110,27 +120,32 @@ class LoggedMessageAdmin(ReadOnlyAdmin):
 
     @admin.display(description="detail")
     def explanation(self, logged: LoggedMessage) -> str:
-        if logged.outcome != Outcome.HELD:
-            summary, *warnings = logged.detail.split(f"\n{inbox.WARNING}")
-            lines = format_html_join("", "<br><strong>Warning:</strong> {}", ([warning] for warning in warnings))
-            return format_html("{}{}", summary, lines)
-        return format_html('{} <a href="{}">Held messages</a>', logged.detail, reverse("held"))
+        """Return the entry's detail as HTML, with a line for each warning, or with a link if the message was held."""
+        if logged.outcome == Outcome.HELD:
+            return format_html('{} <a href="{}">Held messages</a>', logged.detail, reverse("held"))
+        summary, *warnings = logged.detail.split(f"\n{inbox.WARNING}")
+        lines = format_html_join("", "<br><strong>Warning:</strong> {}", ([warning] for warning in warnings))
+        return format_html("{}{}", summary, lines)
 
     def text(self, logged: LoggedMessage) -> str:
+        """Return the message itself as HTML, one segment to a line."""
         try:
-            text = inbox.text_of(bytes(logged.data))[0].replace(charsets.BROKEN, "\ufffd")
+            text, _ = inbox.text_of(bytes(logged.data))
+            text = text.replace(charsets.BROKEN, "\ufffd")
         except Refusal:
             text = bytes(logged.data).decode("latin-1")
         return format_html('<pre class="hl7">{}</pre>', "\n".join(text[:MAX_SHOWN].splitlines()))
 
     @admin.action(description="Replay, oldest first")
     def replay(self, request: HttpRequest, chosen: QuerySet[LoggedMessage]) -> None:
-        for logged in chosen.filter(is_outgoing=False).order_by("pk")[:1000]:
+        """Apply the chosen incoming messages again, even those that were applied before, and report each outcome."""
+        for logged in chosen.filter(is_outgoing=False).order_by("pk")[:_MAX_REPLAYED]:
             if not logged.is_whole:
                 self.message_user(request, f"{logged} did not arrive whole, and cannot be replayed.", messages.ERROR)
                 continue
             _audit(request, logged, f"Replay of HL7 message {logged.pk}")
+            peer = f"replayed by {request.user.get_username()}"
             with transaction.atomic():
-                again = inbox.take(bytes(logged.data), f"replayed by {request.user.get_username()}", replay=True)[0]
+                again, _, _ = inbox.take(bytes(logged.data), peer, replay=True)
             level = messages.ERROR if again.outcome in (Outcome.REFUSED, Outcome.HELD) else messages.SUCCESS
             self.message_user(request, f"{again}: {again.get_outcome_display()}. {again.detail}", level)

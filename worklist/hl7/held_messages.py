@@ -1,4 +1,7 @@
-"""Messages that wait for a person, because they could make a record someone else's, and those that wait behind them."""
+"""Keeps the messages that staff must decide on, and makes later messages about the same patient wait behind them.
+
+A message is held if it could make a record someone else's.
+"""
 
 from dataclasses import dataclass
 
@@ -18,14 +21,14 @@ from worklist.models import Order
 
 MAX_FOR_A_PATIENT = 500
 
-# Placer, filler and accession numbers.
+# The fields that hold placer, filler and accession numbers.
 _NUMBER_FIELDS = {"ORC": (2, 3), "OBR": (2, 3, 18), "IPC": (1,), "SCH": (1, 2)}
 _MAX_NUMBERS = 2000
 
 
 @dataclass(frozen=True)
 class Subjects:
-    """Whom and what a message is about."""
+    """The patients and the order numbers that a message is about, and the sender whose numbers they are."""
 
     people: list[Fields]
     sender: str
@@ -33,21 +36,30 @@ class Subjects:
 
     @classmethod
     def of(cls, message: Group) -> "Subjects":
+        """Read the subjects from a message."""
         header = message.first("MSH")
-        numbers = {segment(field) for segment in message.segments for field in _NUMBER_FIELDS.get(segment.name, ())}
+        numbers = set()
+        for segment in message.segments:
+            for field in _NUMBER_FIELDS.get(segment.name, ()):
+                numbers.add(segment(field))
         listed = sorted(number[:200] for number in numbers - {"", NULL})[:_MAX_NUMBERS]
-        return cls(patients.everyone_in(message), f"{header(3)}^{header(4)}"[:200], listed)
+        return cls(people=patients.everyone_in(message), sender=f"{header(3)}^{header(4)}"[:200], numbers=listed)
 
     def number_keys(self) -> list[str]:
+        """Return the `HeldKey` text for each order number."""
         return [f"number {self.sender}^{number}" for number in self.numbers]
 
     def all_keys(self) -> set[str]:
-        """Return the keys by which later messages find this one, since what it would create does not exist yet."""
-        ids = {_id_key(person, issuer) for person in self.people for issuer in (person["issuer"], "*")}
+        """Return the `HeldKey` texts for all patient IDs and order numbers.
+
+        Later messages find a held one by these, since the records that it would create do not exist yet.
+        """
+        ids = {_held_key_for_id(person, issuer) for person in self.people for issuer in (person["issuer"], "*")}
         return ids | set(self.number_keys())
 
 
-def _id_key(person: Fields, issuer: str) -> str:
+def _held_key_for_id(person: Fields, issuer: str) -> str:
+    """Return the `HeldKey` text for a patient ID. The issuer `*` stands for any."""
     return f"patient {person['patient_id']}\\{issuer}"
 
 
@@ -62,25 +74,42 @@ def ahead_of(message: Group) -> HeldMessage | None:
     if not prepared_sql.is_any_message_held():
         return None
     subjects = Subjects.of(message)
-    keys, known = subjects.number_keys(), []
+    held_keys = subjects.number_keys()
+    known_patients: list[Patient] = []
     for person in subjects.people:
-        if found := _patients_named(person):
-            known += found
+        named = _patients_named(person)
+        if named:
+            known_patients += named
         else:
-            keys += [_id_key(person, issuer) for issuer in ((person["issuer"], "") if person["issuer"] else ("*",))]
+            # An ID with an issuer also matches one without, and an ID without one matches any.
+            issuers = [person["issuer"], ""] if person["issuer"] else ["*"]
+            held_keys += [_held_key_for_id(person, issuer) for issuer in issuers]
     if not subjects.people:
-        numbered = Q(placer_number__in=subjects.numbers) | Q(filler_number__in=subjects.numbers)
-        orders = Order.objects.filter(numbered, origin__contains=f"^{subjects.sender}^")
-        known += Patient.objects.filter(pk__in=orders.values("study__patient"))
-    for patient in known:
+        known_patients += _patients_with_orders(subjects)
+    for patient in known_patients:
         for held in queue_of(patient).filter(is_waiting=False).defer("data"):
-            # Behind a stranger's order, only what could be the stranger's waits.
-            if held.is_update or any(not traits.compare(held.stated, one).differences for one in subjects.people):
+            if _must_wait_for(held, subjects):
                 return held
-    return HeldMessage.objects.filter(keys__key__in=keys).order_by("pk").first()
+    return HeldMessage.objects.filter(keys__key__in=held_keys).order_by("pk").first()
+
+
+def _must_wait_for(held: HeldMessage, subjects: Subjects) -> bool:
+    """Return whether a patient's held message stops a later one about these subjects.
+
+    An update stops all. Behind a stranger's order, only what could be the stranger's waits.
+    """
+    return held.is_update or any(not traits.compare(held.stated, person).differences for person in subjects.people)
+
+
+def _patients_with_orders(subjects: Subjects) -> QuerySet[Patient]:
+    """Return the patients who have an order from this sender with one of these numbers."""
+    numbered = Q(placer_number__in=subjects.numbers) | Q(filler_number__in=subjects.numbers)
+    orders = Order.objects.filter(numbered, origin__contains=f"^{subjects.sender}^")
+    return Patient.objects.filter(pk__in=orders.values("study__patient"))
 
 
 def _patients_named(person: Fields) -> list[Patient]:
+    """Return the record that a person's ID leads to, or all that share the ID if it is ambiguous."""
     try:
         patient = identity.named_by(person)
     except AmbiguousPatient:
@@ -89,7 +118,7 @@ def _patients_named(person: Fields) -> list[Patient]:
 
 
 def behind(earlier: HeldMessage, message: Group) -> Held:
-    """Return the refusal of a message that waits for an earlier one."""
+    """Return the `Held` to raise for a message that must wait behind an earlier one."""
     location = message.first("PID").at(3) if message.first("PID") else message.segments[-1].at(0)
     reason = "Held behind an earlier message for this patient, until a person decides in the archive."
     stated = next(iter(patients.everyone_in(message)), {})
@@ -97,7 +126,10 @@ def behind(earlier: HeldMessage, message: Group) -> Held:
 
 
 def keep(held: Held, message: Group, logged: LoggedMessage) -> Refusal:
-    """Keep the message, unless it is a resend of one that is kept. Return what the sender is to be told."""
+    """Store a held message, unless it is a resend of a stored one. Return the refusal that the sender is to get.
+
+    That is `held` itself, unless the patient's queue is full and the message must be sent again.
+    """
     if HeldMessage.objects.filter(digest=logged.digest).exists():
         return held
     patient = identity.with_any_key(held.patient_key)
@@ -118,10 +150,14 @@ def keep(held: Held, message: Group, logged: LoggedMessage) -> Refusal:
         data=logged.data,
         digest=logged.digest,
     )
-    HeldKey.objects.bulk_create(HeldKey(message=kept, key=key) for key in Subjects.of(message).all_keys())
+    held_keys = Subjects.of(message).all_keys()
+    HeldKey.objects.bulk_create(HeldKey(message=kept, key=held_key) for held_key in held_keys)
     return held
 
 
 def is_out_of_date(first: HeldMessage, patient: Patient) -> bool:
-    """Whether the record has changed since the message was held, so that the question may no longer arise."""
+    """Return whether the first message in a patient's queue should be tried again, rather than decided on.
+
+    That is so if it only waited behind another, or if the record has changed since it was held.
+    """
     return first.is_waiting or first.record != identity.values_of(patient)

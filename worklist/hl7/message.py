@@ -1,6 +1,7 @@
 """Reads and writes the segments of a message (HL7 chapter 2).
 
-python-hl7 would need our own line ends, byte-order marks and escapes around it, which is nearly all there is.
+We do not use python-hl7: we would still have to handle line ends, byte-order marks and escapes around it, and those are
+nearly all of the work.
 """
 
 import re
@@ -15,7 +16,7 @@ from worklist.hl7.errors import Code, Location, Refusal
 
 MAX_SEGMENTS = 10_000
 MAX_REPEATS = 100
-# A value that clears what we hold. An empty one keeps it.
+# HL7's null clears the value that we have stored, whereas an empty field keeps it.
 NULL = '""'
 
 _HEADER: Location = ("MSH", 1, 0)
@@ -26,6 +27,8 @@ _KNOWN_NAME = (
 )
 _ANY_NAME = "[A-Z][A-Z0-9]{2}"
 _NOTES = ("NTE", "OBX")
+# What follows this many fields of a segment is not split any further.
+_MAX_FIELDS = 100
 _ESCAPED = str.maketrans(
     {"\\": "\\E\\", "|": "\\F\\", "^": "\\S\\", "&": "\\T\\", "~": "\\R\\"}
     | {chr(n): f"\\X{n:02X}\\" for n in range(32)}
@@ -34,6 +37,8 @@ _ESCAPED = str.maketrans(
 
 @dataclass(frozen=True, slots=True)
 class Syntax:
+    """The delimiters that a message declares in MSH-1 and MSH-2, and the codec of its bytes."""
+
     field: str
     component: str
     repeat: str
@@ -42,6 +47,7 @@ class Syntax:
     codec: str
 
     def unescape(self, text: str) -> str:
+        """Return the text with each escape sequence replaced by what it stands for."""
         if self.escape not in text:
             return text
         named = {"F": self.field, "S": self.component, "R": self.repeat, "E": self.escape, "T": self.subcomponent}
@@ -49,9 +55,10 @@ class Syntax:
         mark = re.escape(self.escape)
         # Neighbouring hex escapes may be the bytes of one character.
         pattern = rf"{mark}([FSRETHN]|\.br|\.sp){mark}|((?:{mark}X(?:[0-9A-Fa-f]{{2}})+{mark})+)"
-        return re.sub(pattern, lambda found: named[found[1]] if found[1] else self._from_hex(found[2]), text)
+        return re.sub(pattern, lambda match: named[match[1]] if match[1] else self._from_hex(match[2]), text)
 
     def _from_hex(self, escapes: str) -> str:
+        """Return the text that hex escapes spell, in the first codec that can read their bytes."""
         data = bytes.fromhex(escapes.replace(self.escape, "").replace("X", ""))
         for codec in ("utf-8", self.codec, "cp1252"):
             try:
@@ -63,7 +70,7 @@ class Syntax:
 
 @dataclass(frozen=True, slots=True)
 class Value:
-    """One repeat of a field."""
+    """One repeat of a field. Call it for a component's text: `value(4, 2)` is subcomponent 2 of component 4."""
 
     raw: str
     syntax: Syntax
@@ -78,17 +85,23 @@ class Value:
 
 
 def _nth(parts: list[str], number: int) -> str:
+    """Return the part with this number, counted from 1, or "" if there are fewer."""
     return parts[number - 1] if number <= len(parts) else ""
 
 
 @dataclass(frozen=True, slots=True)
 class Segment:
+    """One segment of a message. Call it for a field's text: `pid(5, 2)` is PID-5.2, of the first repeat.
+
+    A segment that the message lacks is false, and all its fields are empty.
+    """
+
     name: str
-    # Which of its kind it is, from 1. A segment that the message lacks has 0, and empty fields.
+    # Its number among the segments of this name, from 1. A segment that the message lacks has 0.
     number: int
     fields: Sequence[str]
     syntax: Syntax
-    # The field and the text of each warning, once each and in order.
+    # The field and the text of each warning. The dict serves as an ordered set.
     warnings: dict[tuple[int, str], None] = dataclass_field(default_factory=dict, compare=False)
 
     def __bool__(self) -> bool:
@@ -98,30 +111,41 @@ class Segment:
         return self.value(field)(component, subcomponent)
 
     def raw(self, field: int) -> str:
+        """Return a whole field as it was sent, with its delimiters and escapes."""
         return self.fields[field] if field < len(self.fields) else ""
 
     def value(self, field: int) -> Value:
+        """Return the first repeat of a field."""
         return Value(self.raw(field).partition(self.syntax.repeat)[0], self.syntax)
 
     def repeats(self, field: int) -> list[Value]:
-        if len(parts := self.raw(field).split(self.syntax.repeat, MAX_REPEATS)) > MAX_REPEATS:
+        """Return the repeats of a field that are not empty. Refuse the message if there are too many."""
+        parts = self.raw(field).split(self.syntax.repeat, MAX_REPEATS)
+        if len(parts) > MAX_REPEATS:
             raise self.refusal(Code.DATA_TYPE_ERROR, field, f"It repeats more than {MAX_REPEATS} times.")
-        return [value for part in parts if not (value := Value(part, self.syntax)).is_empty]
+        values = []
+        for part in parts:
+            value = Value(part, self.syntax)
+            if not value.is_empty:
+                values.append(value)
+        return values
 
     def at(self, field: int) -> Location:
+        """Return the location of a field, for an error or a warning. Field 0 is the whole segment."""
         return self.name, self.number or 1, field
 
     def refusal(self, code: Code, field: int, message: str) -> Refusal:
+        """Return a `Refusal` that points at this field, for the caller to raise."""
         return Refusal(code, self.at(field), message)
 
     def warn(self, field: int, message: str) -> None:
-        """Tell the log and the sender of something that does not stop the message. It must name no patient."""
+        """Add a warning for the log and the sender. It does not stop the message, and must name no patient."""
         self.warnings[field, message] = None
 
 
 @dataclass(frozen=True, slots=True)
 class Group:
-    """A message, or a run of its segments."""
+    """A whole message, or a run of its segments such as one order."""
 
     segments: Sequence[Segment]
     syntax: Syntax
@@ -130,50 +154,62 @@ class Group:
         return [segment for segment in self.segments if segment.name == name]
 
     def first(self, name: str) -> Segment:
-        return next((found for found in self.segments if found.name == name), Segment(name, 0, (), self.syntax))
+        """Return the first segment of this name, or an empty one, which is false, if there is none."""
+        for segment in self.segments:
+            if segment.name == name:
+                return segment
+        return Segment(name, 0, (), self.syntax)
 
     def warnings(self) -> list[tuple[Location, str]]:
         return [(segment.at(field), text) for segment in self.segments for field, text in segment.warnings]
 
     def only(self, name: str) -> Segment:
-        """A second one would not be applied, and so is refused."""
-        if len(found := self.all(name)) > 1:
-            raise found[1].refusal(Code.SEGMENT_SEQUENCE_ERROR, 0, "There may be only one here.")
+        """Return the one segment of this name. Refuse none, and refuse a second, which would not be applied."""
+        segments = self.all(name)
+        if len(segments) > 1:
+            raise segments[1].refusal(Code.SEGMENT_SEQUENCE_ERROR, 0, "There may be only one here.")
         return self.required(name)
 
     def required(self, name: str) -> Segment:
-        if not (segment := self.first(name)):
+        """Return the first segment of this name. Refuse the message if there is none."""
+        segment = self.first(name)
+        if not segment:
             raise segment.refusal(Code.SEGMENT_SEQUENCE_ERROR, 0, "This segment is missing.")
         return segment
 
     def split_at(self, name: str) -> Iterator["Group"]:
-        """Each segment of this name, with those that follow it."""
+        """Yield a group for each segment of this name, which runs up to the next one."""
         starts = [index for index, segment in enumerate(self.segments) if segment.name == name]
         for start, end in zip(starts, [*starts[1:], None], strict=False):
             yield Group(self.segments[start:end], self.syntax)
 
     def notes_after(self, *names: str) -> str | None:
-        notes, follows = [], False
+        """Return the text of the notes (NTE) that follow segments of these names, or None if there are none."""
+        notes = []
+        follows_named = False
         for segment in self.segments:
-            if segment.name == "NTE" and follows:
+            if segment.name == "NTE" and follows_named:
                 notes += [self.syntax.unescape(note.raw).strip() for note in segment.repeats(3)]
+            # These may stand between a segment and its notes.
             elif segment.name not in ("NTE", "PRT", "PD1", "ZDS", "TQ1"):
-                follows = segment.name in names
+                follows_named = segment.name in names
         return "\n".join(note for note in notes if note != NULL) if notes else None
 
 
 def parse(text: str, codec: str) -> Group:
+    """Split the text of one message into segments, or raise `Refusal`. The codec is needed for hex escapes."""
     text = text.strip("\r\n\t \0\x0b\x1a\x1c")
-    marks = text[3:8]
-    if not text.startswith("MSH") or len(set(marks)) < 5 or not set(marks) <= set(string.punctuation):
+    delimiters = text[3:8]
+    if not text.startswith("MSH") or len(set(delimiters)) < 5 or not set(delimiters) <= set(string.punctuation):
         raise Refusal(Code.SEGMENT_SEQUENCE_ERROR, _HEADER, "A message must start with MSH and its five delimiters.")
     if "\0" in text:
         raise Refusal(Code.DATA_TYPE_ERROR, _HEADER, "The message holds a NUL character.")
-    syntax = Syntax(marks[0], marks[1], marks[2], marks[3], marks[4], codec)
+    syntax = Syntax(delimiters[0], delimiters[1], delimiters[2], delimiters[3], delimiters[4], codec)
     segments: list[Segment] = []
     counts: Counter[str] = Counter()
-    for line in _lines(text, syntax):
-        name, fields = line[:3], line.split(syntax.field, 100)
+    for line in _segment_texts(text, syntax):
+        name = line[:3]
+        fields = line.split(syntax.field, _MAX_FIELDS)
         if not re.fullmatch(_ANY_NAME, fields[0]):
             place = segments[-1].at(0) if segments else _HEADER
             raise Refusal(Code.SEGMENT_SEQUENCE_ERROR, place, "What follows it is not a segment.")
@@ -187,7 +223,7 @@ def parse(text: str, codec: str) -> Group:
     return Group(segments, syntax)
 
 
-def _pieces(text: str, syntax: Syntax) -> Iterator[str]:
+def _split_at_line_ends(text: str, syntax: Syntax) -> Iterator[str]:
     """Split a message at each carriage return, and at each line feed that a segment follows."""
     separator = re.escape(syntax.field)
     known = rf"{_KNOWN_NAME}(?:{separator}|[\r\n]|$)|Z[A-Z0-9]{{2}}{separator}"
@@ -201,10 +237,10 @@ def _pieces(text: str, syntax: Syntax) -> Iterator[str]:
     yield text[start:]
 
 
-def _lines(text: str, syntax: Syntax) -> list[str]:
+def _segment_texts(text: str, syntax: Syntax) -> list[str]:
     """Return the text of each segment. A note goes on after a line break that no segment follows."""
     lines: list[list[str]] = []
-    for count, piece in enumerate(_pieces(text, syntax), 1):
+    for count, piece in enumerate(_split_at_line_ends(text, syntax), 1):
         if count > MAX_SEGMENTS:
             raise Refusal(Code.SEGMENT_SEQUENCE_ERROR, _HEADER, f"The message has more than {MAX_SEGMENTS:,} segments.")
         is_after_note = bool(lines) and lines[-1][0].startswith(_NOTES)
@@ -216,7 +252,7 @@ def _lines(text: str, syntax: Syntax) -> list[str]:
 
 
 def _check_for_damage(segment: Segment) -> None:
-    """Warn of broken bytes, and of a line feed after which the fields may be another segment's."""
+    """Warn of undecodable bytes, and warn or refuse where a line feed in a field may hide another segment's start."""
     for number, text in enumerate(segment.fields):
         if BROKEN in text:
             segment.warn(number, "It holds bytes that are no characters in the message's character set.")
@@ -233,14 +269,15 @@ Field = str | Sequence[str]
 
 
 def segment(name: str, fields: dict[int, Field]) -> str:
-    """Fields by number, each as text or as its components. All of it is escaped."""
-    written = {
-        number: "^".join(part.translate(_ESCAPED) for part in ([value] if isinstance(value, str) else value)).rstrip(
-            "^"
-        )
-        for number, value in fields.items()
-    }
+    """Return the escaped text of a segment to send. Each field is given by number, as text or as its components."""
+    written = {}
+    for number, value in fields.items():
+        components = [value] if isinstance(value, str) else value
+        written[number] = "^".join(component.translate(_ESCAPED) for component in components).rstrip("^")
+    first = 1
     if name == "MSH":
+        # MSH-1 is the separator itself, and MSH-2 holds the other delimiters, unescaped.
+        first = 2
         written[2] = "^~\\&"
-    numbers = range(2 if name == "MSH" else 1, max(written) + 1)
+    numbers = range(first, max(written) + 1)
     return "|".join([name, *(written.get(number, "") for number in numbers)]).rstrip("|") + "\r"

@@ -1,4 +1,4 @@
-"""MLLP: each message goes between a start byte and two end bytes."""
+"""MLLP, the framing of HL7 on a TCP connection: each message goes between a start byte and two end bytes."""
 
 import socket
 import threading
@@ -8,12 +8,14 @@ from collections.abc import Iterator
 MAX_MESSAGE = 8 << 20
 STALL_SECONDS = 60
 
-_START, _END = b"\x0b", b"\x1c"
+_START = b"\x0b"
+_END = b"\x1c"
+_RECEIVE_SIZE = 1 << 16
 _NEVER = threading.Event()
 
 
 class Broken(Exception):
-    """The stream cannot go on. `head` is how its last message began."""
+    """An error after which the connection cannot go on. `head` holds the first bytes of the unfinished message."""
 
     def __init__(self, message: str, head: bytes | bytearray = b"") -> None:
         super().__init__(message)
@@ -21,37 +23,49 @@ class Broken(Exception):
 
 
 def frame(data: bytes) -> bytes:
+    """Return a message with MLLP's start and end bytes around it."""
     return _START + data + _END + b"\r"
 
 
 def messages(sock: socket.socket, stopping: threading.Event = _NEVER, idle: float = float("inf")) -> Iterator[bytes]:
-    """Until the peer closes. An EMR may keep its connection open, and silent, for days."""
+    """Yield each message that arrives, without its frame, until the peer closes or `stopping` is set.
+
+    Raise `Broken` if a message has no frame, is too large or stalls, or if none begins within `idle` seconds. By
+    default that wait has no limit, because an EMR may keep its connection open, and silent, for days.
+    """
+    # Wake up each second, to look at `stopping` and the deadline.
     sock.settimeout(1)
-    held, searched, deadline = bytearray(), 0, time.monotonic() + idle
+    buffer = bytearray()
+    # How much of the buffer is known to hold no end byte. It is 0 at the start of each message.
+    searched = 0
+    deadline = time.monotonic() + idle
     while True:
-        if held and not searched:
-            held = held.lstrip(b"\r\n\0 ")
-            deadline = time.monotonic() + STALL_SECONDS if held else deadline
-        if held and not held.startswith(_START):
-            raise Broken("The message has no MLLP frame around it.", held)
-        end = held.find(_END, searched)
-        if (end if end >= 0 else len(held)) > MAX_MESSAGE:
-            raise Broken(f"The message is larger than {MAX_MESSAGE >> 20} MB.", held[1:])
+        if buffer and not searched:
+            buffer = buffer.lstrip(b"\r\n\0 ")
+            if buffer:
+                deadline = time.monotonic() + STALL_SECONDS
+        if buffer and not buffer.startswith(_START):
+            raise Broken("The message has no MLLP frame around it.", buffer)
+        end = buffer.find(_END, searched)
+        size = end if end >= 0 else len(buffer)
+        if size > MAX_MESSAGE:
+            raise Broken(f"The message is larger than {MAX_MESSAGE >> 20} MB.", buffer[1:])
         if end >= 0:
             # A sender that gave up on a message starts again with a new start byte.
-            yield bytes(held[held.rindex(_START, 0, end) + 1 : end])
-            del held[: end + 1]
-            searched, deadline = 0, time.monotonic() + idle
+            yield bytes(buffer[buffer.rindex(_START, 0, end) + 1 : end])
+            del buffer[: end + 1]
+            searched = 0
+            deadline = time.monotonic() + idle
             continue
-        searched = len(held)
+        searched = len(buffer)
         if time.monotonic() > deadline:
-            raise Broken("The message did not come in time.", held[1:])
+            raise Broken("The message did not come in time.", buffer[1:])
         try:
-            chunk = sock.recv(1 << 16)
+            chunk = sock.recv(_RECEIVE_SIZE)
         except TimeoutError:
             if stopping.is_set():
                 return
             continue
         if not chunk:
             return
-        held += chunk
+        buffer += chunk

@@ -1,3 +1,5 @@
+"""The HL7 settings, the message log, the held messages, and what the EMR has been told of each study."""
+
 import ipaddress
 
 from django.core.exceptions import ValidationError
@@ -12,6 +14,7 @@ from worklist.models import Procedure
 
 
 def networks(text: str) -> list[ipaddress.IPv4Network | ipaddress.IPv6Network]:
+    """Parse IP addresses and networks that are separated by commas or white space, or raise `ValidationError`."""
     try:
         return [ipaddress.ip_network(word, strict=False) for word in text.replace(",", " ").split()]
     except ValueError as error:
@@ -28,6 +31,8 @@ def validate_charset(name: str) -> None:
 
 
 class Hl7Settings(Singleton):
+    """The site's settings for HL7: who may send messages, and where results go."""
+
     addresses = models.TextField(
         "accept messages from",
         default="127.0.0.0/8\n::1",
@@ -61,10 +66,13 @@ class Hl7Settings(Singleton):
         verbose_name = verbose_name_plural = "HL7 settings"
 
     def admits(self, address: str) -> bool:
+        """Return whether messages are accepted from this IP address."""
         return any(ipaddress.ip_address(address) in network for network in networks(self.addresses))
 
 
 class Sender(models.Model):
+    """The options for one sending application. An application needs no row in order to send."""
+
     application = models.CharField(max_length=60, unique=True, help_text="As in MSH-3.")
     charset = models.CharField(
         "character set",
@@ -100,6 +108,8 @@ class Sender(models.Model):
 
 
 class AppointmentRule(models.Model):
+    """A rule that says which procedures to order for a kind of appointment."""
+
     code = models.CharField(
         max_length=100,
         help_text="An appointment's service (AIS-3), reason (SCH-7), type (SCH-8), resource (AIG-3) or place (AIL-3), "
@@ -112,6 +122,8 @@ class AppointmentRule(models.Model):
 
 
 class Outcome(models.TextChoices):
+    """What became of a logged message."""
+
     APPLIED = "applied"
     REPEATED = "repeated", "Applied before"
     IGNORED = "ignored"
@@ -121,6 +133,8 @@ class Outcome(models.TextChoices):
 
 
 class LoggedMessage(models.Model):
+    """An entry in the message log: a message that was received or sent, or a connection that was turned away."""
+
     at = models.DateTimeField("time", default=timezone.now, db_index=True)
     is_outgoing = models.BooleanField("outgoing", default=False)
     peer = models.TextField()
@@ -141,7 +155,10 @@ class LoggedMessage(models.Model):
 
 
 class HeldMessage(models.Model):
-    """A message that waits for a person. It has its own copy, because the log forgets."""
+    """A message that waits for staff to decide whom it is about.
+
+    It keeps its own copy of the bytes, because old entries of the log are deleted.
+    """
 
     at = models.DateTimeField(default=timezone.now)
     # Not a foreign key, because the record may be merged meanwhile.
@@ -149,9 +166,10 @@ class HeldMessage(models.Model):
     # The record's ID and traits when the message came, and those in the message.
     record = models.JSONField()
     stated = models.JSONField()
-    # It would change the patient, so all of the patient's later messages wait. A stranger's order stops nobody else.
+    # True if it would change the patient, so that all of the patient's later messages wait. Behind a held order,
+    # only those wait that could be about the same stranger.
     is_update = models.BooleanField()
-    # It has not been judged, because an earlier one is held.
+    # True if it has not been judged yet, and only waits behind an earlier held message.
     is_waiting = models.BooleanField()
     sender = models.TextField()
     kind = models.TextField()
@@ -165,12 +183,12 @@ class HeldMessage(models.Model):
 
     @property
     def label(self) -> str:
-        """What reception would call it."""
+        """The kind of message, in the word that reception would use."""
         return {"ADT": "Update", "SIU": "Appointment"}.get(self.kind[:3], "Order")
 
 
 class HeldKey(models.Model):
-    """A patient ID or an order number in a held message."""
+    """A patient ID or an order number in a held message, by which later messages find that they must wait."""
 
     message = models.ForeignKey(HeldMessage, models.CASCADE, related_name="keys")
     key = Text(db_index=True)
@@ -180,7 +198,7 @@ class HeldKey(models.Model):
 
 
 class Stranger(models.Model):
-    """Someone who, a person has said, is not the patient whose ID the EMR gave them."""
+    """A person whom the EMR sent under a patient's ID, and who staff have decided is not that patient."""
 
     patient_key = models.BigIntegerField(db_index=True)
     stated = models.JSONField()
@@ -190,7 +208,10 @@ class Stranger(models.Model):
 
 
 class Result(models.Model):
-    """A study of which the EMR is told. The row outlives the study, which may have to be withdrawn."""
+    """What the EMR has been told about one study, and what must still be withdrawn.
+
+    The row outlives the study, because a deleted study's result has to be withdrawn.
+    """
 
     study_uid = Text(unique=True)
     patient_key = models.BigIntegerField(db_index=True)

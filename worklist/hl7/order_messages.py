@@ -1,14 +1,16 @@
-"""Orders: ORM^O01, OMG^O19 and OMI^O23."""
+"""Handles the messages that place, change and cancel orders: ORM^O01, OMG^O19 and OMI^O23."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import islice
+from typing import NamedTuple
 
 from django.db.models import Max, Q
 
 from forum.access.audit import Actor
 from forum.archive.errors import Taken
+from forum.db.keys import PrimaryKey
 from worklist import orders, prepared_sql
 from worklist.hl7 import order_matching, patients, routing
 from worklist.hl7.datatypes import Stated
@@ -23,82 +25,124 @@ from worklist.stations import Stations
 MAX_ORDERS = 200
 
 
+class _Request(NamedTuple):
+    """An action, and the order number that it is for. The exams of a message that share these are handled together."""
+
+    action: str
+    origin: str
+    placer: str
+    filler: str
+
+
 def origin_of(kind: str, message: Group, numbering: Segment, field: int) -> str:
-    """Whose numbers these are: the sender, its facility, and the number's own namespace."""
+    """Return an order's `origin`, which says whose numbers it has, since two systems may use the same number.
+
+    It joins the kind, the sending application, its facility, and the namespace of the number in the given field.
+    """
     header = message.first("MSH")
     return "^".join((kind, header(3), header(4), numbering(field, 2))).replace("\0", "")[:400]
 
 
 def numbered(origin: str, placer: str, filler: str) -> list[Order]:
-    """The placer's number decides. The filler's narrows it, or stands in. A namespace counts if both state one."""
+    """Return the orders from this origin that have the placer number or, if none does, the filler number.
+
+    The filler number finds no order that has another placer number. A namespace counts only if both the message and
+    the order state one. Raise `Taken` if the number is in several namespaces, and the message does not say which.
+    """
     if not filler and not prepared_sql.is_placer_number_used(placer):
         return []
-    sender = origin[: origin.rindex("^") + 1]
-    origins = Q(origin__startswith=sender) if origin == sender else Q(origin__in=[origin, sender])
-    known = Order.objects.filter(origins).select_related("study__patient").order_by("part")
-    found = list(known.filter(placer_number=placer)) if placer else []
-    if filler and not found:
-        found = list(known.filter(Q(placer_number="") if placer else Q(), filler_number=filler))
-    found = [order for order in found if order.origin == origin] or found
-    if len({order.origin for order in found}) > 1:
+    without_namespace = origin[: origin.rindex("^") + 1]
+    if origin == without_namespace:
+        origins = Q(origin__startswith=without_namespace)
+    else:
+        origins = Q(origin__in=[origin, without_namespace])
+    of_sender = Order.objects.filter(origins).select_related("study__patient").order_by("part")
+    matches = list(of_sender.filter(placer_number=placer)) if placer else []
+    if filler and not matches:
+        no_other_placer = Q(placer_number="") if placer else Q()
+        matches = list(of_sender.filter(no_other_placer, filler_number=filler))
+    in_same_namespace = [order for order in matches if order.origin == origin]
+    if in_same_namespace:
+        return in_same_namespace
+    if len({order.origin for order in matches}) > 1:
         raise Taken("placer_number", "Several namespaces have this number. Name one.")
-    return found
+    return matches
 
 
 def check_owner(existing: list[Order], message: Group) -> None:
+    """Refuse the message if it names another patient than the one whose orders these are."""
     if existing and message.first("PID"):
         stated = patients.read(message)
         if patients.find(stated) != existing[0].patient:
-            message_text = "The order with this number is another patient's."
-            raise Refusal(Code.DUPLICATE_KEY_IDENTIFIER, stated.places["patient_id"], message_text)
+            reason = "The order with this number is another patient's."
+            raise Refusal(Code.DUPLICATE_KEY_IDENTIFIER, stated.places["patient_id"], reason)
 
 
 def apply(message: Group, actor: Actor) -> str:
+    """Place, change or cancel the orders in a message, and return what was done, for the log."""
     stations = Stations()
-    if len(exams := list(islice(exams_in(message, stations), MAX_ORDERS + 1))) > MAX_ORDERS:
+    exams_by_request = _read_requests(message, stations)
+    work = _Work(message, actor, stations)
+    sentences: list[str] = []
+    for (action, origin, placer, filler), exams in exams_by_request.items():
+        first = exams[0]
+        with first.blamed():
+            existing = _existing_orders(origin, placer, filler, first)
+        check_owner(existing, message)
+        if action == NEW:
+            sentences += work.place_or_confirm(exams, existing, origin, placer)
+        elif not existing:
+            raise first.orc.refusal(Code.UNKNOWN_KEY_IDENTIFIER, 2, "No order has this number.")
+        else:
+            meant = _narrow_by_filler(existing, filler, first)
+            sentences += work.revise(exams, meant, is_numbered=bool(placer or filler))
+    work.revision.finish()
+    return _summary(sentences)
+
+
+def _read_requests(message: Group, stations: Stations) -> dict[_Request, list[Exam]]:
+    """Read and validate a message's exams, and group them by their action and order number."""
+    exams = list(islice(exams_in(message, stations), MAX_ORDERS + 1))
+    if len(exams) > MAX_ORDERS:
         raise exams[-1].orc.refusal(Code.SEGMENT_SEQUENCE_ERROR, 0, f"There are more than {MAX_ORDERS} orders.")
-    by_number: dict[tuple[str, ...], list[Exam]] = defaultdict(list)
+    exams_by_request = defaultdict(list)
     for exam in exams:
         with exam.blamed():
             orders.check(exam.values)
-        numbers = exam.only("placer_number", "filler_number").values()
-        by_number[(exam.action, origin_of("order", message, exam.orc, 2), *numbers)].append(exam)
-    work = _Work(message, actor, stations)
-    done: list[str] = []
-    for (action, origin, placer, filler), parts in by_number.items():
-        with parts[0].blamed():
-            existing = _existing(origin, placer, filler, parts[0])
-        check_owner(existing, message)
-        if action == NEW:
-            done += work.place_or_confirm(parts, existing, origin, placer)
-        elif not existing:
-            raise parts[0].orc.refusal(Code.UNKNOWN_KEY_IDENTIFIER, 2, "No order has this number.")
-        else:
-            if filler and any(order.filler_number for order in existing):
-                with_filler = [order for order in existing if order.filler_number == filler]
-                # Some senders give an order a new filler number in each message.
-                if with_filler or len(existing) > 1 or parts[0].values.get("code") not in (None, existing[0].code):
-                    existing = with_filler
-            done += work.revise(parts, existing, is_numbered=bool(placer or filler))
-    work.revision.finish()
-    return _summary(done)
+        placer, filler = exam.only("placer_number", "filler_number").values()
+        origin = origin_of("order", message, exam.orc, 2)
+        exams_by_request[_Request(exam.action, origin, placer, filler)].append(exam)
+    return exams_by_request
+
+
+def _narrow_by_filler(existing: list[Order], filler: str, exam: Exam) -> list[Order]:
+    """Return the orders that have this filler number, or all of them if filler numbers do not tell them apart."""
+    if not filler or not any(order.filler_number for order in existing):
+        return existing
+    # Some senders give an order a new filler number in each message.
+    if len(existing) == 1 and exam.values.get("code") in (None, existing[0].code):
+        return existing
+    return [order for order in existing if order.filler_number == filler]
 
 
 def _summary(sentences: list[str]) -> str:
-    """Join the sentences for the log. Exams that share an accession number share one."""
+    """Join the sentences for the log. One that recurs, as for exams with one accession number, gets a count."""
     return " ".join(
         sentence if count == 1 else f"{sentence.removesuffix('.')} ({count} exams)."
         for sentence, count in Counter(sentences).items()
     )
 
 
-def _existing(origin: str, placer: str, filler: str, exam: Exam) -> list[Order]:
+def _existing_orders(origin: str, placer: str, filler: str, exam: Exam) -> list[Order]:
+    """Return the stored orders with this placer or filler number. Without either, go by the accession number."""
     if placer or filler:
         return numbered(origin, placer, filler)
     accession = exam.values.get("accession_number")
-    found = Order.objects.filter(origin=origin, study__accession_number=accession).select_related("study__patient")
+    if not accession:
+        return []
+    matches = Order.objects.filter(origin=origin, study__accession_number=accession).select_related("study__patient")
     # An accession number may be shared, so a new exam under it is not a resend.
-    return [order for order in found if exam.action != NEW or exam.is_for(order)] if accession else []
+    return [order for order in matches if exam.action != NEW or exam.is_for(order)]
 
 
 def _is_further_step(exam: Exam, existing: list[Order]) -> bool:
@@ -107,44 +151,56 @@ def _is_further_step(exam: Exam, existing: list[Order]) -> bool:
     if filler and all(order.filler_number not in ("", filler) and exam.differs_from(order) for order in existing):
         return True
     steps = [order for order in existing if order.study.uid == exam.values.get("study_uid")]
-    if step_id := exam.values.get("step_id"):
-        return bool(steps) and all(order.step_id != step_id for order in steps)
-    return bool(steps) and all(exam.differs_from(order) for order in steps)
+    if not steps:
+        return False
+    step_id = exam.values.get("step_id")
+    if step_id:
+        return all(order.step_id != step_id for order in steps)
+    return all(exam.differs_from(order) for order in steps)
 
 
 class _Work:
-    """What one message does to orders. Each method yields sentences for the log."""
+    """The work that one message does on orders. Its methods return or yield sentences for the log."""
 
     def __init__(self, message: Group, actor: Actor, stations: Stations) -> None:
-        self.message, self.actor, self.stations = message, actor, stations
+        self.message = message
+        self.actor = actor
+        self.stations = stations
         self.revision = Revision(actor)
-        self._placed: set[int] = set()
-        self._cancelled: set[int] = set()
+        # The orders that this message has placed and cancelled so far.
+        self._placed_keys: set[PrimaryKey] = set()
+        self._cancelled_keys: set[PrimaryKey] = set()
 
     @cached_property
     def _person(self) -> Stated:
+        """The message's patient. It is read only when needed, because a change or a cancellation may have no PID."""
         return patients.read(self.message)
 
     def place_or_confirm(self, exams: list[Exam], existing: list[Order], origin: str, placer: str) -> Iterator[str]:
+        """Place the exams of a new order.
+
+        If an earlier message has used the number, each exam is a further step, a resend to confirm, or a new state.
+        """
         # A number is free again if this message has cancelled its exams, to put others in their place.
-        is_replaced = bool(self._cancelled & {order.pk for order in existing})
+        is_replaced = bool(self._cancelled_keys & {order.pk for order in existing})
         taken = [order for order in existing if order.state != State.CANCELLED] if is_replaced else existing
-        if self._placed.issuperset(order.pk for order in taken):
+        if self._placed_keys.issuperset(order.pk for order in taken):
             # `existing` may have been found by the filler number, and then does not say which parts are taken.
-            first = Order.objects.filter(origin=origin, placer_number=placer).count() if placer else len(existing)
-            for part, exam in enumerate(exams, first):
+            next_part = Order.objects.filter(origin=origin, placer_number=placer).count() if placer else len(existing)
+            for part, exam in enumerate(exams, next_part):
                 yield self._place(exam, part, origin)
             return
         for exam in exams:
             if _is_further_step(exam, existing):
-                yield self._add(exam, existing[0])
+                yield self._place_beside(exam, existing[0])
             elif not exam.state:
-                yield _confirm(exam, existing)
+                yield _confirm_resend(exam, existing)
         with_state = [exam for exam in exams if exam.state and not _is_further_step(exam, existing)]
         if with_state:
             yield from self.revise(with_state, existing, is_numbered=False)
 
     def _place(self, exam: Exam, part: int, origin: str) -> str:
+        """Place one exam as this part of its order number, and register its patient if they are new."""
         patient = patients.find_or_register(self._person, self.actor)
         if not exam.is_described:
             if exam.obr:
@@ -153,46 +209,57 @@ class _Work:
         with exam.blamed():
             given = exam.with_site_rules() | {"part": part}
             order = orders.place(patient, given, self.actor, origin, self._person.values)
-            self._placed.add(order.pk)
+            self._placed_keys.add(order.pk)
             self.revision.count_as_open(order)
             if exam.state:
                 self.revision.apply(order, None, exam.state, exam.orc, 2)
                 order.refresh_from_db()
         routing.warn_if_unseen(order, exam.orc, self.stations)
-        return f"Placed {order.study.accession_number}{f', {order.status_label.lower()}' if exam.state else ''}."
+        if exam.state:
+            return f"Placed {order.study.accession_number}, {order.status_label.lower()}."
+        return f"Placed {order.study.accession_number}."
 
-    def _add(self, exam: Exam, sibling: Order) -> str:
+    def _place_beside(self, exam: Exam, sibling: Order) -> str:
+        """Place a further exam under a sibling order's number. Without a start of its own, it gets the sibling's."""
         exam.values = {"date": sibling.date, "time": sibling.time} | exam.values
         parts = Order.objects.filter(origin=sibling.origin, placer_number=sibling.placer_number)
-        return self._place(exam, parts.aggregate(last=Max("part"))["last"] + 1, sibling.origin)
+        last_part = parts.aggregate(last=Max("part"))["last"]
+        return self._place(exam, last_part + 1, sibling.origin)
 
     def revise(self, exams: list[Exam], existing: list[Order], is_numbered: bool) -> Iterator[str]:
-        """Change the orders that the exams stand for, or their state. A change that restates all may add exams."""
+        """Apply each exam's changes or state to the orders that it stands for.
+
+        An exam that stands for none is refused, unless the message is a change that restates all the others. Then it is
+        added.
+        """
         pairs = order_matching.pair(exams, existing, is_numbered)
-        paired = {order.pk for named in pairs.values() for order in named}
-        restates_all = bool(paired) and all(order.pk in paired or order.state == State.CANCELLED for order in existing)
-        has_others = any(order.state != State.CANCELLED for order in existing)
+        paired_keys = {order.pk for named in pairs.values() for order in named}
+        restates_all = bool(paired_keys) and all(
+            order.pk in paired_keys or order.state == State.CANCELLED for order in existing
+        )
+        has_live_orders = any(order.state != State.CANCELLED for order in existing)
         for exam in exams:
             if exam not in pairs:
                 may_add = exam.action == CHANGE and restates_all and self.message.first("PID")
                 if not may_add or not exam.values.get("code"):
                     reason = "It names none of the exams with this number."
                     raise exam.orc.refusal(Code.UNKNOWN_KEY_IDENTIFIER, 2, reason)
-                yield self._add(exam, existing[0])
+                yield self._place_beside(exam, existing[0])
             for order in pairs.get(exam, ()):
-                # It may also mean that an open exam is to become this one, so it must not pass in silence.
-                if exam.action == CHANGE and order.state == State.CANCELLED and has_others:
+                # A change to a cancelled exam may mean that an open one is to become it, so the sender must be told.
+                if exam.action == CHANGE and order.state == State.CANCELLED and has_live_orders:
                     self.revision.pass_over(order, exam.orc, 2, "The exam that it names is cancelled.")
                     continue
                 yield from self._revise_one(exam, order, is_one_of_several=len(exams) > 1)
 
     def _revise_one(self, exam: Exam, order: Order, is_one_of_several: bool) -> Iterator[str]:
+        """Apply an exam's changes or state to one order. Yield no sentence if the order is passed over."""
         changes = exam.changes_to(order, is_one_of_several) if exam.action == CHANGE else None
         if exam.differs_from(order) and (changes is None or exam.has_other_numbers(order)):
             effect = "keeps its own" if changes is None else "was replaced by it"
             exam.orc.warn(2, f"It names another exam or eye than order {order.study.accession_number}, which {effect}.")
         if exam.state == State.CANCELLED and order.state != State.CANCELLED:
-            self._cancelled.add(order.pk)
+            self._cancelled_keys.add(order.pk)
         with exam.blamed():
             if not self.revision.apply(order, changes, exam.state, exam.orc, 2):
                 return
@@ -206,7 +273,8 @@ class _Work:
             yield f"{order.study.accession_number} is {State(order.state).label.lower()}."
 
 
-def _confirm(exam: Exam, existing: list[Order]) -> str:
+def _confirm_resend(exam: Exam, existing: list[Order]) -> str:
+    """Return the log's sentence for a new order that only repeats a stored one. Refuse it if it repeats none."""
     stated = {name: value for name, value in exam.values.items() if value}
     with exam.blamed():
         for order in existing:

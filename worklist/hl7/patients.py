@@ -1,4 +1,4 @@
-"""The record of an order's patient, and the ADT events that register, update and merge patients."""
+"""Finds the record of an order's patient, and handles the ADT events that register, update and merge patients."""
 
 from forum.access.audit import Actor
 from forum.archive import identity
@@ -17,7 +17,8 @@ _UPDATES = ("A08", "A31")
 _CHECK_INS = ("A01", "A04")
 
 
-def _named(stated: Stated) -> Patient | None:
+def _record_named_by(stated: Stated) -> Patient | None:
+    """Return the record that the stated ID leads to, as a present or a former identity."""
     with stated.blamed():
         return identity.named_by(stated.only(*identity.IDENTIFYING))
 
@@ -28,8 +29,11 @@ def _register(stated: Stated, actor: Actor) -> Patient:
 
 
 def find(stated: Stated) -> Patient | None:
-    """Return the patient of an order. An order renames nobody, and is held if it may be another person's."""
-    patient = _named(stated)
+    """Return the record of an order's or an appointment's patient, or None if there is none. Change nothing.
+
+    An order renames nobody. Raise `Held` if it may be about another person than the record with its ID.
+    """
+    patient = _record_named_by(stated)
     given = {field: value for field, value in stated.values.items() if value}
     if patient:
         updates.check_birth_year(patient, stated)
@@ -43,7 +47,12 @@ def find(stated: Stated) -> Patient | None:
 
 
 def find_or_register(stated: Stated, actor: Actor) -> Patient:
-    if not (patient := find(stated)):
+    """Return the record of an order's patient, and register one if there is none.
+
+    The record's empty fields are filled from the message, if that has its present ID and contradicts it in nothing.
+    """
+    patient = find(stated)
+    if not patient:
         return _register(stated, actor)
     if patient.patient_id != stated.values["patient_id"] or identity.contradiction(patient, stated.values):
         return patient
@@ -53,34 +62,43 @@ def find_or_register(stated: Stated, actor: Actor) -> Patient:
 
 
 def admit(message: Group, actor: Actor) -> str:
-    stated, event = read(message), message.first("MSH")(9, 2) or message.first("EVN")(1)
+    """Register or update the patient of an ADT message, and place any automatic orders. Return a sentence to log."""
+    stated = read(message)
+    event = (message.first("MSH")(9, 2) or message.first("EVN")(1)).upper()
     if message.first("MRG"):
         message.first("MRG").warn(0, "This event merges nobody, so it was left out. Send an A40 or an A47.")
-    patient = _named(stated)
-    if patient and identity.has_id(patient, stated.only("patient_id", "issuer")):
-        patient, done = updates.update(patient, stated, actor), "Updated the patient."
-    elif patient:
-        done = "The ID is retired, and leads to its successor."
-        changed = (
-            f for f, value in stated.values.items() if f not in corrections.IDENTIFYING and value != getattr(patient, f)
-        )
-        if event.upper() not in _CHECK_INS and (field := next(changed, None)):
-            raise Refusal(
-                Code.UNKNOWN_KEY_IDENTIFIER, stated.places[field], "The patient ID is retired. Use its successor."
-            )
-    else:
-        patient, done = _register(stated, actor), "Registered the patient."
-        if event.upper() not in _UPDATES:
+    patient = _record_named_by(stated)
+    if not patient:
+        patient = _register(stated, actor)
+        summary = "Registered the patient."
+        if event not in _UPDATES:
             orders.place_automatic(patient, Event.REGISTERED, actor)
-    if event.upper() in _CHECK_INS:
+    elif identity.has_id(patient, stated.only("patient_id", "issuer")):
+        patient = updates.update(patient, stated, actor)
+        summary = "Updated the patient."
+    else:
+        summary = "The ID is retired, and leads to its successor."
+        if event not in _CHECK_INS:
+            _refuse_changes_under_retired_id(patient, stated)
+    if event in _CHECK_INS:
         with stated.blamed():
             orders.place_automatic(patient, Event.CHECKED_IN, actor, stated.values)
-    return done
+    return summary
+
+
+def _refuse_changes_under_retired_id(patient: Patient, stated: Stated) -> None:
+    """Raise `Refusal` if the message differs from the record in a field that does not identify the patient."""
+    for field, value in stated.values.items():
+        if field not in corrections.IDENTIFYING and value != getattr(patient, field):
+            reason = "The patient ID is retired. Use its successor."
+            raise Refusal(Code.UNKNOWN_KEY_IDENTIFIER, stated.places[field], reason)
 
 
 def merge(message: Group, actor: Actor) -> str:
+    """Handle a merge event such as A40: the record in MRG joins the one in PID, or takes its ID if there is none."""
     return merges.apply(message, actor, may_merge=True)
 
 
 def change_id(message: Group, actor: Actor) -> str:
+    """Handle A46 or A47: the record in MRG takes the ID in PID, unless another patient has that."""
     return merges.apply(message, actor, may_merge=False)

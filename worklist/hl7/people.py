@@ -1,4 +1,4 @@
-"""The people whom a message names, as its PID and MRG segments describe them."""
+"""Reads the people whom a message names from its PID and MRG segments."""
 
 from contextlib import suppress
 
@@ -18,18 +18,24 @@ _SEXES = {
     **dict.fromkeys(("U", "N", "UN", "UNK", "UNKNOWN", NULL), NULL),
     "": "",
 }
+# DICOM allows 64 characters for each of the two, so no record can be made under a longer pair.
+_MAX_ID_AND_ISSUER = 128
 
 
-def _is_usable(one: Identifier) -> bool:
+def _is_usable(identifier: Identifier) -> bool:
+    """Return whether the ID and its issuer are valid for a patient's record."""
     try:
-        validation.patient_values(one.values)
+        validation.patient_values(identifier.values)
     except BadField:
         return False
     return True
 
 
 class Person(Stated):
-    """What a PID segment says of a patient, or an MRG segment of a prior one."""
+    """What a PID segment says of a patient, or an MRG segment of a prior one.
+
+    `listed` holds all the IDs in the segment, and `chosen` is the one that is in `values`.
+    """
 
     def __init__(self, group: Group, segment: Segment, header: Segment) -> None:
         self.listed = identifiers.listed_in(segment, header)
@@ -41,12 +47,14 @@ class Person(Stated):
         if segment.name == "PID":
             self._take_details(group, segment)
         # An ID that DICOM cannot hold stands in the way only if no other leads to the patient.
-        self.go_by(next((one for one in self.listed if _is_usable(one)), self.listed[0]))
+        self.go_by(next(filter(_is_usable, self.listed), self.listed[0]))
 
     def _take_details(self, group: Group, pid: Segment) -> None:
+        """Store the birth date, the sex, the ethnic group and the notes."""
         born = datatypes.birth_date(pid, 7)
         if born.isdigit() and len(born) < len("YYYYMMDD"):
-            self.partial_birth_date, born = born, ""
+            self.partial_birth_date = born
+            born = ""
         self.take("birth_date", pid, 7, born)
         if pid(8).upper() not in _SEXES:
             pid.warn(8, "It is not F, M, O, A, X, U or N, and was left out.")
@@ -55,51 +63,63 @@ class Person(Stated):
         self.take_notes(group, "PID")
 
     def go_by(self, chosen: Identifier) -> None:
-        """Take one of the listed IDs as the patient's, and the rest of its field as the other IDs."""
-        self.chosen, segment = chosen, chosen.segment
+        """Store one of the listed IDs as the patient's ID, and the rest of their own IDs as the other IDs."""
+        self.chosen = chosen
+        segment = chosen.segment
         for name in ("patient_id", "issuer", "other_ids"):
             self.values.pop(name, None)
         self.take("patient_id", segment, chosen.field, chosen.value)
         self.take("issuer", segment, chosen.field, chosen.issuer)
-        others = [
-            one.value
-            for one in self.listed
-            if one.kind == identifiers.OWN
-            and one.key != chosen.key
-            and datatypes.is_usable("other_ids", segment, one.field, one.value, validation.patient_values)
-        ]
-        self.take("other_ids", segment, chosen.field, "\\".join(others))
+        other_ids = []
+        for other in self.listed:
+            if other.kind != identifiers.OWN or other.key == chosen.key:
+                continue
+            if datatypes.is_usable("other_ids", segment, other.field, other.value, validation.patient_values):
+                other_ids.append(other.value)
+        self.take("other_ids", segment, chosen.field, "\\".join(other_ids))
         with self.blamed():
             self.values = validation.patient_values(self.values)
 
     @property
     def traits(self) -> Fields:
+        """The name, birth date and sex, by which the person is compared with a record."""
         return self.only("name", "birth_date", "sex")
 
 
 def read(group: Group) -> Person:
-    """Return a message's patient, under that one of the listed IDs by which the archive knows them."""
+    """Return the patient in a message's one PID, under the listed ID that the archive knows, or else the first."""
     person = Person(group, group.only("PID"), group.first("MSH"))
     if len(person.listed) > 1:
         lead = identifiers.single(identifiers.leading(person.listed, person.traits))
-        person.go_by(lead[0] if lead else person.listed[0])
+        if lead:
+            known_id, _ = lead
+            person.go_by(known_id)
+        else:
+            person.go_by(person.listed[0])
     return person
 
 
 def everyone_in(message: Group) -> list[Fields]:
-    """Return the ID and traits of each patient whom a message names, in PID and then in MRG."""
+    """Return the ID and traits of each patient whom a message names, in PID and then in MRG, once for each ID."""
     header = message.first("MSH")
-    # Only a merge may name several.
+    # Only a merge may name several patients, so `only` refuses a second PID in any other message.
     if message.first("PID") and not message.first("MRG"):
         message.only("PID")
     people = [Person(group, group.first("PID"), header) for group in message.split_at("PID")]
     people += [Person(message, mrg, header) for mrg in message.all("MRG")]
-    return [person.traits | one.values for person in people for one in _ids_in_use(person)]
+    return [person.traits | identifier.values for person in people for identifier in _ids_in_use(person)]
 
 
 def _ids_in_use(person: Person) -> list[Identifier]:
     """Return the IDs that lead to a record. If none does, return those under which one might be made."""
-    with suppress(Refusal):
-        if len(person.listed) > 1 and (leads := identifiers.leading(person.listed, person.traits)):
-            return [one for one, _ in leads]
-    return [one for one in person.listed if one.is_first or (one.issuer and len(one.value + one.issuer) <= 128)]
+    if len(person.listed) > 1:
+        with suppress(Refusal):
+            leads = identifiers.leading(person.listed, person.traits)
+            if leads:
+                return [identifier for identifier, _ in leads]
+    return [
+        identifier
+        for identifier in person.listed
+        if identifier.is_first
+        or (identifier.issuer and len(identifier.value + identifier.issuer) <= _MAX_ID_AND_ISSUER)
+    ]

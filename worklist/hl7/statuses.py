@@ -1,14 +1,18 @@
-"""What an ORC segment asks for, by its order control (HL7 table 0119) and its order status (table 0038)."""
+"""Reads what an ORC segment asks for from its order control (HL7 table 0119) and its order status (table 0038)."""
 
 from worklist.hl7.errors import Code
 from worklist.hl7.message import NULL, Segment
 from worklist.models import State
 
-# A status message changes nothing but the state.
-NEW, CHANGE, CANCEL, STATUS = "new", "change", "cancel", "status"
+# The actions that a message can ask for. STATUS changes nothing but the order's state.
+NEW = "new"
+CHANGE = "change"
+CANCEL = "cancel"
+STATUS = "status"
 
 _NEW_CONTROLS = ("NW", "PA", "CH", "RO")
 _CHANGE_CONTROLS = ("XO", "XX", "XR")
+# The controls that imply both the action and the state.
 _BY_CONTROL: dict[str, tuple[str, State]] = {
     **dict.fromkeys(("CA", "OC", "CR", "DC", "OD", "DR", "RP", "RU", "RQ"), (CANCEL, State.CANCELLED)),
     **dict.fromkeys(("HD", "OH", "HR"), (STATUS, State.ON_HOLD)),
@@ -32,18 +36,21 @@ def is_meant_as_change(orc: Segment) -> bool:
 
 
 def read(orc: Segment, obr: Segment) -> tuple[str, State | None]:
-    """Return the action, and the state that the order is to have. Without a state, it keeps its own."""
-    control, status = orc(1).upper(), orc(5).upper().replace(NULL, "")
-    # In OBR-25, X says that the order is cancelled.
-    state = State.CANCELLED if not status and obr(25).upper() == "X" else _STATES.get(status)
-    # F says that its results are final.
-    if control in ("SC", "RE") and not status and obr(25).upper() == "F":
-        state = State.COMPLETED
+    """Return the action that an order asks for, and the state that it is to have. With None, it keeps its state.
+
+    Refuse the message if the order control is unknown, or if it depends on a status that is.
+    """
+    control = orc(1).upper()
+    status = orc(5).upper().replace(NULL, "")
+    state = _STATES.get(status) if status else _state_by_result_status(obr, control)
     if control in _BY_CONTROL:
-        action, meant = _BY_CONTROL[control]
-        if state not in (State.CANCELLED, State.COMPLETED) or action == CANCEL:
-            return action, meant
-        return CANCEL if state == State.CANCELLED else STATUS, state
+        action, implied_state = _BY_CONTROL[control]
+        # A status that ends the order overrules any control but a cancellation.
+        if action != CANCEL and state == State.CANCELLED:
+            return CANCEL, state
+        if action != CANCEL and state == State.COMPLETED:
+            return STATUS, state
+        return action, implied_state
     if control == "RE" and state == State.COMPLETED:
         return STATUS, state
     if control not in (*_NEW_CONTROLS, *_CHANGE_CONTROLS, "SC"):
@@ -55,9 +62,21 @@ def read(orc: Segment, obr: Segment) -> tuple[str, State | None]:
         orc.warn(5, "This status is not known, and was left out.")
     if control in _NEW_CONTROLS:
         # Many EMRs call every order that they have passed on "in process".
-        return NEW, None if state in (State.SCHEDULED, State.IN_PROGRESS) else state
+        if state in (State.SCHEDULED, State.IN_PROGRESS):
+            return NEW, None
+        return NEW, state
     if state == State.CANCELLED:
         return CANCEL, state
     if state == State.COMPLETED or (control == "SC" and state in (State.ON_HOLD, State.IN_PROGRESS)):
         return STATUS, state
     return CHANGE, state
+
+
+def _state_by_result_status(obr: Segment, control: str) -> State | None:
+    """Return the state that OBR-25 implies: X says that the order is cancelled, and F that its results are final."""
+    result_status = obr(25).upper()
+    if result_status == "X":
+        return State.CANCELLED
+    if result_status == "F" and control in ("SC", "RE"):
+        return State.COMPLETED
+    return None

@@ -17,13 +17,17 @@ from forum.archive import identity
 from forum.archive.identity import auditing
 from forum.archive.models import Instance, Patient
 from forum.archive.shortcuts import compared, told
+from forum.db.keys import PrimaryKey
 from worklist.hl7 import decisions, held_messages
 from worklist.hl7.models import HeldMessage, LoggedMessage, Outcome
 
 CASES_ON_A_PAGE = 20
 
+_MAX_FAILURES_SHOWN = 3
+
 
 def _case(patient: Patient) -> dict[str, Any] | None:
+    """Return what the page shows of one patient's held messages, or None if there are none."""
     waiting = list(held_messages.queue_of(patient).defer("data"))
     if not waiting:
         return None
@@ -41,8 +45,9 @@ def _case(patient: Patient) -> dict[str, Any] | None:
 
 @page(Ability.PATIENTS)
 def held(request: HttpRequest) -> HttpResponse:
-    keys = dict.fromkeys(HeldMessage.objects.order_by("pk").values_list("patient_key", flat=True))
-    shown = Paginator(list(keys), CASES_ON_A_PAGE).get_page(request.GET.get("page"))
+    """List the patients who have held messages, each with the first message beside the record."""
+    patient_keys = dict.fromkeys(HeldMessage.objects.order_by("pk").values_list("patient_key", flat=True))
+    shown = Paginator(list(patient_keys), CASES_ON_A_PAGE).get_page(request.GET.get("page"))
     patients = dict.fromkeys(filter(None, map(identity.with_any_key, shown)))
     audit.listed(Actor.of(request), (patient.pk for patient in patients), "Held messages")
     cases = list(filter(None, map(_case, patients)))
@@ -52,8 +57,10 @@ def held(request: HttpRequest) -> HttpResponse:
 
 @page(Ability.PATIENTS)
 @require_POST
-def decide(request: HttpRequest, key: int) -> HttpResponse:
-    decision, actor = request.POST.get("decision"), Actor.of(request)
+def decide(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
+    """Accept, reject or retry a held message, as the pressed button says, and go back to the list."""
+    decision = request.POST.get("decision")
+    actor = Actor.of(request)
     with told(request):
         if decision == "same":
             _report(request, decisions.accept(key, actor))
@@ -65,15 +72,20 @@ def decide(request: HttpRequest, key: int) -> HttpResponse:
 
 
 def _report(request: HttpRequest, logged: list[LoggedMessage]) -> None:
-    counts = Counter(Outcome(one.outcome).label.lower() for one in logged)
-    messages.success(request, f"Messages {', '.join(f'{outcome}: {count}' for outcome, count in counts.items())}.")
-    failed = [one for one in logged if one.outcome == Outcome.REFUSED and not one.detail.startswith("Rejected")]
-    for one in failed[:3]:
-        messages.warning(request, f"{one.kind} could not be applied. {one.detail}")
+    """Tell the user how many messages had each outcome, and why the first few that failed did so."""
+    counts = Counter(Outcome(entry.outcome).label.lower() for entry in logged)
+    summary = ", ".join(f"{outcome}: {count}" for outcome, count in counts.items())
+    messages.success(request, f"Messages {summary}.")
+    refused = [entry for entry in logged if entry.outcome == Outcome.REFUSED]
+    # A message that the user has just rejected is logged as refused too, but is no failure.
+    failed = [entry for entry in refused if not entry.detail.startswith("Rejected")]
+    for entry in failed[:_MAX_FAILURES_SHOWN]:
+        messages.warning(request, f"{entry.kind} could not be applied. {entry.detail}")
 
 
 @page(Ability.PATIENTS)
 def flag(request: HttpRequest) -> HttpResponse:
+    """Render the navigation bar's link to the held messages, with the number of patients who have any."""
     context = {
         "count": HeldMessage.objects.values("patient_key").distinct().count(),
         "is_open": "/held/" in request.headers.get("HX-Current-URL", ""),
@@ -82,7 +94,7 @@ def flag(request: HttpRequest) -> HttpResponse:
 
 
 @page(Ability.PATIENTS)
-def notice(request: HttpRequest, key: int) -> HttpResponse:
-    return render(
-        request, "hl7/_notice.html", {"count": held_messages.queue_of(get_object_or_404(Patient, pk=key)).count()}
-    )
+def notice(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
+    """Render the notice that says how many messages are held for one patient."""
+    patient = get_object_or_404(Patient, pk=key)
+    return render(request, "hl7/_notice.html", {"count": held_messages.queue_of(patient).count()})
