@@ -1,7 +1,9 @@
-"""The index. These rows, and not the files, say whose an instance is.
+"""The models of the index, which is the database's record of all that is stored.
 
-Values are text in DICOM's own form, and empty when unknown. Mind that `patient.patient_id` and
-`study.study_id` are DICOM attributes, while `study.patient_id` and `series.study_id` are Django's row keys.
+These rows, and not the files, say which patient an instance belongs to.
+
+Values are text in DICOM's own form, and empty when unknown. Mind that `patient.patient_id` and `study.study_id` are
+DICOM attributes, while `study.patient_id` and `series.study_id` are Django's foreign keys.
 """
 
 from forum.archive.models.corrections import Binned, Correction, Purged

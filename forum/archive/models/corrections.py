@@ -9,7 +9,10 @@ from forum.db.fields import Text
 
 
 class Binned(StoredFile):
-    """A deleted instance. Its rows are packed away here, so that no query can find it, and its file stays."""
+    """A deleted instance in the recycle bin.
+
+    Its rows are packed away here, so that no query can find it. Its file stays in the store.
+    """
 
     patient = models.ForeignKey(Patient, models.PROTECT, related_name="binned")
     instance_key = models.BigIntegerField(unique=True)
@@ -17,6 +20,7 @@ class Binned(StoredFile):
     # Its file names the wrong patient or eye, so it is refused if it is sent again.
     changed_hands = models.BooleanField()
     label = Text()
+    # The columns of the instance, its series, its study and its references, from which a restore makes the rows again.
     rows = models.JSONField()
     header = models.BinaryField()
     thumbnail = models.BinaryField(null=True)
@@ -28,7 +32,10 @@ class Binned(StoredFile):
 
 
 class Purged(models.Model):
-    """Another archive may still have it, and nothing must bring it back unasked."""
+    """The UID of an instance that was deleted for good.
+
+    It is remembered because another archive may still have the instance, and nothing must bring it back unasked.
+    """
 
     uid = Text(db_index=True)
     changed_hands = models.BooleanField()
@@ -46,7 +53,7 @@ class Correction(models.Model):
     at = models.DateTimeField(default=timezone.now)
     actor = Text()
     summary = Text()
-    # Rows of patients, which a merge may since have removed.
+    # The primary keys of two patients. They are not foreign keys, because a merge may since have removed the rows.
     source_key = models.BigIntegerField(db_index=True)
     target_key = models.BigIntegerField(db_index=True)
     before = models.JSONField()

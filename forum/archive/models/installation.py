@@ -9,20 +9,20 @@ from forum.imaging import uids
 
 
 class Installation(Singleton):
-    """What all hosts of one archive share."""
+    """The one row that identifies this archive and its database. All hosts of the archive share it."""
 
     secret = Text()
-    # Changes when the index is rebuilt, since patients may then get other keys.
+    # Names this generation of the index. It changes with a rebuild, since patients may then get other primary keys.
     lineage = Text()
-    # For each lineage that this one was made from, the highest patient and instance keys that it took over.
+    # For each lineage that this one was made from, the highest primary keys of patients and instances taken over.
     ancestors = models.JSONField(default=dict)
     # Changes when `forum move` gives the archive another database or store.
     home = Text(default="")
-    # The highest key of an instance that has been deleted. Deleting the newest does not put the index behind.
+    # The highest primary key of a deleted instance, so that deleting the newest does not make the index look old.
     deleted_key = models.BigIntegerField(default=0)
     # The last restore or rebuild. What the index knew of other archives before that may be out of date.
     recovered_at = models.DateTimeField(null=True)
-    # What the store says of itself. Empty until the two have met.
+    # The content of the store's file `store`, which identifies it. Empty until this database has been tied to a store.
     store_mark = Text()
     # This database is new, although the store has files.
     needs_rebuild = models.BooleanField(default=False)
@@ -31,6 +31,8 @@ class Installation(Singleton):
 
 
 class StorageSettings(Singleton):
+    """The limits on storing, and the other storage options that an administrator can change."""
+
     min_free_mb = models.PositiveIntegerField(
         "free space to keep, in MB",
         default=3072,

@@ -11,7 +11,9 @@ from forum.imaging import kinds, uids
 
 
 class StoredFile(models.Model):
-    # Below the store's `objects`. Empty while another archive keeps the file for us.
+    """The columns that describe one file in the store."""
+
+    # Relative to the store's `objects/`. Empty while another archive keeps the file for us.
     path = Text()
     size = models.BigIntegerField()
     checksum = Text("XXH128 of the file")
@@ -25,12 +27,14 @@ class StoredFile(models.Model):
 
 
 class Instance(StoredFile):
+    """One stored DICOM object, such as a photograph, a scan or a report."""
+
     EYE_FIELDS = ("laterality", "series_laterality", "measurement_laterality", "corrected_eye")
 
     series = models.ForeignKey(Series, models.PROTECT, related_name="instances")
     uid = Text("SOP Instance UID", unique=True)
     sop_class_uid = Text("SOP class")
-    # `indexing.filing_hash` of what the file says, so that it can leave unread while the rows agree.
+    # `indexing.filing_hash` of the file's own values. While the rows give the same hash, the file is sent unparsed.
     filing_hash = Text()
     # A hash for each large value that the content hash leaves out, such as a private block: `00731010:9f…`.
     # Null for an instance from the first data format, until it is compared with a copy.
@@ -64,22 +68,27 @@ class Instance(StoredFile):
 
     @staticmethod
     def of_eye(eye: str) -> Q:
+        """Return a filter for the instances of this eye: R, L or B."""
         return Q(laterality=eye) | Q(laterality="", measurement_laterality=eye)
 
     @property
     def eye(self) -> str:
+        """The eye that the instance shows: R, L, B for both, or empty if it is not known."""
         eye = self.laterality or self.measurement_laterality
         return eye if eye in ("R", "L", "B") else ""
 
     @property
     def label(self) -> str:
-        """What a clinic would call it."""
+        """The name that a clinic would use: the document's title, the series' description, or the kind of exam."""
         kind = kinds.MODALITIES.get(self.series.modality) or uids.name(self.sop_class_uid).removesuffix(" Storage")
         return self.document_title or self.series.description or kind
 
 
 class RowKey(models.OneToOneField):
-    """SQLite keeps no second index for a key of the type `integer`, which is one page fewer in every store."""
+    """A one-to-one primary key whose column has the type `integer` on SQLite.
+
+    SQLite keeps no second index for such a column, so each stored object writes one page fewer.
+    """
 
     def db_type(self, connection: BaseDatabaseWrapper) -> str | None:
         return "integer" if connection.vendor == "sqlite" else super().db_type(connection)
@@ -99,7 +108,10 @@ class Header(models.Model):
 
 
 class HeldKind(models.Model):
-    """The archive has stored this class in this syntax. C-GET must agree on a syntax before it knows the instance."""
+    """A pair of SOP class and transfer syntax that the archive has stored.
+
+    C-GET needs these, because it must agree on a syntax before it knows which instances are wanted.
+    """
 
     sop_class_uid = Text()
     syntax = Text()
@@ -117,7 +129,10 @@ class HeldKind(models.Model):
 
 
 class Thumbnail(models.Model):
-    """A cache. It is in the database so that every host has it, also while the file is away."""
+    """The cached thumbnail of an instance.
+
+    It is in the database so that every host has it, even while another archive keeps the file.
+    """
 
     instance = models.OneToOneField(Instance, models.CASCADE, primary_key=True)
     # A JPEG, or empty if the instance cannot be shown.
@@ -128,13 +143,17 @@ class Thumbnail(models.Model):
 
 
 class Recall(models.Model):
-    """We have asked another archive for a copy. What comes is compared, may restore the file, but replaces none."""
+    """A request to another archive for its copy of an instance, and the outcome.
+
+    The copy is compared with our record. It may restore a lost or offloaded file, but never replaces a sound one.
+    """
 
     instance = models.OneToOneField(Instance, models.CASCADE, primary_key=True)
-    # The AE titles that the copy may come from.
+    # The AE titles that the copy may come from, with backslashes between.
     senders = Text()
     # Until then, others who want the instance wait for this one's outcome.
     held_until = models.DateTimeField()
+    # Whether the copy matched. Null until one has come.
     is_same = models.BooleanField(null=True)
     error = Text()
     # The scrub only wants to know that the copy is whole.
@@ -150,7 +169,7 @@ class Recall(models.Model):
 
 
 class Departure(models.Model):
-    """We are about to give up this instance's file, so queries already answer NEARLINE."""
+    """A notice that an instance's file is about to be deleted here, so queries already answer NEARLINE."""
 
     instance = models.OneToOneField(Instance, models.CASCADE, primary_key=True)
     # Names the pass that may delete the file, since two may run at once.
@@ -162,9 +181,10 @@ class Departure(models.Model):
 
 
 class Reference(models.Model):
-    """An item of a sequence that points to another instance, once for each of its purposes."""
+    """A sequence item that points to another instance. An item with several purposes has a row for each."""
 
     instance = models.ForeignKey(Instance, models.CASCADE, related_name="references")
+    # The tag of the sequence.
     sequence = models.BigIntegerField()
     uid = Text()
     sop_class_uid = Text()

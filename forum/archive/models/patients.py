@@ -8,7 +8,9 @@ from forum.imaging import names
 
 
 class Patient(models.Model):
-    # As `names.search_words` gives them. A search reads this in every row, which is quickest in the first column.
+    """A person's record. Its values take precedence over those in the person's files."""
+
+    # The name's words, from `names.search_words`. A search reads them in every row, and the first column is quickest.
     words = Text()
     patient_id = Text("patient ID")
     issuer = Text("issuer of the ID")
@@ -45,10 +47,13 @@ class Patient(models.Model):
 
 
 class FormerIdentity(models.Model):
-    """How a patient was known before an edit or a merge. Instruments go on sending under it for a while."""
+    """The ID, name, birth date and sex that a patient had before an edit or a merge.
+
+    They are kept because instruments go on sending under them for a while.
+    """
 
     holder = models.ForeignKey(Patient, models.CASCADE, related_name="former_identities")
-    # The row that it was. After a merge that row is gone, and the audit trail still names it.
+    # The primary key of the patient who had this identity. A merge removes that row, but the audit trail names it.
     former_key = models.BigIntegerField(db_index=True)
     patient_id = Text()
     issuer = Text()
@@ -66,16 +71,17 @@ class FormerIdentity(models.Model):
         return f"{names.display(self.name)} · {self.patient_id}"
 
     def leads_for(self, study_uid: str) -> bool:
+        """Return whether an object of this study, sent under this identity, belongs to the holder."""
         return self.study_uids is None or (bool(study_uid) and study_uid in self.study_uids.split("\\"))
 
 
 class ExpectedStudy(models.Model):
-    """An ordered study. Its UID is this patient's before any image has come."""
+    """A study that has been ordered. It reserves the Study Instance UID for the patient before any image has come."""
 
     patient = models.ForeignKey(Patient, models.PROTECT, related_name="expected_studies")
     uid = Text("Study Instance UID", unique=True)
     accession_number = Text()
-    # Whom the order named, if that is not how the record read. Undoing a merge goes by it.
+    # The identity that the order gave, if it differed from the patient's. Undoing a merge uses it to return the order.
     ordered_for = models.JSONField(null=True)
 
     class Meta:

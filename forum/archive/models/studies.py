@@ -8,6 +8,8 @@ from forum.imaging import values
 
 
 class Study(models.Model):
+    """One exam or visit of one patient."""
+
     patient = models.ForeignKey(Patient, models.PROTECT, related_name="studies")
     uid = Text("Study Instance UID", unique=True)
     # Set if the study came with a UID that was another patient's, so that the rest of it finds this row.
@@ -18,6 +20,7 @@ class Study(models.Model):
     time = Text()
     description = Text()
     referring_physician = Text()
+    # The name in the form that searches match, from `indexing.physician_key`.
     referring_physician_key = Text()
     admitting_diagnoses = Text()
     patient_age = Text()
@@ -35,6 +38,8 @@ class Study(models.Model):
 
 
 class Series(models.Model):
+    """A group of instances within a study, made by one instrument."""
+
     study = models.ForeignKey(Study, models.PROTECT, related_name="series")
     uid = Text("Series Instance UID", unique=True)
     received_uid = Text("UID it came with", null=True)
