@@ -17,6 +17,7 @@ from django.conf import settings
 
 from forum.archive.errors import FileLost, StoreAway
 from forum.archive.storage import bucket_errors
+from forum.archive.storage.keys import StorageKey
 from forum.db import connection_urls
 from forum.imaging.dataset import CHUNK_SIZE, BytesSource, FileSource, Source
 
@@ -63,18 +64,22 @@ def _new_client(location: connection_urls.BucketLocation) -> Any:
 
 
 def _add_content_md5(params: dict[str, Any], **_: object) -> None:
-    """Protect an upload in transit with the one checksum that every store knows. Object Lock demands one."""
+    """Add Content-MD5 to an upload. It is the one checksum that every store knows, and Object Lock demands one."""
     body = params["Body"]
-    start, digest = body.tell(), hashlib.md5(usedforsecurity=False)
+    start = body.tell()
+    digest = hashlib.md5(usedforsecurity=False)
     while chunk := body.read(CHUNK_SIZE):
         digest.update(chunk)
     body.seek(start)
     params["ContentMD5"] = base64.b64encode(digest.digest()).decode()
 
 
-class _Reader(io.RawIOBase):
+class _SourceAsFile(io.RawIOBase):
+    """A `Source` with the interface of a file, which boto3 needs for an upload in parts."""
+
     def __init__(self, source: Source) -> None:
-        self._source, self._at = source, 0
+        self._source = source
+        self._position = 0
 
     def readable(self) -> bool:
         return True
@@ -82,82 +87,96 @@ class _Reader(io.RawIOBase):
     def seekable(self) -> bool:
         return True
 
-    def seek(self, offset: int, whence: int = 0) -> int:
-        self._at = (0, self._at, self._source.size)[whence] + offset
-        return self._at
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        origins = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._source.size}
+        self._position = origins[whence] + offset
+        return self._position
 
     def read(self, size: int | None = -1) -> bytes:
-        data = self._source.read(self._at, self._source.size if size is None or size < 0 else size)
-        self._at += len(data)
+        if size is None or size < 0:
+            size = self._source.size
+        data = self._source.read(self._position, size)
+        self._position += len(data)
         return data
 
 
-class _Ranges:
-    """An object of which only the parts that are read are fetched."""
+class _RangeSource:
+    """A `Source` that fetches only the parts of an object that are read, and keeps the last block."""
 
     def __init__(self, size: int, fetch: Callable[[int, int], bytes]) -> None:
-        self.size, self._fetch = size, fetch
-        self._start, self._block = 0, b""
+        self.size = size
+        self._fetch = fetch
+        self._block_start = 0
+        self._block = b""
 
     def read(self, offset: int, length: int) -> bytes:
         end = min(offset + length, self.size)
         if end <= offset:
             return b""
-        if offset < self._start or end > self._start + len(self._block):
+        if offset < self._block_start or end > self._block_start + len(self._block):
             self._block = self._fetch(offset, min(max(end, offset + BLOCK_SIZE), self.size))
-            self._start = offset
-        return self._block[offset - self._start : end - self._start]
+            self._block_start = offset
+        return self._block[offset - self._block_start : end - self._block_start]
 
 
 class Bucket:
-    """`s3://[key:secret@]bucket[/prefix][?endpoint_url=…&region=…]`. The rest comes from boto3's settings."""
+    """A store in an S3-compatible bucket. `Store` describes its methods.
+
+    The URL is `s3://[key:secret@]bucket[/prefix][?endpoint_url=…&region=…]`. The rest comes from boto3's settings.
+    """
 
     def __init__(self, url: str) -> None:
         location = connection_urls.parse_bucket(url)
-        self._name, self._prefix = location.name, location.prefix
+        self._name = location.name
+        self._prefix = location.prefix
         self._client = _new_client(location)
 
-    def _named(self, key: str) -> dict[str, str]:
-        return {"Bucket": self._name, "Key": self._prefix + key}
+    def _address(self, storage_key: StorageKey) -> dict[str, str]:
+        """Return the arguments that name an object to boto3."""
+        return {"Bucket": self._name, "Key": self._prefix + storage_key}
 
-    def put(self, key: str, source: Source) -> None:
+    def put(self, key: StorageKey, source: Source) -> None:
         # A refused write is never blamed on the object: a full or read-only bucket still answers reads.
         with bucket_errors.as_store_away():
             if source.size <= IN_MEMORY:
-                self._client.put_object(Body=io.BytesIO(source.read(0, source.size)), **self._named(key))
+                self._client.put_object(Body=io.BytesIO(source.read(0, source.size)), **self._address(key))
             else:
-                self._client.upload_fileobj(_Reader(source), Config=_PARTS, **self._named(key))
+                self._client.upload_fileobj(_SourceAsFile(source), Config=_PARTS, **self._address(key))
 
     @contextmanager
-    def opened(self, key: str, whole: bool = True) -> Iterator[Source]:
-        if not whole:
-            yield _Ranges(self._size(key), lambda start, end: self._ask(key, lambda: self._get_range(key, start, end)))
-            return
-        with ExitStack() as stack:
-            yield self._ask(key, lambda: self._download(key, stack))
+    def opened(self, key: StorageKey, whole: bool = True) -> Iterator[Source]:
+        def fetch_range(start: int, end: int) -> bytes:
+            return self._request(key, lambda: self._get_range(key, start, end))
 
-    def size_of(self, key: str) -> int | None:
+        if whole:
+            with ExitStack() as stack:
+                yield self._request(key, lambda: self._download(key, stack))
+        else:
+            yield _RangeSource(self._size(key), fetch_range)
+
+    def size_of(self, key: StorageKey) -> int | None:
         with suppress(FileLost):
             return self._size(key)
         return None
 
-    def remove(self, key: str) -> None:
+    def remove(self, key: StorageKey) -> None:
         with suppress(FileLost):
-            self._ask(key, lambda: self._client.delete_object(**self._named(key)))
+            self._request(key, lambda: self._client.delete_object(**self._address(key)))
 
-    def keys(self, folder: str) -> Iterator[str]:
+    def keys(self, folder: str) -> Iterator[StorageKey]:
         with bucket_errors.as_store_away():
-            for page in self._client.get_paginator("list_objects_v2").paginate(
-                Bucket=self._name, Prefix=self._prefix + folder
-            ):
-                yield from (entry["Key"].removeprefix(self._prefix) for entry in page.get("Contents", ()))
+            paginator = self._client.get_paginator("list_objects_v2")
+            for page in paginator.paginate(Bucket=self._name, Prefix=self._prefix + folder):
+                for entry in page.get("Contents", ()):
+                    yield entry["Key"].removeprefix(self._prefix)
 
-    def _size(self, key: str) -> int:
-        return int(self._ask(key, lambda: self._client.head_object(**self._named(key)))["ContentLength"])
+    def _size(self, storage_key: StorageKey) -> int:
+        answer = self._request(storage_key, lambda: self._client.head_object(**self._address(storage_key)))
+        return int(answer["ContentLength"])
 
-    def _download(self, key: str, stack: ExitStack) -> Source:
+    def _download(self, storage_key: StorageKey, stack: ExitStack) -> Source:
         """Fetch a whole object into memory, or into a temporary file that `stack` closes."""
-        answer = self._client.get_object(**self._named(key))
+        answer = self._client.get_object(**self._address(storage_key))
         with closing(answer["Body"]) as body:
             if answer["ContentLength"] <= IN_MEMORY:
                 return BytesSource(body.read())
@@ -166,16 +185,17 @@ class Bucket:
                 file.writelines(body.iter_chunks(CHUNK_SIZE))
                 file.flush()
             except bucket_errors.ERRORS:
-                # Some of these are also OSErrors.
+                # Some of these are also OSErrors, and must not be taken for a full disk.
                 raise
             except OSError as error:
                 raise StoreAway(f"There is no room to fetch it: {error.strerror}.") from None
             return FileSource(file.fileno())
 
-    def _get_range(self, key: str, start: int, end: int) -> bytes:
-        answer = self._client.get_object(**self._named(key), Range=f"bytes={start}-{end - 1}")
+    def _get_range(self, storage_key: StorageKey, start: int, end: int) -> bytes:
+        """Fetch an object's bytes from `start` up to, but not including, `end`."""
+        answer = self._client.get_object(**self._address(storage_key), Range=f"bytes={start}-{end - 1}")
         chunks = []
-        # Some stores send the checksum of the whole object with a part of it. boto3 objects after the last chunk.
+        # Some stores send the whole object's checksum with a part of it, so boto3 raises after the last chunk.
         with closing(answer["Body"]) as body, suppress(FlexibleChecksumError):
             for chunk in body.iter_chunks(CHUNK_SIZE):
                 chunks.append(chunk)
@@ -184,8 +204,11 @@ class Bucket:
             raise IncompleteReadError(actual_bytes=len(data), expected_bytes=end - start)
         return data
 
-    def _ask(self, key: str, request: Callable[[], T], tries_again: bool = True) -> T:
-        """Make a request about one object, and raise either that object's fault or `StoreAway`."""
+    def _request(self, storage_key: StorageKey, request: Callable[[], T], may_retry: bool = True) -> T:
+        """Make a request about one object, and return its answer.
+
+        If it fails, raise `StoreAway` where the whole bucket is at fault, and otherwise that object's own error.
+        """
         try:
             return request()
         except bucket_errors.ERRORS as error:
@@ -195,17 +218,17 @@ class Bucket:
             if bucket_errors.is_of_whole_bucket(error):
                 raise bucket_errors.of_whole_bucket(error) from None
         self._check_that_it_answers()
-        if tries_again and not isinstance(fault, FileLost):
+        if may_retry and not isinstance(fault, FileLost):
             # The bucket may have been away for a moment, and come back just before the check.
-            return self._ask(key, request, tries_again=False)
-        if key == _PROBE_KEY and not isinstance(fault, FileLost):
+            return self._request(storage_key, request, may_retry=False)
+        if storage_key == _PROBE_KEY and not isinstance(fault, FileLost):
             raise StoreAway(f"The bucket's file `{_PROBE_KEY}` cannot be read. {fault}")
         raise fault
 
     def _check_that_it_answers(self) -> None:
         """Raise `StoreAway` unless the bucket gives a proper answer about another object."""
         try:
-            self._client.get_object(**self._named(_PROBE_KEY))["Body"].read()
+            self._client.get_object(**self._address(_PROBE_KEY))["Body"].read()
         except bucket_errors.ERRORS as error:
             if not bucket_errors.is_no_such_key(error) and not bucket_errors.is_cold(error):
                 raise bucket_errors.of_whole_bucket(error) from None

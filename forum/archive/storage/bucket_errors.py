@@ -46,6 +46,7 @@ def is_no_such_key(error: Exception) -> bool:
 
 
 def is_cold(error: Exception) -> bool:
+    """Return whether the object is in cold storage, such as Glacier."""
     return _code(error) == "InvalidObjectState"
 
 
@@ -55,14 +56,16 @@ def is_of_whole_bucket(error: Exception) -> bool:
 
 
 def of_whole_bucket(error: Exception) -> StoreAway:
+    """Return the `StoreAway` to raise for an error that concerns the whole bucket."""
     if isinstance(error, exceptions.ClientError):
         return StoreAway(f"The bucket refuses: {_code(error)}.")
     return StoreAway(f"The bucket cannot be reached: {_code(error)}.")
 
 
 def of_one_object(error: Exception) -> Unavailable:
-    """Return what the error says about an object, given that the bucket serves others."""
-    code, status = _code(error), _status(error)
+    """Return the archive's error to raise for one object, given that the bucket serves others."""
+    code = _code(error)
+    status = _status(error)
     if code in ("NoSuchKey", "404"):
         return FileLost("Its file is missing.")
     if is_cold(error):

@@ -1,4 +1,4 @@
-"""The files of the archive. Each is written once, under a name that we choose, and never changed.
+"""Writes and reads the files of the archive. Each is written once, under a name that we choose, and never changed.
 
 A file grows in memory or a staging folder, and goes to `objects/YYYY/MM/DD/` only when it is whole. Its checksum is
 XXH128, which is quick enough to check before every read; it finds damage, and the content hash proves sameness.
@@ -25,6 +25,7 @@ from xxhash import xxh3_128
 from forum.archive.errors import FileLost, InvalidValue, OutOfSpace, Refused, Unavailable
 from forum.archive.models import StorageSettings, StoredFile
 from forum.archive.storage import folders, spare_thread, stores
+from forum.archive.storage.keys import StorageKey
 from forum.archive.storage.stores import OBJECTS
 from forum.db import writer
 from forum.imaging.dataset import BytesSource, FileSource, Source, read_chunks
@@ -32,10 +33,12 @@ from forum.imaging.errors import Unreadable
 
 T = TypeVar("T")
 
-# How often, at the least, a growing file starts on its way to disk, and free space is looked at again.
-_STRIDE = 4 << 20
-# Smaller files pass through memory whole, which saves reading them twice.
-_SMALL_IN, _SMALL_OUT = 128 << 10, 4 << 20
+# After this many more bytes, a growing file is flushed and free space is checked. The interval grows with the file.
+_MIN_FLUSH_INTERVAL = 512 << 10
+_MAX_FLUSH_INTERVAL = 4 << 20
+# Files up to these sizes pass through memory whole, which saves reading them twice.
+_MAX_RECEIVED_IN_MEMORY = 128 << 10
+_MAX_READ_IN_MEMORY = 4 << 20
 # The reserve is for the volume of the objects. Another volume with the scratch files is full below this many MB.
 _SCRATCH_RESERVE_MB = 16
 _LONGEST_ARRIVAL = timedelta(days=1)
@@ -44,11 +47,13 @@ _libc = ctypes.CDLL(None) if sys.platform == "linux" else None
 
 
 def scratch_folder() -> Path:
+    """Return the folder for temporary files."""
     return folders.at(folders.INCOMING).path
 
 
 @contextmanager
 def full_disk_refused() -> Iterator[None]:
+    """Raise `OutOfSpace` in place of an `OSError` that means a full disk or quota."""
     try:
         yield
     except OSError as error:
@@ -70,12 +75,15 @@ def capacity() -> int:
 
 
 def hold(descriptor: int) -> None:
-    """Tells `sweep` and `may_be_arriving` that a file is in use."""
+    """Lock an open file, so that `sweep` and `may_be_arriving` see that it is in use."""
     fcntl.flock(descriptor, fcntl.LOCK_EX)
 
 
 class Incoming:
-    """An object on its way in, hashed as it is written. Its file is deleted on closing, unless `kept` is set."""
+    """The file of an object that is being received, which is hashed as it is written.
+
+    Call `write` for each chunk, then `finish`, `make_durable` and `commit`. Closing deletes it, unless `kept` is set.
+    """
 
     # Whether the file is in its day's folder, and no longer in memory or a staging folder.
     _is_in_place = False
@@ -89,11 +97,11 @@ class Incoming:
         self.kept = False
         # Names sort by time, which is the order in which a rebuild takes them.
         self._name = f"{time.time_ns():016x}{secrets.token_hex(8)}.dcm"
-        self._day = folders.today()
+        self._day_folder = folders.today()
         self._descriptor = -1
-        self._held = b""
-        self._in_bucket = ""
-        self._flushed = 0
+        self._buffer = b""
+        self._path_in_bucket = ""
+        self._flushed_size = 0
         self._digest = xxh3_128()
 
     def __enter__(self) -> Self:
@@ -107,61 +115,69 @@ class Incoming:
         return self._digest.hexdigest()
 
     def write(self, data: bytes | memoryview) -> None:
+        """Append data. Raise `InvalidValue` if the object grows too large, or `OutOfSpace` if the disk fills."""
         self.size += len(data)
         if self.size > self.limits.max_object_mb << 20:
             raise InvalidValue(f"The object is larger than {self.limits.max_object_mb:,} MB.")
         self._digest.update(data)
-        if self.size <= _SMALL_IN:
-            self._held += data
+        if self.size <= _MAX_RECEIVED_IN_MEMORY:
+            self._buffer += data
             return
         if self._descriptor < 0:
-            self._create()
-        self._write(data)
-        if self.size - self._flushed >= min(_STRIDE, max(self._flushed, 4 * _SMALL_IN)):
+            self._create_file()
+        self._write_to_file(data)
+        if self.size - self._flushed_size >= min(_MAX_FLUSH_INTERVAL, max(self._flushed_size, _MIN_FLUSH_INTERVAL)):
             self._start_flush()
             self._check_space()
 
     def finish(self) -> Source:
-        """Call it once, after the last write, to read what was written."""
+        """End the writing, and return a source from which to read what was written. Call it only once."""
         if self._descriptor >= 0:
             self._start_flush()
             return FileSource(self._descriptor)
         if not settings.STORAGE_URL:
             # It is already whole, so it need not pass through a staging folder.
             self._is_in_place = True
-            self._create()
-        return BytesSource(self._held)
+            self._create_file()
+        return BytesSource(self._buffer)
 
     def checked_and_durable(self, check: Callable[[], T]) -> tuple[T, str]:
-        """A small file is synced while it is checked, which takes as long. Any other moves only once it has passed."""
+        """Run `check` and make the file durable. Return the result of `check`, and the file's path below `objects/`.
+
+        A small file is synced while it is checked, since both take as long. Any other moves only once it has passed.
+        """
         if not self._is_in_place:
             return check(), self.make_durable()
         return spare_thread.run(check, self.make_durable)
 
     def make_durable(self) -> str:
-        """Gives the file's place below `objects/`."""
+        """Upload the file, or move it into its day's folder and sync it. Return its path below `objects/`."""
         if settings.STORAGE_URL:
-            source = FileSource(self._descriptor) if self._descriptor >= 0 else BytesSource(self._held)
+            source = FileSource(self._descriptor) if self._descriptor >= 0 else BytesSource(self._buffer)
+            storage_key = f"{self._day_folder}/{self._name}"
             try:
-                stores.current().put(key := f"{self._day}/{self._name}", source)
+                stores.current().put(storage_key, source)
             except Unavailable as error:
                 raise OutOfSpace(str(error)) from None
-            self._in_bucket = key.removeprefix(OBJECTS)
-            return self._in_bucket
+            self._path_in_bucket = storage_key.removeprefix(OBJECTS)
+            return self._path_in_bucket
         with full_disk_refused():
-            day = folders.at(self._day)
+            day = folders.at(self._day_folder)
             if not self._is_in_place:
                 self._path().rename(day.path / self._name)
-                self._is_in_place, self._folder = True, day
+                self._is_in_place = True
+                self._folder = day
             stores.sync(self._descriptor)
             day.sync()
-        return f"{self._day}/{self._name}".removeprefix(OBJECTS)
+        return f"{self._day_folder}/{self._name}".removeprefix(OBJECTS)
 
     def close(self) -> None:
-        in_bucket, self._in_bucket = self._in_bucket, ""
-        if in_bucket and not self.kept:
+        """Close the file, and delete it unless it has reached the store and `kept` is set."""
+        path_in_bucket = self._path_in_bucket
+        self._path_in_bucket = ""
+        if path_in_bucket and not self.kept:
             with suppress(Unavailable):
-                remove(in_bucket)
+                remove(path_in_bucket)
         if self._descriptor >= 0:
             if not self.kept or not self._is_in_place:
                 self._path().unlink(missing_ok=True)
@@ -169,7 +185,10 @@ class Incoming:
             self._descriptor = -1
 
     def commit(self, work: Callable[[], T]) -> T:
-        """`work` refuses only before it writes, so a refusal need not undo the others in its transaction."""
+        """Run `work`, which writes this file's rows, in a transaction, and return its result once that is committed.
+
+        `work` must raise `Refused` only before it writes: other threads share the transaction, so nothing is undone.
+        """
 
         def attempt() -> T | Refused:
             try:
@@ -180,7 +199,7 @@ class Incoming:
         try:
             result = writer.run(attempt)
         except (writer.CommitUncertain, OperationalError) as error:
-            # A file without a row is only litter. A row without its file would be a lie.
+            # If the rows may exist, keep the file: a file without a row does no harm, but a row without its file does.
             self.kept = isinstance(error, writer.CommitUncertain)
             if "full" in str(error) or "No space" in str(error):
                 raise OutOfSpace("The database's disk is full.") from error
@@ -193,32 +212,36 @@ class Incoming:
         return self._folder.path / self._name
 
     def _first_folder(self) -> folders.DurableFolder:
+        """Return the folder in which to create the file."""
         if settings.STORAGE_URL:
             return folders.at(folders.INCOMING)
-        day = folders.at(self._day)
+        day = folders.at(self._day_folder)
         return day if self._is_in_place else day.staging
 
-    def _create(self) -> None:
+    def _create_file(self) -> None:
+        """Create and lock the file, and write into it what has been buffered so far."""
         with full_disk_refused():
             self._folder = self._first_folder()
             flags = os.O_RDWR | os.O_CREAT | os.O_EXCL
             self._descriptor = os.open(self._name, flags, 0o600, dir_fd=self._folder.descriptor)
         hold(self._descriptor)
-        self._write(self._held)
+        self._write_to_file(self._buffer)
 
-    def _write(self, data: bytes | memoryview) -> None:
+    def _write_to_file(self, data: bytes | memoryview) -> None:
         with full_disk_refused():
             while data:
                 data = data[os.write(self._descriptor, data) :]
 
     def _start_flush(self) -> None:
-        """Lets the disk work while we do, so that the sync has less to wait for."""
-        if _libc and self.size > self._flushed and not settings.STORAGE_URL:
-            start, length = ctypes.c_int64(self._flushed), ctypes.c_int64(self.size - self._flushed)
+        """Have Linux start writing the new data to disk, so that the final sync has less to wait for."""
+        if _libc and self.size > self._flushed_size and not settings.STORAGE_URL:
+            start = ctypes.c_int64(self._flushed_size)
+            length = ctypes.c_int64(self.size - self._flushed_size)
             _libc.sync_file_range(self._descriptor, start, length, _SYNC_FILE_RANGE_WRITE)
-        self._flushed = self.size
+        self._flushed_size = self.size
 
     def _check_space(self) -> None:
+        """Raise `OutOfSpace` if the volume for objects, or the one for scratch files, is too full."""
         if free_space() < self.limits.min_free_mb << 20:
             raise OutOfSpace(f"The archive has less than {self.limits.min_free_mb:,} MB free.")
         scratch = folders.scratch_volume()
@@ -227,20 +250,27 @@ class Incoming:
 
 
 def remove(path: str) -> None:
-    """Call this only once no row names the file."""
+    """Delete the file at this path below `objects/`. Call this only once no row names the file."""
     stores.current().remove(OBJECTS + path)
 
 
 def begun_at(path: str) -> datetime | None:
-    """When the file began to arrive, if it has a name of ours."""
-    name = re.fullmatch(r"([0-9a-f][0-9a-f]{15})[0-9a-f]{16}\.dcm", path.rpartition("/")[2])
-    return datetime.fromtimestamp(int(name[1], 16) / 1e9, UTC) if name else None
+    """Return when a file began to arrive, as its name tells, or None if `Incoming` did not choose the name."""
+    match = re.fullmatch(r"([0-9a-f][0-9a-f]{15})[0-9a-f]{16}\.dcm", path.rpartition("/")[2])
+    if not match:
+        return None
+    nanoseconds = int(match[1], 16)
+    return datetime.fromtimestamp(nanoseconds / 1e9, UTC)
 
 
-def may_be_arriving(key: str) -> bool:
-    """Whether a door may yet give this file a row. In a bucket only its age can tell."""
+def may_be_arriving(key: StorageKey) -> bool:
+    """Return whether a file may still be on its way in, and so may yet get its row.
+
+    In a folder, such a file is locked. In a bucket, only its age can tell.
+    """
     if settings.STORAGE_URL:
-        return (begun := begun_at(key)) is not None and begun > datetime.now(UTC) - _LONGEST_ARRIVAL
+        begun = begun_at(key)
+        return begun is not None and begun > datetime.now(UTC) - _LONGEST_ARRIVAL
     try:
         with suppress(FileNotFoundError), (settings.DATA_DIR / key).open("rb") as file:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
@@ -259,7 +289,7 @@ def sweep() -> None:
 
 
 def checksum_of(source: Source) -> str:
-    """Empty if it cannot be read."""
+    """Return the XXH128 checksum of a source, or an empty string if it cannot be read."""
     digest = xxh3_128()
     try:
         for chunk in read_chunks(source):
@@ -271,7 +301,10 @@ def checksum_of(source: Source) -> str:
 
 @contextmanager
 def open_unchecked(file: StoredFile, whole: bool = False, store: stores.Store | None = None) -> Iterator[Source]:
-    """For reading a small part of a large file. Only its size is checked."""
+    """Open a stored file, checking its size but not its checksum. This suits reading a small part of a large file.
+
+    Raises `Unavailable`. With `whole`, a bucket's file is downloaded at once, and not range by range.
+    """
     if not file.path:
         raise FileLost("Its file is kept by another archive.")
     with (store or stores.current()).opened(OBJECTS + file.path, whole) as source:
@@ -282,11 +315,14 @@ def open_unchecked(file: StoredFile, whole: bool = False, store: stores.Store | 
 
 @contextmanager
 def open_intact(file: StoredFile, from_disk: bool = False, store: stores.Store | None = None) -> Iterator[Source]:
-    """The file, once all of it has been read and its checksum holds. `from_disk` bypasses the cache."""
+    """Open a stored file, after reading all of it to verify its checksum.
+
+    Raises `Unavailable`. `from_disk` bypasses the operating system's cache.
+    """
     with open_unchecked(file, whole=True, store=store) as source:
         if from_disk and sys.platform == "linux" and isinstance(source, FileSource):
             os.posix_fadvise(source.descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
-        if source.size <= _SMALL_OUT:
+        if source.size <= _MAX_READ_IN_MEMORY:
             with suppress(OSError):
                 source = BytesSource(source.read(0, source.size))
         if checksum_of(source) != file.checksum:

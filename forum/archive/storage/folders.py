@@ -22,7 +22,7 @@ _HIDDEN_INCOMING = ".incoming"
 
 
 class DurableFolder:
-    """A folder that will still be there after a power cut."""
+    """An open folder that has been created and synced, so that it survives a power cut."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -34,16 +34,16 @@ class DurableFolder:
         self.descriptor = os.open(path, os.O_RDONLY)
         weakref.finalize(self, os.close, self.descriptor)
         self._syncing = threading.Lock()
-        self._started = self._finished = 0
+        self._syncs_started = self._syncs_finished = 0
 
     def sync(self) -> None:
         """Sync the folder. Threads that wait together share one sync, which must have started after they came."""
-        earlier = self._started
+        started_before_us = self._syncs_started
         with self._syncing:
-            if self._finished <= earlier:
-                self._started += 1
+            if self._syncs_finished <= started_before_us:
+                self._syncs_started += 1
                 stores.sync(self.descriptor)
-                self._finished = self._started
+                self._syncs_finished = self._syncs_started
 
     @cached_property
     def staging(self) -> "DurableFolder":
@@ -56,11 +56,11 @@ class DurableFolder:
 
 def at(below_data: str) -> DurableFolder:
     """Return a folder inside the data folder, and make it if it is missing."""
-    return _opened(settings.DATA_DIR, below_data)
+    return _cached_folder(settings.DATA_DIR, below_data)
 
 
 @lru_cache(maxsize=8)
-def _opened(data_folder: Path, below_data: str) -> DurableFolder:
+def _cached_folder(data_folder: Path, below_data: str) -> DurableFolder:
     return DurableFolder(data_folder / below_data)
 
 
@@ -70,7 +70,10 @@ def today() -> str:
 
 
 def _can_rename(source: Path, target: Path) -> bool:
-    """Try it with an empty file. Device numbers do not tell: bind mounts of one file system share theirs."""
+    """Return whether a file can be renamed from one folder into the other, by trying it with an empty file.
+
+    Device numbers do not tell, because bind mounts of one file system share theirs.
+    """
     name = f".{secrets.token_hex(8)}"
     try:
         (source / name).touch(0o600)
@@ -89,11 +92,12 @@ def all_staging() -> list[Path]:
 
 
 def scratch_volume() -> os.statvfs_result:
+    """Return the size and free space of the volume that holds the temporary files."""
     return os.statvfs(at(INCOMING).descriptor)
 
 
 def objects_volume() -> os.statvfs_result:
-    """Return the figures of the volume that takes today's objects. With a bucket, that is the scratch volume."""
+    """Return the size and free space of the volume for today's objects, or with a bucket of the scratch volume."""
     if settings.STORAGE_URL:
         return scratch_volume()
     # Today's folder may not exist yet. It will be made on the volume of its nearest parent.

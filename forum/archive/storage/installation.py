@@ -1,4 +1,4 @@
-"""Joins a process to the archive that its database holds."""
+"""Checks, when a command starts, that its database, its data folder and its store belong to one archive."""
 
 import secrets
 from contextlib import suppress
@@ -18,8 +18,13 @@ USES_BUCKET = "uses-bucket"
 
 
 def join(works_without_index: bool, claims_store: bool = False) -> None:
-    """Raise `CommandError` unless this is the live index, or the command is one that recovers an index."""
-    if not (installation := Installation.objects.first()):
+    """Join this process to the archive: create its `Installation` row if there is none, and adopt its secret key.
+
+    Then raise `CommandError` unless the database is the live index. A command that recovers an index skips that check
+    with `works_without_index`. `claims_store` is as in `live_index.require`.
+    """
+    installation = Installation.objects.first()
+    if not installation:
         Installation.objects.bulk_create([_new_installation()], ignore_conflicts=True)
         installation = Installation.objects.get()
     if installation.secret != settings.SECRET_KEY:
@@ -38,7 +43,10 @@ def join(works_without_index: bool, claims_store: bool = False) -> None:
 
 
 def _check_for_missing_variables(installation: Installation) -> None:
-    """Without its two URLs, a host's data folder would look like a new archive, and take objects."""
+    """Note in the data folder that the archive uses a bucket, or raise `CommandError` if it did and the URLs are unset.
+
+    Without its two URLs, a host's data folder would look like a new archive, and take objects.
+    """
     note = settings.DATA_DIR / USES_BUCKET
     if settings.STORAGE_URL:
         if not note.exists():
@@ -51,21 +59,36 @@ def _check_for_missing_variables(installation: Installation) -> None:
 
 
 def _new_installation() -> Installation:
-    marks, store = store_marks.read(), stores.current()
-    # An archive may have no files here, because all are on a VNA. Then it has a journal.
-    is_used = any(store.keys(stores.OBJECTS)) or bool(marks.mark and marks.live and any(store.keys("journal/")))
-    is_used = is_used or bool(marks.mark and marks.position and marks.position.instance_key)
-    # In this order, because another host may be storing the first object right now.
+    """Return an unsaved row for a new database, which needs a rebuild if the store has already been used."""
+    marks = store_marks.read()
+    is_used = _has_been_used(stores.current(), marks)
+    # The store is read before the database, because another host may be storing the first object right now.
     is_lost = is_used and not Instance.objects.exists()
     new = Installation(pk=1, secret=settings.SECRET_KEY, lineage=secrets.token_hex(8), needs_rebuild=is_lost)
     if marks.mark and marks.live and not is_used:
         # Someone has tried a command before choosing a database. The store belongs to the first that stores in it.
-        new.home, new.lineage = marks.live
+        new.home = marks.live.home
+        new.lineage = marks.live.lineage
     return new
 
 
+def _has_been_used(store: Store, marks: store_marks.Marks) -> bool:
+    """Return whether an archive has stored anything here, judging by the files, the journal and the position."""
+    if any(store.keys(stores.OBJECTS)):
+        return True
+    if not marks.mark:
+        return False
+    # An archive may have no files here, because all are on a VNA. Then it has a journal.
+    if marks.live and any(store.keys("journal/")):
+        return True
+    return bool(marks.position and marks.position.instance_key)
+
+
 def require_objects_folder() -> None:
-    """Refuse an empty mount point, where new objects would vanish once the volume is back."""
+    """Raise `CommandError` if `objects/` is empty although the index names files there.
+
+    It may be a bare mount point, where new objects would vanish once the volume is back.
+    """
     folder = settings.DATA_DIR / stores.OBJECTS
     if settings.STORAGE_URL or any(folder.glob("[0-9][0-9][0-9][0-9]")):
         return
@@ -77,21 +100,23 @@ def require_objects_folder() -> None:
 
 
 def require_newest_file(only_notes: bool = False) -> None:
-    """Refuse an older copy of the data folder. A file that is merely lost has moved the position.
+    """Raise `CommandError` if the data folder is an older copy, which lacks the newest instance's file and position.
 
-    If only the position lags, bring it up, so that an older copy of the database shows as behind.
+    A file that is merely lost has moved the position, and so passes. If only the position lags, advance it, so that an
+    older copy of the database shows as behind. With `only_notes`, do just that and never raise `CommandError`.
     """
     index = live_index.of_database()
-    known = None if settings.STORAGE_URL else positions.read(stores.current())
-    if not index or not known or known.lineage != index.live.lineage:
+    position = None if settings.STORAGE_URL else positions.read(stores.current())
+    if not index or not position or position.lineage != index.live.lineage:
         return
-    unseen = Instance.objects.filter(pk__gt=known.instance_key).exclude(path="").order_by("pk")
-    if not (newest := unseen.only("path").last()):
+    beyond_position = Instance.objects.filter(pk__gt=position.instance_key).exclude(path="").order_by("pk")
+    newest = beyond_position.only("path").last()
+    if not newest:
         return
     if stores.holds(stores.current(), stores.OBJECTS + newest.path):
-        positions.advance(positions.Position(known.lineage, instance_key=newest.pk))
+        positions.advance(positions.Position(position.lineage, instance_key=newest.pk))
     # The row is read again, because its file may have been given up meanwhile.
-    elif not only_notes and unseen.filter(path=newest.path).exists():
+    elif not only_notes and beyond_position.filter(path=newest.path).exists():
         raise CommandError(
             f"{settings.DATA_DIR} is an older copy: it lacks the newest objects. Check FORUM_DATA_DIR. "
             "If those objects are lost, run `forum verify --repair`, with `--backup DIR` if you have one."
@@ -99,6 +124,7 @@ def require_newest_file(only_notes: bool = False) -> None:
 
 
 def mark_of(store: Store) -> str:
+    """Return the text that identifies a store, or "" if it has none."""
     return store_marks.read_mark(store)
 
 
@@ -107,9 +133,14 @@ def write_mark(store: Store, mark: str) -> None:
 
 
 def next_mark(mark: str) -> str:
-    """For the store that an archive moves to, so that the old one is no longer taken for it."""
-    return f"{mark.partition(' ')[0]} {secrets.token_hex(8)}"
+    """Return a mark for the store that an archive moves to, so that the old store is not mistaken for it."""
+    return f"{_archive_id(mark)} {secrets.token_hex(8)}"
 
 
 def are_of_one_archive(mark: str, other: str) -> bool:
-    return mark.partition(" ")[0] == other.partition(" ")[0]
+    """Return whether two marks belong to stores of the same archive, before or after a move."""
+    return _archive_id(mark) == _archive_id(other)
+
+
+def _archive_id(mark: str) -> str:
+    return mark.partition(" ")[0]

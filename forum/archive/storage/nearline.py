@@ -11,7 +11,8 @@ from forum.archive.storage import files
 from forum.db import pool
 from forum.imaging.dataset import Source
 
-_OF_FILE = (
+# The columns that can change when an instance's file does.
+_FILE_FIELDS = (
     "path",
     "size",
     "checksum",
@@ -24,9 +25,10 @@ _OF_FILE = (
     "corrected_eye",
 )
 
-# Each returns once the file is back, or raises `Unavailable`.
+# The `vna` app adds its functions to these two lists.
+# A fetcher returns once the file is back, or raises `Unavailable`.
 fetchers: list[Callable[[Instance], None]] = []
-# Each has a copy sent and compared without keeping it, or raises `Unavailable`.
+# A checker has a copy sent and compared without keeping it, or raises `Unavailable`.
 checkers: list[Callable[[Instance], None]] = []
 
 
@@ -37,7 +39,10 @@ def unfetchable() -> QuerySet[Instance]:
 
 @contextmanager
 def opened(instance: Instance, checked: bool = True) -> Iterator[Source]:
-    """`instance` is brought up to date with the file that is opened."""
+    """Open an instance's file, fetching it back first if another archive keeps it.
+
+    `instance` is updated to describe the file that is opened. If `checked`, the checksum is verified.
+    """
     open_file: Callable[[Instance], AbstractContextManager[Source]] = (
         files.open_intact if checked else files.open_unchecked
     )
@@ -46,15 +51,18 @@ def opened(instance: Instance, checked: bool = True) -> Iterator[Source]:
             source = stack.enter_context(open_file(instance))
         except FileLost:
             # It may also have left, or come back, since the row was read.
-            _refresh(instance)
+            _reload_file_fields(instance)
             for fetch in fetchers:
                 if not instance.path:
                     fetch(instance)
-                    _refresh(instance)
+                    _reload_file_fields(instance)
             source = stack.enter_context(open_file(instance))
         yield source
 
 
-def _refresh(instance: Instance) -> None:
+def _reload_file_fields(instance: Instance) -> None:
+    """Read the file's columns from the database again. If the row has been deleted, change nothing."""
     with pool.reading():
-        vars(instance).update(Instance.objects.filter(pk=instance.pk).values(*_OF_FILE).first() or {})
+        current = Instance.objects.filter(pk=instance.pk).values(*_FILE_FIELDS).first()
+        if current:
+            vars(instance).update(current)

@@ -11,6 +11,8 @@ U = TypeVar("U")
 
 
 class _Spare:
+    """The spare thread, with its queues. Only the caller that holds the lock `taken` may use it."""
+
     def __init__(self) -> None:
         self.taken = threading.Lock()
         self.tasks: queue.SimpleQueue[Callable[[], Any]] = queue.SimpleQueue()
@@ -23,6 +25,7 @@ class _Spare:
 
 
 def _outcome(task: Callable[[], Any]) -> tuple[Any, BaseException | None]:
+    """Run a task, and return its result and None, or None and what it raised."""
     try:
         return task(), None
     except BaseException as error:
@@ -33,6 +36,7 @@ _spare = _Spare()
 
 
 def _forget_thread() -> None:
+    """Give a forked child a spare thread of its own, since the parent's does not run there."""
     global _spare
     _spare = _Spare()
 
@@ -41,16 +45,20 @@ os.register_at_fork(after_in_child=_forget_thread)
 
 
 def run(compute: Callable[[], T], wait: Callable[[], U]) -> tuple[T, U]:
-    """Both at once if the thread is free, and else in turn. `compute` must not use the database."""
+    """Run `compute` on the spare thread while this thread runs `wait`, and return both results.
+
+    If the spare thread is taken, they run here, one after the other. `compute` must not use the database.
+    """
     if not _spare.taken.acquire(blocking=False):
         return compute(), wait()
     if _spare.thread.ident is None:
         _spare.thread.start()
     _spare.tasks.put(compute)
-    waited, waiting_error = _outcome(wait)
-    computed, error = _spare.outcomes.get()
-    # Not after an interruption, which would leave this outcome for the next caller.
+    wait_result, wait_error = _outcome(wait)
+    compute_result, compute_error = _spare.outcomes.get()
+    # This is not in a `finally`: after an interruption, the next caller would get this caller's outcome.
     _spare.taken.release()
-    if error := error or waiting_error:
+    error = compute_error or wait_error
+    if error:
         raise error
-    return computed, waited
+    return compute_result, wait_result

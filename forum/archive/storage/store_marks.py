@@ -15,10 +15,10 @@ from forum.archive.storage.positions import Position
 from forum.archive.storage.stores import Store
 from forum.imaging.dataset import BytesSource
 
-# Names the archive, and then this store among those that the archive has had.
+# The file that identifies the store. It holds the archive's ID and, after a move, a space and the new store's own ID.
 MARK = "store"
 LIVE_INDEX = "live-index"
-# How long what a bucket has said is believed.
+# How long a bucket's marks are cached before they are read again.
 BUCKET_SECONDS = 10
 
 
@@ -30,12 +30,21 @@ class LiveIndex(NamedTuple):
 
 
 class Marks(NamedTuple):
+    """The contents of a store's three small files: `store`, `live-index` and `position`."""
+
     mark: str
     live: LiveIndex | None
     position: Position | None
 
 
+# Both are looked up by the bucket's URL.
+_cached_marks: dict[str, Marks] = {}
+_next_refresh_at: dict[str, float] = {}
+os.register_at_fork(after_in_child=_next_refresh_at.clear)
+
+
 def read_mark(store: Store) -> str:
+    """Return the text that identifies a store, or "" if it has none. Raise `StoreAway` if it cannot be read."""
     try:
         with store.opened(MARK) as source:
             return source.read(0, source.size).decode(errors="replace")
@@ -52,7 +61,10 @@ def write_mark(store: Store, mark: str) -> None:
 
 
 def read_live_index(store: Store) -> LiveIndex | None:
-    """Return None if the file is missing or damaged, or the store is from the first data format."""
+    """Return which index the store names as the live one.
+
+    Return None if the file is damaged or missing, as in a store from the first data format.
+    """
     try:
         with store.opened(LIVE_INDEX) as source:
             values = json.loads(source.read(0, source.size))
@@ -64,43 +76,43 @@ def read_live_index(store: Store) -> LiveIndex | None:
 
 
 def write_live_index(store: Store, live: LiveIndex) -> None:
+    """Name the live index in the store, and forget the cached marks."""
     store.put(LIVE_INDEX, BytesSource(json.dumps(live._asdict()).encode()))
-    _of_buckets.clear()
+    _cached_marks.clear()
 
 
 def read() -> Marks:
-    """Ask the store now. Raises `StoreAway`."""
-    return _read(settings.STORAGE_URL)
+    """Read the current store's marks, without using the cache. Raises `StoreAway`."""
+    return _read_and_cache(settings.STORAGE_URL)
 
 
 def last_known() -> Marks | None:
-    """Never wait for a bucket: return what it said last, and ask it again in the background."""
+    """Return the current store's marks without waiting for a bucket.
+
+    A folder is read at once. A bucket's marks come from the cache, which a thread refreshes, and are None at first.
+    """
     url = settings.STORAGE_URL
     if not url:
         return read()
-    if time.monotonic() >= _next_asked_at.get(url, 0):
-        _next_asked_at[url] = float("inf")
+    if time.monotonic() >= _next_refresh_at.get(url, 0):
+        # No other thread starts until this one has set the next time.
+        _next_refresh_at[url] = float("inf")
         threading.Thread(target=_refresh, args=[url], name="marks", daemon=True).start()
-    return _of_buckets.get(url)
+    return _cached_marks.get(url)
 
 
-# Both by the bucket's URL.
-_of_buckets: dict[str, Marks] = {}
-_next_asked_at: dict[str, float] = {}
-os.register_at_fork(after_in_child=_next_asked_at.clear)
-
-
-def _read(url: str) -> Marks:
+def _read_and_cache(url: str) -> Marks:
     store = stores.at(url)
     marks = Marks(read_mark(store), read_live_index(store), positions.read(store))
     if url:
-        _of_buckets[url] = marks
+        _cached_marks[url] = marks
     return marks
 
 
 def _refresh(url: str) -> None:
+    """Read a bucket's marks into the cache, unless it is away, and set when to do so again."""
     try:
         with suppress(StoreAway):
-            _read(url)
+            _read_and_cache(url)
     finally:
-        _next_asked_at[url] = time.monotonic() + BUCKET_SECONDS
+        _next_refresh_at[url] = time.monotonic() + BUCKET_SECONDS

@@ -1,4 +1,4 @@
-"""Where files are kept: the data folder, a backup's folder, or a bucket. A key is a path such as `objects/…`."""
+"""The places where files are kept: the data folder, a backup's folder, or a bucket."""
 
 import errno
 import fcntl
@@ -15,6 +15,7 @@ from typing import Protocol
 from django.conf import settings
 
 from forum.archive.errors import FileLost, FileWithheld, StoreAway, Unavailable
+from forum.archive.storage.keys import StorageKey
 from forum.imaging.dataset import FileSource, Source, read_chunks
 
 logger = logging.getLogger(__name__)
@@ -26,26 +27,30 @@ _NOT_THE_FILES_FAULT = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOTCONN
 
 
 class Store(Protocol):
-    def put(self, key: str, source: Source) -> None:
-        """Returns once all of it is durable. Until then the key has its former content, or none."""
+    """The interface that `Folder` and `Bucket` share. A file's key is a path such as `objects/…`."""
 
-    def opened(self, key: str, whole: bool = True) -> AbstractContextManager[Source]:
+    def put(self, key: StorageKey, source: Source) -> None:
+        """Write a file, and return once all of it is durable. Until then the key has its former content, or none."""
+
+    def opened(self, key: StorageKey, whole: bool = True) -> AbstractContextManager[Source]:
         """Open a file. Unless it is wanted `whole`, only what is read is fetched.
 
         Opening and reading raise `StoreAway` if no file can be read now. Any other `Unavailable`, such as `FileLost`
         or `FileWithheld`, is about this file alone.
         """
 
-    def size_of(self, key: str) -> int | None:
+    def size_of(self, key: StorageKey) -> int | None:
         """Return the size of a file, or None if it is missing. Other faults are raised as by `opened`."""
 
-    def remove(self, key: str) -> None: ...
+    def remove(self, key: StorageKey) -> None:
+        """Delete a file, if it exists."""
 
-    def keys(self, folder: str) -> Iterator[str]:
-        """In order, at any depth."""
+    def keys(self, folder: str) -> Iterator[StorageKey]:
+        """Yield the keys of the files in a folder and all its subfolders, in order."""
 
 
 def sync(descriptor: int) -> None:
+    """Wait until an open file or folder has reached the disk."""
     if sys.platform == "darwin":
         fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)  # Its fsync stops at the drive's cache.
     else:
@@ -61,7 +66,7 @@ def sync_path(path: Path) -> None:
 
 
 def make_folder(path: Path) -> None:
-    """One that will still be there after a power cut."""
+    """Create a folder and its missing parents, and sync them so that they survive a power cut."""
     if not path.is_dir():
         make_folder(path.parent)
         path.mkdir(mode=0o700, exist_ok=True)
@@ -98,11 +103,14 @@ class _StoredSource(FileSource):
 
 
 class Folder:
+    """A store in a folder of the file system. `Store` describes its methods."""
+
     def __init__(self, root: Path) -> None:
         self.root = root
 
-    def put(self, key: str, source: Source) -> None:
-        make_folder((path := self.root / key).parent)
+    def put(self, key: StorageKey, source: Source) -> None:
+        path = self.root / key
+        make_folder(path.parent)
         draft = path.with_name(f".{secrets.token_hex(8)}")
         try:
             draft.touch(0o600)
@@ -116,7 +124,7 @@ class Folder:
         sync_path(path.parent)
 
     @contextmanager
-    def opened(self, key: str, whole: bool = True) -> Iterator[Source]:
+    def opened(self, key: StorageKey, whole: bool = True) -> Iterator[Source]:
         with ExitStack() as stack:
             try:
                 descriptor = os.open(f"{self.root}/{key}", os.O_RDONLY)
@@ -126,7 +134,7 @@ class Folder:
                 raise _fault_of(error) from None
             yield source
 
-    def size_of(self, key: str) -> int | None:
+    def size_of(self, key: StorageKey) -> int | None:
         try:
             return (self.root / key).stat().st_size
         except (FileNotFoundError, NotADirectoryError):
@@ -134,10 +142,10 @@ class Folder:
         except OSError as error:
             raise _fault_of(error) from None
 
-    def remove(self, key: str) -> None:
+    def remove(self, key: StorageKey) -> None:
         (self.root / key).unlink(missing_ok=True)
 
-    def keys(self, folder: str) -> Iterator[str]:
+    def keys(self, folder: str) -> Iterator[StorageKey]:
         top = self.root / folder
 
         def report(error: OSError) -> None:
@@ -156,6 +164,7 @@ class Folder:
 
 @cache
 def at(url: str) -> Store:
+    """Return the bucket with this URL, or the data folder if the URL is empty."""
     if not url:
         return Folder(settings.DATA_DIR)
     # boto3 is an extra, and slow to import.
@@ -169,10 +178,11 @@ os.register_at_fork(after_in_child=at.cache_clear)
 
 
 def current() -> Store:
+    """Return the store that holds this archive's files."""
     return at(settings.STORAGE_URL)
 
 
-def holds(store: Store, key: str) -> bool:
+def holds(store: Store, key: StorageKey) -> bool:
     """Return whether the file is there, whether or not it can be read. Raises `StoreAway`."""
     try:
         return store.size_of(key) is not None

@@ -21,12 +21,14 @@ _NETWORK_TYPES = frozenset(
 def network_filesystem(path: Path | str) -> str:
     """Return the type of the network file system that holds the path, such as `nfs4`, or "" if it is on none."""
     real_path = Path(os.path.realpath(path))
-    found_point, found_type = Path("/"), ""
+    deepest_point = Path("/")
+    deepest_type = ""
     for mount_point, filesystem_type in _mounts():
         # The deepest mount point counts, and of two at the same place the later.
-        if real_path.is_relative_to(mount_point) and mount_point.is_relative_to(found_point):
-            found_point, found_type = mount_point, filesystem_type
-    return found_type if found_type.removeprefix("fuse.") in _NETWORK_TYPES else ""
+        if real_path.is_relative_to(mount_point) and mount_point.is_relative_to(deepest_point):
+            deepest_point = mount_point
+            deepest_type = filesystem_type
+    return deepest_type if deepest_type.removeprefix("fuse.") in _NETWORK_TYPES else ""
 
 
 def database_warning() -> str:
@@ -46,6 +48,7 @@ def _mounts() -> list[tuple[Path, str]]:
     """Return each mount point with its type, in the order of mounting, or none if the system does not say."""
     try:
         if sys.platform == "linux":
+            # Each line reads "device /path type options".
             rows = [line.split(b" ") for line in _MOUNT_TABLE.read_bytes().splitlines()]
             return [(_unescaped(row[1]), os.fsdecode(row[2])) for row in rows]
         # On macOS and the BSDs, each line reads "device on /path (type, options)".
