@@ -1,4 +1,4 @@
-"""The status and body for each refusal."""
+"""Turns the archive's refusals into responses of the REST API."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from forum.archive.errors import AmbiguousPatient, BadField, InvalidValue, Refus
 
 
 def respond(error: Exception, context: dict[str, Any]) -> Response | None:
+    """Return the response for an exception: 400 or 409 for a refusal, and DRF's own for anything else."""
     if isinstance(error, BadField):
         return Response({error.field: [str(error)]}, status=409 if isinstance(error, Taken) else 400)
     if isinstance(error, AmbiguousPatient):

@@ -25,24 +25,28 @@ class InstanceSerializer(fields.StrictSerializer):
     eye = fields.Text(required=True, help_text="R, L, B, or empty if it is not known.")
 
     def validate_eye(self, eye: str) -> str:
+        """Return the eye in upper case, with OD, OS and OU turned into R, L and B."""
         return _OTHER_SPELLINGS.get(eye.upper(), eye.upper())
 
 
 class Instances(mixins.RetrieveModelMixin, viewsets.GenericViewSet[Instance]):
     queryset = outgoing.with_owners(Instance.objects.all())
     serializer_class = InstanceSerializer
-    lookup_field, lookup_value_regex = "uid", r"[^/\x00]+"
+    lookup_field = "uid"
+    lookup_value_regex = r"[^/\x00]+"
     filter_backends = ()
     needs = {"retrieve": Ability.VIEW, "*": Ability.REPAIR}
 
     def get_object(self) -> Any:
+        """Return the instance that the URL names, and audit that its patient's data was read."""
         instance = super().get_object()
         audit.seen(actor(self.request), Action.READ, [instance.series.study.patient_id], f"Instance {instance.uid}")
         return instance
 
     def partial_update(self, request: Request, uid: str) -> Response:
-        """Corrects the eye. The answer is 409, with the reason, if the content cannot be of that eye."""
-        instance, body = self.get_object(), InstanceSerializer(data=request.data)
+        """Correct the eye. The answer is 409, with the reason, if the content cannot be of that eye."""
+        instance = self.get_object()
+        body = InstanceSerializer(data=request.data)
         body.is_valid(raise_exception=True)
         eyes.change(instance.series.study.patient, [instance.pk], body.validated_data["eye"], actor(request))
         return Response(InstanceSerializer(self.get_object()).data)

@@ -8,8 +8,12 @@ from forum.web.rest import fields
 
 
 class NamePart(fields.Text):
+    """The family name or the given name, as the field's own name says, read from a patient's DICOM name."""
+
     def get_attribute(self, instance: Patient) -> str:
-        return names.components(instance.name.partition("=")[0])[self.field_name == "given_name"]
+        first_group = instance.name.partition("=")[0]
+        family_name, given_name, *_ = names.components(first_group)
+        return given_name if self.field_name == "given_name" else family_name
 
 
 class PatientSerializer(fields.StrictSerializer):

@@ -36,19 +36,15 @@ class Command(ForumCommand):
         for path in paths:
             if not path.exists():
                 raise CommandError(f"{_printable(str(path))} does not exist.")
-        details = None
-        if options["patient_id"] is not None:
-            patient = patient_named(options["patient_id"], options["issuer"])
-            taken_at = options["date"] or timezone.localtime()
-            details = Details(patient, taken_at=taken_at, modality=options["modality"], eye=options["eye"])
+        details = _details_from(options)
         intake = Intake(Actor("import", Door.COMMAND), DuplicatePolicy.IDENTICAL, invent_instance_uids=True)
         outcomes: Counter[Outcome] = Counter()
         skipped: list[str] = []
         failures = 0
         total = sum(1 for path in paths for _ in file_import.candidates(path))
-        found = (candidate for path in paths for candidate in file_import.candidates(path))
+        candidates = (candidate for path in paths for candidate in file_import.candidates(path))
         try:
-            for candidate in with_progress(found, "Importing", total):
+            for candidate in with_progress(candidates, "Importing", total):
                 try:
                     outcome, patient_key = file_import.store(candidate, intake, details)
                     outcomes[outcome] += 1
@@ -60,18 +56,36 @@ class Command(ForumCommand):
                     raise CommandError(f"{error} Make room, and run this again.") from None
                 except (file_import.NotAnObject, Refused, Unreadable) as error:
                     skipped.append(f"Skipped {_printable(candidate.name)}: {error}")
+                    # A stray file is no failure, unless it was itself given as a PATH to import for a patient.
                     was_meant = bool(details) and Path(candidate.name) in paths
-                    failures += was_meant or not isinstance(error, file_import.NotAnObject)
+                    if was_meant or not isinstance(error, file_import.NotAnObject):
+                        failures += 1
         finally:
-            counts = [
-                f"{outcomes[kind]:,} {kind.value}" for kind in Outcome if outcomes[kind] or kind == Outcome.STORED
-            ]
-            self.stdout.write("\n".join([*skipped, f"{', '.join(counts)}, {len(skipped):,} skipped."]))
+            self.stdout.write("\n".join([*skipped, _summary(outcomes, len(skipped))]))
         if failures:
             raise CommandError(f"{failures:,} of {total:,} files could not be stored.")
         if not outcomes:
             raise CommandError("Nothing to store was found.")
 
 
+def _details_from(options: dict[str, Any]) -> Details | None:
+    """Return what the options say about pictures and PDFs, or None if they name no patient."""
+    if options["patient_id"] is None:
+        return None
+    patient = patient_named(options["patient_id"], options["issuer"])
+    taken_at = options["date"] or timezone.localtime()
+    return Details(patient, taken_at=taken_at, modality=options["modality"], eye=options["eye"])
+
+
+def _summary(outcomes: Counter[Outcome], skipped_count: int) -> str:
+    """Return the closing line, such as "3 stored, 1 already there, 0 skipped"."""
+    counts = []
+    for outcome in Outcome:
+        if outcomes[outcome] or outcome == Outcome.STORED:
+            counts.append(f"{outcomes[outcome]:,} {outcome.value}")
+    return f"{', '.join(counts)}, {skipped_count:,} skipped."
+
+
 def _printable(name: str) -> str:
+    """Return a file's name with `?` for each character that a terminal should not be sent."""
     return "".join(character if character.isprintable() else "?" for character in name)

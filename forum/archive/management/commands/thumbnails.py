@@ -18,11 +18,13 @@ class Command(ForumCommand):
 
     def handle(self, *args: Any, rebuild: bool, **options: Any) -> None:
         instances = Instance.objects.exclude(path="")
-        instances = instances if rebuild else instances.filter(thumbnail=None)
+        if not rebuild:
+            instances = instances.filter(thumbnail=None)
         made = failed = 0
         for instance in with_progress(in_batches(instances), "Rendering", instances.count()):
             try:
-                made += bool(thumbnails.make(instance))
+                if thumbnails.make(instance):
+                    made += 1
             except Unavailable as error:
                 self.stdout.write(f"Instance {instance.uid}: {error}")
                 failed += 1
