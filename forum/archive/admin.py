@@ -1,4 +1,7 @@
-"""The patient hierarchy, read-only: only the archive's own functions may change whose an image is."""
+"""The admin pages for patients, studies, series and instances.
+
+They are read-only, because only the archive's own functions may change whose an image is.
+"""
 
 from functools import reduce
 from operator import attrgetter, or_
@@ -21,23 +24,28 @@ from forum.archive.attributes import Level
 from forum.archive.models import FormerFile, Instance, Patient, Series, StorageSettings, Study
 from forum.archive.querying import conditions
 from forum.archive.querying.matching import MODELS, path
+from forum.db.keys import PrimaryKey
 from forum.imaging import names, uids, values
 
 _EYES = {"R": "Right", "L": "Left", "B": "Both"}
+_MAX_SEARCH_LENGTH = 200
 
 
-def _patients(term: str) -> QuerySet[Patient]:
-    """By ID, or by the start of a name as it is shown: `Mül` or `Müller, Z`."""
+def _matching_patients(term: str) -> QuerySet[Patient]:
+    """Return the patients with this ID, or whose name as it is shown starts so: `Mül` or `Müller, Z`."""
     name = "^".join(f"{part.strip()}*" for part in term.replace(",", "^").split("^"))
     return Patient.objects.filter(Q(patient_id=term) | conditions.patient_name("", name))
 
 
-def _children(row: Model, child: str, label: str) -> str:
+def _link_to_children(row: Model, child: str, label: str) -> str:
+    """Return a link to the admin list of the model `child`, filtered to the rows below this one."""
     url = reverse(f"admin:archive_{child}_changelist")
     return format_html('<a href="{}?{}={}">{}</a>', url, row._meta.model_name, row.pk, label)
 
 
 class HierarchyAdmin(ReadOnlyAdmin):
+    """The base of the four levels' admin pages. It gives them one search, and audits whose rows are shown."""
+
     level: Level
     when_empty = "Nothing is stored here. Send images from a registered instrument, or run `forum import`."
     search_fields = ["pk"]
@@ -45,41 +53,54 @@ class HierarchyAdmin(ReadOnlyAdmin):
     list_select_related = ()
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Any]:
-        """A join would fetch the owners of every match, and not only of those on the page."""
-        owners = path(self.level, Level.PATIENT).removesuffix("__")
-        return super().get_queryset(request).prefetch_related(*filter(None, [owners]))
+        """Return the rows, with those above them prefetched. A join would fetch those for every match, not one page."""
+        rows = super().get_queryset(request)
+        if self.level == Level.PATIENT:
+            return rows
+        return rows.prefetch_related(path(self.level, Level.PATIENT).removesuffix("__"))
 
     def get_changelist_instance(self, request: HttpRequest) -> ChangeList:
-        shown = super().get_changelist_instance(request)
-        audit.listed(Actor.of(request, Door.ADMIN), map(self._patient_key, shown.result_list), "Admin list")
-        return shown
+        """Return the list page, and audit the patients who are on it."""
+        changelist = super().get_changelist_instance(request)
+        audit.listed(Actor.of(request, Door.ADMIN), map(self._patient_key, changelist.result_list), "Admin list")
+        return changelist
 
     def get_object(self, request: HttpRequest, object_id: str, from_field: str | None = None) -> Any:
-        if row := super().get_object(request, object_id, from_field):
+        """Return one row, and audit that its patient's data was read."""
+        row = super().get_object(request, object_id, from_field)
+        if row:
             audit.seen(Actor.of(request, Door.ADMIN), Action.READ, [self._patient_key(row)], "Admin page")
         return row
 
-    def _patient_key(self, row: Model) -> int:
-        return int(attrgetter(path(self.level, Level.PATIENT).replace("__", ".") + "pk")(row))
+    def _patient_key(self, row: Model) -> PrimaryKey:
+        """Return the primary key of the patient to whom a row belongs."""
+        dotted_path = path(self.level, Level.PATIENT).replace("__", ".") + "pk"
+        return int(attrgetter(dotted_path)(row))
 
     def get_search_results(
         self, request: HttpRequest, queryset: QuerySet[Any], search_term: str
     ) -> tuple[QuerySet[Any], bool]:
-        """Each kind of term is tried alone, so that each can use its index."""
-        if not (term := search_term.replace("\0", "").strip()[:200]):
+        """Return the rows that belong to a patient, study, series or instance that the term names.
+
+        Each level is searched by a query of its own, so that each can use its index.
+        """
+        term = search_term.replace("\0", "").strip()[:_MAX_SEARCH_LENGTH]
+        if not term:
             return queryset, False
-        kinds: list[tuple[Level, QuerySet[Any]]] = [
-            (Level.PATIENT, _patients(term)),
+        searches: list[tuple[Level, QuerySet[Any]]] = [
+            (Level.PATIENT, _matching_patients(term)),
             (Level.STUDY, Study.objects.filter(Q(uid=term) | Q(accession_number=term))),
             (Level.SERIES, Series.objects.filter(uid=term)),
             (Level.IMAGE, Instance.objects.filter(uid=term)),
         ]
-        found = [self._related(level, rows) for level, rows in kinds if rows.exists()]
-        if len(found) > 1:
-            found = [Q(pk__in=MODELS[self.level]._default_manager.filter(one)) for one in found]
-        return queryset.filter(reduce(or_, found, Q(pk__in=[]))), False
+        filters = [self._related(level, rows) for level, rows in searches if rows.exists()]
+        if len(filters) > 1:
+            filters = [Q(pk__in=MODELS[self.level]._default_manager.filter(condition)) for condition in filters]
+        matches_nothing = Q(pk__in=[])
+        return queryset.filter(reduce(or_, filters, matches_nothing)), False
 
     def _related(self, level: Level, rows: QuerySet[Any]) -> Q:
+        """Return a filter for this page's rows that are among, above or below the given rows of `level`."""
         if level <= self.level:
             return Q(**{f"{path(self.level, level)}pk__in": rows})
         return Q(pk__in=rows.values(f"{path(level, self.level)}pk"))
@@ -111,14 +132,14 @@ class PatientAdmin(HierarchyAdmin):
         return values.display_date(patient.birth_date)
 
     def status(self, patient: Patient) -> str:
+        """Return a warning if the patient's ID is missing or is someone else's."""
         if not patient.conflicted:
             return ""
-        return format_html(
-            '<span class="warning-text">Conflicted: {}</span>', "ID in use" if patient.patient_id else "no ID"
-        )
+        reason = "ID in use" if patient.patient_id else "no ID"
+        return format_html('<span class="warning-text">Conflicted: {}</span>', reason)
 
     def contents(self, patient: Patient) -> str:
-        return _children(patient, "study", "Studies")
+        return _link_to_children(patient, "study", "Studies")
 
 
 @admin.register(Study)
@@ -138,14 +159,15 @@ class StudyAdmin(HierarchyAdmin):
 
     @admin.display(description="Date")
     def when(self, study: Study) -> str:
-        return values.display_datetime(study.date and study.date + study.time) or "Undated"
+        moment = study.date + study.time if study.date else ""
+        return values.display_datetime(moment) or "Undated"
 
     @admin.display(description="Patient")
     def owner(self, study: Study) -> str:
         return link(study.patient)
 
     def contents(self, study: Study) -> str:
-        return _children(study, "series", "Series")
+        return _link_to_children(study, "series", "Series")
 
 
 @admin.register(Series)
@@ -169,7 +191,7 @@ class SeriesAdmin(HierarchyAdmin):
         return link(series.study.patient)
 
     def contents(self, series: Series) -> str:
-        return _children(series, "instance", "Instances")
+        return _link_to_children(series, "instance", "Instances")
 
 
 class FormerFileInline(admin.TabularInline[FormerFile, Instance]):

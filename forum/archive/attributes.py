@@ -7,6 +7,8 @@ from forum.imaging import tags, vrs
 
 
 class Level(IntEnum):
+    """A level of DICOM's hierarchy, from the top down. IMAGE stands for an instance of any kind."""
+
     PATIENT = 0
     STUDY = 1
     SERIES = 2
@@ -14,6 +16,8 @@ class Level(IntEnum):
 
 
 class Match(Enum):
+    """The way in which a query's value is matched against an attribute."""
+
     TEXT = auto()  # One value, with wildcards.
     CODE = auto()  # Any of several values, with wildcards.
     UID = auto()  # Any of several values.
@@ -32,6 +36,8 @@ class Match(Enum):
 
 @dataclass(frozen=True, slots=True)
 class Attribute:
+    """A DICOM attribute that queries can match or return, and where the index keeps it."""
+
     keyword: str
     tag: int
     vr: str
@@ -42,6 +48,7 @@ class Attribute:
 
     @property
     def is_stored(self) -> bool:
+        """True if the attribute has a column of its own, and is not worked out from other rows."""
         return self.match not in (Match.MODALITIES, Match.CLASSES, Match.COUNT, Match.AVAILABILITY)
 
 
@@ -103,12 +110,24 @@ _TABLE = {
         ("CreatorVersionUID", "creator_version_uid", Match.UID),
     ],
 }
-ATTRIBUTES = {
-    (tag := tags.named(keyword)): Attribute(keyword, tag, vrs.implied(tag), level, field, match)
-    for level, rows in _TABLE.items()
-    for keyword, field, match in rows
+
+
+def _attributes_by_tag() -> dict[int, Attribute]:
+    by_tag = {}
+    for level, rows in _TABLE.items():
+        for keyword, field, match in rows:
+            tag = tags.named(keyword)
+            by_tag[tag] = Attribute(keyword, tag, vrs.implied(tag), level, field, match)
+    return by_tag
+
+
+ATTRIBUTES = _attributes_by_tag()
+# For each level, the attributes that have a column.
+STORED = {
+    level: [attribute for attribute in ATTRIBUTES.values() if attribute.level == level and attribute.is_stored]
+    for level in Level
 }
-STORED = {level: [a for a in ATTRIBUTES.values() if a.level == level and a.is_stored] for level in Level}
+# By the tag of a date, the time that goes with it, such as Study Time for Study Date.
 TIME_OF = {
     date.tag: time
     for date in ATTRIBUTES.values()

@@ -1,10 +1,11 @@
-"""What is inside an instance: single frames, pictures of them, a PDF or a video."""
+"""Reads what is inside an instance: single frames, pictures of them, a PDF or a video."""
 
 import threading
 from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from forum.archive.errors import Unavailable
 from forum.archive.models import Instance
@@ -20,20 +21,39 @@ CACHED_IMAGES = 32
 # Up to this size, checking the whole file costs about as much as the request itself.
 CHECKED_SIZE = 4 << 20
 
-_cache: OrderedDict[str, tuple[Frames, list[DataSet], list[Window]]] = OrderedDict()
-_caching = threading.Lock()
+_DOCUMENT_LENGTH = tags.named("EncapsulatedDocumentLength")
+# Each packet of an MPEG transport stream begins with this byte.
+_TRANSPORT_STREAM_SYNC = b"\x47"
+
+
+class _ParsedImage(NamedTuple):
+    """The parts of an `Image` that need no open file, and so can be cached."""
+
+    frames: Frames
+    looks: list[DataSet]
+    shared_window: list[Window]
+
+
+# By the file's checksum, with the most recently used last.
+_cache: OrderedDict[str, _ParsedImage] = OrderedDict()
+_cache_lock = threading.Lock()
 
 
 @dataclass(frozen=True, slots=True)
 class Image:
+    """An open image, whose frames can be read and rendered."""
+
     frames: Frames
+    # The attributes that say how to show each frame. One entry may stand for all frames.
     looks: list[DataSet]
-    # Once it is needed: the window of the middle frame, for all frames.
+    # Empty until it is needed. Then it holds the window of the middle frame, which all frames use.
     shared_window: list[Window]
     source: Source
 
     def render(self, index: int, view: View) -> bytes:
-        data, look = self.frames.read(self.source, index), self.looks[min(index, len(self.looks) - 1)]
+        """Return a picture of one frame. The first frame has index 0."""
+        data = self.frames.read(self.source, index)
+        look = self.looks[min(index, len(self.looks) - 1)]
         if self.frames.count > 1 and not view.window and rendering.needs_window(self.frames.layout, look):
             if not self.shared_window:
                 middle = self.frames.read(self.source, self.frames.count // 2)
@@ -44,7 +64,7 @@ class Image:
 
 @dataclass(frozen=True, slots=True)
 class Stream:
-    """A document or a video, which may lie in several pieces."""
+    """The bytes of a document or a video, which may lie in several spans of the file."""
 
     media_type: str
     source: Source
@@ -55,20 +75,27 @@ class Stream:
         return sum(length for _, length in self.spans)
 
     def chunks(self, start: int = 0, end: int | None = None) -> Iterator[bytes]:
-        end = self.size if end is None else end
+        """Yield the bytes from `start` up to `end`, counted as if the spans were joined."""
+        if end is None:
+            end = self.size
         for offset, length in self.spans:
-            first, last = max(start, 0), min(end, length)
+            first = max(start, 0)
+            last = min(end, length)
             if first < last:
                 yield from read_chunks(self.source, offset + first, last - first)
-            start, end = start - length, end - length
+            # Count from the beginning of the next span.
+            start -= length
+            end -= length
 
 
 def kind_of(instance: Instance) -> Kind:
+    """Return what an instance holds, such as an image, a PDF or a video, judging by its class and syntax."""
     return kinds.of(instance.sop_class_uid, instance.syntax)
 
 
 @contextmanager
-def _source(instance: Instance, whole: bool = False) -> Iterator[Source]:
+def _opened_file(instance: Instance, whole: bool = False) -> Iterator[Source]:
+    """Open an instance's file. Its checksum is verified if it is small, or will be read `whole`."""
     is_checked = whole or instance.size <= CHECKED_SIZE
     try:
         with nearline.opened(instance, is_checked) as source:
@@ -79,58 +106,90 @@ def _source(instance: Instance, whole: bool = False) -> Iterator[Source]:
 
 @contextmanager
 def dataset(instance: Instance) -> Iterator[DataSet]:
-    """As the file has it, so not for the patient's values."""
-    with _source(instance, whole=True) as source, part10.read(source, files.scratch_folder()) as file:
+    """Open an instance's data set as the file has it. Its patient's values may be out of date: use the rows."""
+    with _opened_file(instance, whole=True) as source, part10.read(source, files.scratch_folder()) as file:
         yield file.dataset
 
 
 @contextmanager
 def image(instance: Instance) -> Iterator[Image]:
-    """Files never change, so where their frames lie is remembered."""
-    with _source(instance) as source:
-        with _caching:
-            if known := _cache.get(instance.checksum):
-                _cache.move_to_end(instance.checksum)
-        if known:
-            yield Image(*known, source)
+    """Open an instance as an image. Files never change, so the places of their frames are cached."""
+    with _opened_file(instance) as source:
+        parsed = _from_cache(instance.checksum)
+        if parsed:
+            yield Image(*parsed, source)
             return
         with part10.read(source, files.scratch_folder()) as file:
-            known = Frames(file.dataset, file.meta.syntax), rendering.looks_of(file.dataset), []
+            frames = Frames(file.dataset, file.meta.syntax)
+            parsed = _ParsedImage(frames, rendering.looks_of(file.dataset), shared_window=[])
+            # The frames of a deflated file lie in an inflated copy, which does not outlast this block.
             if not syntaxes.is_deflated(file.meta.syntax):
-                with _caching:
-                    _cache[instance.checksum] = known
-                    while len(_cache) > CACHED_IMAGES:
-                        _cache.popitem(last=False)
-            pixels = next(
-                value for tag in tags.PIXELS if isinstance(value := file.dataset.get(tag, ("", b""))[1], Bulk)
-            )
-            yield Image(*known, pixels.source)
+                _add_to_cache(instance.checksum, parsed)
+            values = (file.dataset[tag][1] for tag in tags.PIXELS if tag in file.dataset)
+            pixels = next(value for value in values if isinstance(value, Bulk))
+            yield Image(*parsed, pixels.source)
+
+
+def _from_cache(checksum: str) -> _ParsedImage | None:
+    with _cache_lock:
+        parsed = _cache.get(checksum)
+        if parsed:
+            _cache.move_to_end(checksum)
+        return parsed
+
+
+def _add_to_cache(checksum: str, parsed: _ParsedImage) -> None:
+    with _cache_lock:
+        _cache[checksum] = parsed
+        while len(_cache) > CACHED_IMAGES:
+            _cache.popitem(last=False)
 
 
 @contextmanager
 def stream(instance: Instance) -> Iterator[Stream]:
-    """The media type follows from the class, never from what the object claims: it could claim to be a page."""
+    """Open the video or the document inside an instance. Raise `Undecodable` if it holds none.
+
+    The media type follows from the class, never from what the object claims: it could claim to be a web page.
+    """
     if kind_of(instance) == Kind.VIDEO:
         with image(instance) as video:
+            # The first fragment is the offset table.
             spans = video.frames.fragments[1:]
-            start = video.source.read(spans[0][0], 8) if spans else b""
-            container = "mp4" if start[4:] == b"ftyp" else "mp2t" if start[:1] == b"\x47" else "mpeg"
-            yield Stream(f"video/{container}", video.source, spans)
-        return
-    with dataset(instance) as found:
-        if not isinstance(value := found.get(tags.DOCUMENT, ("", b""))[1], Bulk) or not value.length:
-            raise Undecodable("It holds no document.")
-        length, is_pdf = value.length, kind_of(instance) == Kind.PDF
-        if stated := [n for n in numbers(found, tags.named("EncapsulatedDocumentLength")) if 0 < n <= length]:
-            length = int(stated[0])
-        elif is_pdf and value.source.read(value.offset + length - 1, 1) == b"\0":
-            length -= 1
-        yield Stream(
-            "application/pdf" if is_pdf else "application/octet-stream", value.source, [(value.offset, length)]
-        )
+            yield Stream(_video_type(video.source, spans), video.source, spans)
+    else:
+        with dataset(instance) as parsed:
+            yield _document_in(parsed, is_pdf=kind_of(instance) == Kind.PDF)
 
 
-def _pdf(instance: Instance) -> bytes:
+def _video_type(source: Source, spans: list[Span]) -> str:
+    """Return a video's media type, judging the container by its first bytes."""
+    head = b""
+    if spans:
+        offset, _ = spans[0]
+        head = source.read(offset, 8)
+    if head[4:] == b"ftyp":
+        return "video/mp4"
+    if head.startswith(_TRANSPORT_STREAM_SYNC):
+        return "video/mp2t"
+    return "video/mpeg"
+
+
+def _document_in(parsed: DataSet, is_pdf: bool) -> Stream:
+    """Return a data set's encapsulated document, without the byte that DICOM pads an odd length with."""
+    _, document = parsed.get(tags.DOCUMENT, ("", b""))
+    if not isinstance(document, Bulk) or not document.length:
+        raise Undecodable("It holds no document.")
+    length = document.length
+    stated_lengths = [stated for stated in numbers(parsed, _DOCUMENT_LENGTH) if 0 < stated <= length]
+    if stated_lengths:
+        length = int(stated_lengths[0])
+    elif is_pdf and document.source.read(document.offset + length - 1, 1) == b"\0":
+        length -= 1
+    media_type = "application/pdf" if is_pdf else "application/octet-stream"
+    return Stream(media_type, document.source, [(document.offset, length)])
+
+
+def _read_pdf(instance: Instance) -> bytes:
     with stream(instance) as document:
         if document.size > pdf.MAX_BYTES:
             raise Undecodable("The PDF is too large to show. Download it.")
@@ -138,16 +197,21 @@ def _pdf(instance: Instance) -> bytes:
 
 
 def page_count(instance: Instance) -> int:
-    """Of a PDF's pages, or an image's frames."""
+    """Return the number of a PDF's pages, or of an image's frames."""
     if kind_of(instance) == Kind.PDF:
-        return pdf.page_count(_pdf(instance))
-    with image(instance) as found:
-        return found.frames.count
+        return pdf.page_count(_read_pdf(instance))
+    with image(instance) as opened_image:
+        return opened_image.frames.count
 
 
 def rendered(instance: Instance, index: int | None, view: View) -> bytes:
-    """Without an index, a PDF's first page or an image's middle frame."""
+    """Return a picture of one page of a PDF, or one frame of an image.
+
+    Without an index, it is a PDF's first page or an image's middle frame.
+    """
     if kind_of(instance) == Kind.PDF:
-        return pdf.render(_pdf(instance), index or 0, view)
-    with image(instance) as found:
-        return found.render(found.frames.count // 2 if index is None else index, view)
+        return pdf.render(_read_pdf(instance), index or 0, view)
+    with image(instance) as opened_image:
+        if index is None:
+            index = opened_image.frames.count // 2
+        return opened_image.render(index, view)

@@ -1,11 +1,12 @@
-"""Why the archive refuses something. Each door maps these to its own statuses.
+"""The exceptions with which the archive refuses something. Each door maps these to its own statuses.
 
-Messages name no patient, so they may be logged and sent to peers.
+Messages name no patient, so they may be logged and sent to peers. The docstrings of the errors that have a DIMSE
+status are printed in the conformance statement.
 """
 
 
 class Refused(Exception):
-    pass
+    """The archive will not do what was asked. This is the base of all its errors."""
 
 
 class OutOfSpace(Refused):
@@ -21,7 +22,7 @@ class SeriesInAnotherStudy(Refused):
 
 
 class WrongStudy(Refused):
-    pass
+    """The object belongs to another study than the one that the request names."""
 
 
 class MissingUid(Refused):
@@ -49,11 +50,11 @@ class Unavailable(Refused):
 
 
 class NoFittingSyntax(Unavailable):
-    pass
+    """The instance cannot be put into any transfer syntax that the receiver accepts."""
 
 
 class FileLost(Unavailable):
-    pass
+    """The file is not in the store: it is missing, or another archive keeps it."""
 
 
 class FileWithheld(Unavailable):
@@ -61,7 +62,7 @@ class FileWithheld(Unavailable):
 
 
 class StoreAway(Unavailable):
-    """This says nothing about the file."""
+    """The whole store cannot be used at the moment. This says nothing about the state of any one file."""
 
 
 class NotLive(Refused):
@@ -77,7 +78,7 @@ class BadField(Refused):
 
 
 class MissingField(BadField):
-    pass
+    """A required value was not given."""
 
 
 class Taken(BadField):

@@ -17,6 +17,7 @@ from forum.archive.ingest import Intake
 from forum.archive.secondary_capture import Details
 from forum.archive.signals import Outcome
 from forum.archive.storage import files
+from forum.db.keys import PrimaryKey
 from forum.imaging import part10, pictures, tags, uids
 from forum.imaging.dataset import CHUNK_SIZE, FileSource, ascii_text, items
 from forum.imaging.errors import Undecodable, Unreadable
@@ -27,21 +28,28 @@ ZIP_ALLOWANCE = 256 << 20
 MAX_ZIP_INFLATION = 100
 
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, UnicodeDecodeError)
+_ZIP_SIGNATURES = (b"PK\3\4", b"PK\5\6")
+_ZIP_ENCRYPTED_FLAG = 1
+# Enough of a file to tell a ZIP or a DICOMDIR.
+_HEAD_SIZE = 1024
+# The previews and the index page that we put on the discs that we export.
 _OUR_EXTRAS = re.compile(r"(^|/)(PREVIEW/D\d+/I\d+\.(JPG|PDF)|index\.html?)$", re.IGNORECASE)
 _RECORDS = tags.named("DirectoryRecordSequence")
 _FILE_ID = tags.named("ReferencedFileID")
 
 
 class NotAnObject(Exception):
-    """A file that nobody meant to import."""
+    """The file is not something to import, so skipping it is no failure."""
 
 
 class Extra(NotAnObject):
-    """A disc's directory, or a preview of ours, which is not worth a word."""
+    """The file is a disc's DICOMDIR, or a preview or index page of ours. It is skipped without a message."""
 
 
 @dataclass(frozen=True, slots=True)
 class Candidate:
+    """A file to try to import, on disk or in a ZIP: its name for messages, and a function that opens it."""
+
     name: str
     open: Callable[[], IO[bytes]]
     # Beside or below a DICOMDIR. A picture there is a preview, and may be of any patient on the disc.
@@ -49,6 +57,8 @@ class Candidate:
 
 
 def _failing(name: str, problem: Exception) -> Candidate:
+    """Return a candidate that raises `problem` when it is opened, so that it is reported like any bad file."""
+
     def fail() -> IO[bytes]:
         raise problem
 
@@ -56,31 +66,23 @@ def _failing(name: str, problem: Exception) -> Candidate:
 
 
 def candidates(path: Path) -> Iterator[Candidate]:
-    """A ZIP stays open until the candidate after its last member is asked for."""
+    """Yield each file to import from a file, a folder, a ZIP or a DICOMDIR.
+
+    A ZIP stays open until the candidate after its last member is asked for.
+    """
     if path.is_dir():
-        problems: list[OSError] = []
-        discs: list[Path] = []
-        for folder, subfolders, filenames in os.walk(path, onerror=problems.append):
-            subfolders.sort()
-            discs += [Path(folder)] * any(map(_is_named_dicomdir, filenames))
-            is_on_disc = any(map(Path(folder).is_relative_to, discs))
-            for filename in sorted(filenames):
-                yield from (
-                    replace(one, is_on_disc=one.is_on_disc or is_on_disc) for one in _from_file(Path(folder, filename))
-                )
-                if _is_named_dicomdir(filename) and _is_dicomdir(_head(Path(folder, filename))):
-                    yield from _from_dicomdir(Path(folder, filename), missing_only=True)
-        yield from (_failing(str(problem.filename), problem) for problem in problems)
+        yield from _from_folder(path)
     elif _is_dicomdir(_head(path)):
         yield from _from_dicomdir(path)
     else:
         yield from _from_file(path)
 
 
-def store(candidate: Candidate, intake: Intake, details: Details | None = None) -> tuple[Outcome, int]:
-    """With the key of the patient who got it. Raises `NotAnObject`, `Unreadable` or `Refused`, each with the reason.
+def store(candidate: Candidate, intake: Intake, details: Details | None = None) -> tuple[Outcome, PrimaryKey]:
+    """Store one file, and return the outcome and the primary key of the patient who got it.
 
-    Pictures need `details`. A DICOM file goes to the patient whom it names.
+    A DICOM file goes to the patient whom it names. A picture or a PDF needs `details`. Raises `NotAnObject`,
+    `Unreadable` or `Refused`, each with the reason.
     """
     try:
         with candidate.open() as file:
@@ -116,6 +118,7 @@ def _is_named_dicomdir(name: str) -> bool:
 
 
 def _header_for(head: bytes, takes_pictures: bool) -> bytes:
+    """Return the preamble or meta information that a DICOM file lacks. Raise if it is not a file to store."""
     if _is_dicomdir(head):
         raise NotAnObject("It is a DICOMDIR, which only lists other files.")
     if _is_zip(head):
@@ -123,21 +126,24 @@ def _header_for(head: bytes, takes_pictures: bool) -> bytes:
     try:
         return part10.missing_header(head)
     except Unreadable as error:
-        raise NotAnObject(f"It is not a DICOM, {pictures.FORMATS} file." if takes_pictures else str(error)) from None
+        reason = f"It is not a DICOM, {pictures.FORMATS} file." if takes_pictures else str(error)
+        raise NotAnObject(reason) from None
 
 
 def _head(path: Path) -> bytes:
+    """Return the first bytes of a file, or none if it is not a regular file or cannot be read."""
     try:
         if not path.is_file():
             return b""
         with path.open("rb") as file:
-            return file.read(1024)
+            return file.read(_HEAD_SIZE)
     except OSError:
         return b""
 
 
 def _is_zip(head: bytes) -> bool:
-    return head[:4] in (b"PK\3\4", b"PK\5\6") and head[128:132] != b"DICM"
+    # A DICOM file's preamble may hold anything, even a ZIP's signature.
+    return head.startswith(_ZIP_SIGNATURES) and head[128:132] != b"DICM"
 
 
 def _is_dicomdir(head: bytes) -> bool:
@@ -147,7 +153,28 @@ def _is_dicomdir(head: bytes) -> bool:
         return False
 
 
+def _from_folder(top: Path) -> Iterator[Candidate]:
+    """Yield the files in a folder and its subfolders, by name. What is missing or unreadable is a failing candidate."""
+    problems: list[OSError] = []
+    discs: list[Path] = []
+    for folder_name, subfolders, filenames in os.walk(top, onerror=problems.append):
+        subfolders.sort()
+        folder = Path(folder_name)
+        if any(map(_is_named_dicomdir, filenames)):
+            discs.append(folder)
+        is_on_disc = any(folder.is_relative_to(disc) for disc in discs)
+        for filename in sorted(filenames):
+            path = folder / filename
+            for candidate in _from_file(path):
+                yield replace(candidate, is_on_disc=candidate.is_on_disc or is_on_disc)
+            if _is_named_dicomdir(filename) and _is_dicomdir(_head(path)):
+                yield from _from_dicomdir(path, missing_only=True)
+    for problem in problems:
+        yield _failing(str(problem.filename), problem)
+
+
 def _from_file(path: Path) -> Iterator[Candidate]:
+    """Yield the file itself, or its members if it is a ZIP."""
     if path.exists() and not path.is_file():
         yield _failing(str(path), NotAnObject("It is not a regular file."))
     elif _is_zip(_head(path)):
@@ -157,6 +184,7 @@ def _from_file(path: Path) -> Iterator[Candidate]:
 
 
 def _from_zip(path: Path) -> Iterator[Candidate]:
+    """Yield a ZIP's members. One that is unsafe or impossible to unpack is a failing candidate."""
     with ExitStack() as stack:
         try:
             archive = stack.enter_context(zipfile.ZipFile(path))
@@ -170,18 +198,21 @@ def _from_zip(path: Path) -> Iterator[Candidate]:
         # zipfile reads no more than a member's stated size, so the stated sizes can be trusted.
         budget = max(ZIP_ALLOWANCE, path.stat().st_size * MAX_ZIP_INFLATION)
         parts = (member.filename.rpartition("/") for member in members)
-        discs = tuple(folder + slash for folder, slash, name in parts if _is_named_dicomdir(name))
+        disc_folders = tuple(folder + slash for folder, slash, name in parts if _is_named_dicomdir(name))
         for member in members:
             name = f"{path}/{member.filename}"
-            if problem := _problem_with(member, budget):
+            problem = _problem_with(member, budget)
+            if problem:
                 yield _failing(name, Unreadable(problem))
             else:
                 budget -= member.file_size
-                yield Candidate(name, partial(archive.open, member), member.filename.startswith(discs))
+                is_on_disc = member.filename.startswith(disc_folders)
+                yield Candidate(name, partial(archive.open, member), is_on_disc)
 
 
 def _problem_with(member: zipfile.ZipInfo, budget: int) -> str | None:
-    if member.flag_bits & 1:
+    """Return why a ZIP's member must not be unpacked, or None. `budget` is the bytes that may still be unpacked."""
+    if member.flag_bits & _ZIP_ENCRYPTED_FLAG:
         return "It needs a password. Unpack the ZIP first."
     # Python inflates the other methods without a bound on memory.
     if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
@@ -192,6 +223,10 @@ def _problem_with(member: zipfile.ZipInfo, budget: int) -> str | None:
 
 
 def _from_dicomdir(path: Path, missing_only: bool = False) -> Iterator[Candidate]:
+    """Yield the files that a DICOMDIR lists, and a failing candidate for each that is missing.
+
+    With `missing_only`, yield only the failing ones, because the caller walks the folder itself.
+    """
     try:
         with (
             path.open("rb") as file,
@@ -204,23 +239,40 @@ def _from_dicomdir(path: Path, missing_only: bool = False) -> Iterator[Candidate
         return
     listings: dict[Path, dict[str, str]] = {}
     for record in records:
-        if file_id := ascii_text(record, _FILE_ID):
-            parts = file_id.replace("/", "\\").split("\\")
-            if found := _on_disc(path.parent, parts, listings):
-                yield from () if missing_only else _from_file(found)
-            else:
-                problem = Unreadable("The DICOMDIR lists it, but it is not there.")
-                yield _failing(f"{path.parent}/{'/'.join(parts)}", problem)
+        file_id = ascii_text(record, _FILE_ID)
+        if not file_id:
+            continue
+        parts = file_id.replace("/", "\\").split("\\")
+        listed_file = _find_on_disc(path.parent, parts, listings)
+        if not listed_file:
+            problem = Unreadable("The DICOMDIR lists it, but it is not there.")
+            yield _failing(f"{path.parent}/{'/'.join(parts)}", problem)
+        elif not missing_only:
+            yield from _from_file(listed_file)
 
 
-def _on_disc(folder: Path, parts: list[str], listings: dict[Path, dict[str, str]]) -> Path | None:
-    """Goes by each folder's listing: a mounted disc may show names in lower case, and `..` is in none."""
+def _find_on_disc(folder: Path, parts: list[str], listings: dict[Path, dict[str, str]]) -> Path | None:
+    """Return the path that a DICOMDIR's file ID names below a folder, or None. `listings` caches the folders' names.
+
+    Each part is looked up in its folder's listing: a mounted disc may show names in lower case, and `..` is in no
+    listing, so it cannot lead off the disc.
+    """
     for part in parts:
         if folder not in listings:
-            names = sorted(entry.name for entry in folder.iterdir()) if folder.is_dir() else []
-            loose = {name.upper().removesuffix(";1").rstrip("."): name for name in names}
-            listings[folder] = loose | {name: name for name in names}
-        if not (name := listings[folder].get(part.strip()) or listings[folder].get(part.strip().upper())):
+            listings[folder] = _listing_of(folder)
+        listing = listings[folder]
+        name = listing.get(part.strip()) or listing.get(part.strip().upper())
+        if not name:
             return None
         folder /= name
     return folder
+
+
+def _listing_of(folder: Path) -> dict[str, str]:
+    """Return the names in a folder, each under itself and under the upper-case form that a DICOMDIR would use."""
+    if not folder.is_dir():
+        return {}
+    names = sorted(entry.name for entry in folder.iterdir())
+    # ISO 9660 adds a dot and the version `;1` to a name.
+    by_dicom_name = {name.upper().removesuffix(";1").rstrip("."): name for name in names}
+    return by_dicom_name | {name: name for name in names}

@@ -15,21 +15,29 @@ from forum.imaging import names, typed_dates
 
 
 class ArchiveForm(forms.Form):
+    """A form that can show the archive's refusals as its own errors."""
+
     # For the archive's fields that this form shows under another name.
     aliases: dict[str, str] = {}
 
     @contextmanager
     def refusals_shown(self) -> Iterator[None]:
+        """Catch a `Refused`, and add it as an error of the field that it names, or else of the whole form."""
         try:
             yield
         except Refused as error:
-            field = self.aliases.get(error.field, error.field) if isinstance(error, BadField) else None
+            field = None
+            if isinstance(error, BadField):
+                field = self.aliases.get(error.field, error.field)
             self.add_error(field if field in self.fields else None, str(error))
 
 
 class BirthDateField(forms.CharField):
+    """A past date as a person types it, cleaned to DICOM's `YYYYMMDD`. An ambiguous date is refused."""
+
     def clean(self, value: Any) -> str:
-        if not (text := super().clean(value)):
+        text = super().clean(value)
+        if not text:
             return ""
         days = typed_dates.readings(text, timezone.localdate())
         if len(days) > 1:
@@ -41,6 +49,8 @@ class BirthDateField(forms.CharField):
 
 
 class NamePartField(forms.CharField):
+    """A family or given name. It may not hold the characters that separate the parts of a DICOM name."""
+
     def validate(self, value: str) -> None:
         super().validate(value)
         if {"^", "="} & set(value):
@@ -48,6 +58,8 @@ class NamePartField(forms.CharField):
 
 
 class PatientForm(ArchiveForm):
+    """The form for a patient's name, birth date, sex and ID."""
+
     aliases = {"name": "family_name"}
     family_name = NamePartField(widget=forms.TextInput({"autofocus": True}))
     given_name = NamePartField(required=False)
@@ -57,6 +69,10 @@ class PatientForm(ArchiveForm):
     issuer = forms.CharField(label="Issuer of the ID", required=False, help_text="If IDs come from several systems.")
 
     def patient_values(self, name_before: str = "") -> Fields:
+        """Return the cleaned data as values for a patient's columns.
+
+        The name keeps the parts of `name_before` that the form does not show, such as a middle name.
+        """
         data = dict(self.cleaned_data)
         name = names.with_parts(name_before, data.pop("family_name", ""), data.pop("given_name", ""))
         return {field: value for field, value in data.items() if field in FIELDS} | {"name": name}

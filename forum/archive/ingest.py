@@ -1,4 +1,4 @@
-"""The one way into the archive.
+"""Stores a DICOM object. This is the one way into the archive, whichever door the object comes through.
 
 When `Intake.store` returns, the file and its folder are synced and the rows are committed, and the door may
 acknowledge the object. When it raises, nothing of the object is in the index.
@@ -33,13 +33,14 @@ from forum.archive.signals import Arrival, Outcome
 from forum.archive.storage import files, live_index, positions
 from forum.archive.storage.files import Incoming
 from forum.archive.storage.positions import Position
+from forum.db.keys import PrimaryKey
 from forum.imaging import hashes, large_values, part10, syntax_detection, tags, uids
 from forum.imaging.dataset import ascii_text
 from forum.imaging.errors import Unreadable
 from forum.imaging.part10 import DicomFile
 from forum.nodes.models import DuplicatePolicy
 
-# An association may stay open while the database is replaced.
+# How often to check that the index is the live one. An association may stay open while the database is replaced.
 SECONDS_BETWEEN_CHECKS = 1
 
 _SCHEDULED_STEPS = tags.named("ScheduledProcedureStepSequence")
@@ -50,19 +51,24 @@ _WORKLIST_CLASS = "1.2.840.10008.5.1.4.31"
 
 @dataclass(frozen=True, slots=True)
 class Receipt:
+    """What `Intake.store` did with an object, and where the object is filed."""
+
     outcome: Outcome
     sop_instance_uid: str
     sop_class_uid: str
-    # Where it is filed, which may differ from what it says.
+    # Where it is filed, which may differ from what its header says.
     study_uid: str
     series_uid: str
-    patient_key: int
-    # What it says of its patient and its study and series UIDs, by the names of the patient's fields and of ours.
+    patient_key: PrimaryKey
+    # What its header says: the patient's values by field name, and `study_uid` and `series_uid`.
     stated: dict[str, str] = field(default_factory=dict, compare=False)
 
 
 def _require_an_instance(file: DicomFile) -> None:
-    """Refuse a data set that is saved like an instance, and would only make up a patient and a study."""
+    """Raise `NotAnInstance` for a worklist entry or a query that has been saved as a DICOM file.
+
+    Storing one would only make up a patient and a study.
+    """
     dataset = file.dataset
     if hashes.content_tag(dataset):
         return
@@ -79,11 +85,14 @@ def _require_an_instance(file: DicomFile) -> None:
 
 
 class Intake:
-    """Takes the objects that one sender brings together: an association's, or an import's."""
+    """Stores the objects that one sender brings together, such as those of one association or one import.
+
+    `duplicates` is the `DuplicatePolicy` for a SOP Instance UID that is already stored.
+    """
 
     def __init__(self, actor: Actor, duplicates: str, invent_instance_uids: bool = False) -> None:
         self.actor = actor
-        self._series_seen: set[int] = set()
+        self._series_seen: set[PrimaryKey] = set()
         self._kinds_seen: set[tuple[str, str]] = set()
         self._duplicates = duplicates
         self._invent_instance_uids = invent_instance_uids
@@ -91,16 +100,21 @@ class Intake:
         # An import that is run again, with more files, must find the studies that it made.
         self._batch = "import" if invent_instance_uids else secrets.token_hex(16)
         self._placer = placement.Placer(self._settings.uid_root)
-        self._lineage, self._check_due_at = "", 0.0
+        self._lineage = ""
+        self._check_due_at = 0.0
 
     def receive(self) -> Incoming:
-        """A file for the door to write a DICOM file into, and to close afterwards."""
+        """Return a new, empty file. The caller writes a DICOM file into it, passes it to `store`, and closes it."""
         return Incoming(self._settings)
 
     def store(
-        self, incoming: Incoming, only_study: str = "", owner_key: int | None = None, is_retrieved: bool = False
+        self, incoming: Incoming, only_study: str = "", owner_key: PrimaryKey | None = None, is_retrieved: bool = False
     ) -> Receipt:
-        """With an `owner_key`, a person has chosen the patient, and the header does not decide."""
+        """Check a received file, make it durable and index it. Raise `Refused` or `Unreadable` if it is not taken.
+
+        With `only_study`, an object with any other Study Instance UID is refused. With an `owner_key`, a person has
+        chosen the patient, and the header does not decide. `is_retrieved` says that we asked another archive for it.
+        """
         self._require_live_index()
         with files.full_disk_refused(), ExitStack() as stack:
             source = incoming.finish()
@@ -114,29 +128,34 @@ class Intake:
 
             (file, description), path = incoming.checked_and_durable(check)
             description.instance["path"] = path
-            stated = description.patient | {
-                "study_uid": description.study["uid"],
-                "series_uid": description.series["uid"],
-            }
-            outcome = Outcome.STORED
-            result = incoming.commit(lambda: self._add(description, owner_key, is_retrieved))
+            # Noted before filing, which replaces missing or unusable UIDs in the description.
+            stated_uids = {"study_uid": description.study["uid"], "series_uid": description.series["uid"]}
+            stated = description.patient | stated_uids
+            result = incoming.commit(lambda: self._insert_rows(description, owner_key, is_retrieved))
             if isinstance(result, Instance):
                 # What we ask for again, such as the rest of a study, must not fail for the part that we have.
                 policy = DuplicatePolicy.IDENTICAL if is_retrieved else self._duplicates
                 resend = Resend(result, file, description, incoming, self.actor, self._batch, self._settings.uid_root)
                 outcome, place = resend.settle(policy)
             else:
+                outcome = Outcome.STORED
                 place = result.place
                 self._series_seen.add(place.series_key)
                 if self._lineage:
                     positions.advance_soon(Position(self._lineage, instance_key=result.instance_key))
         incoming.kept = outcome != Outcome.ALREADY_THERE
-        came = description.instance
         return Receipt(
-            outcome, came["uid"], came["sop_class_uid"], place.study_uid, place.series_uid, place.patient_key, stated
+            outcome,
+            description.instance["uid"],
+            description.instance["sop_class_uid"],
+            place.study_uid,
+            place.series_uid,
+            place.patient_key,
+            stated,
         )
 
     def _require_live_index(self) -> None:
+        """Raise `OutOfSpace` unless the database is the live index. A passed check holds for a short time."""
         if time.monotonic() < self._check_due_at:
             return
         try:
@@ -146,6 +165,7 @@ class Intake:
         self._check_due_at = time.monotonic() + SECONDS_BETWEEN_CHECKS
 
     def _describe(self, file: DicomFile, incoming: Incoming) -> Description:
+        """Return the column values for an object's rows. Raise `Refused` or `Unreadable` if it is unfit to store."""
         if not incoming.is_already_stored:
             _require_an_instance(file)
             if syntax_detection.is_unknown(file.dataset, file.meta.syntax):
@@ -160,11 +180,12 @@ class Intake:
         if not instance["uid"]:
             if not self._invent_instance_uids:
                 raise MissingUid("It has no SOP Instance UID.")
-            # From the content, so that the same file imported again is recognised.
+            # The UID is derived from the content, so that the same file imported again is recognised.
             instance["uid"] = uids.derive(self._settings.uid_root, hashes.fingerprint(file.dataset))
         if not uids.is_usable(instance["uid"]):
             raise InvalidValue("Its SOP Instance UID is not a UID.")
         if not file.is_sound:
+            # No rows match an empty hash, so the file is encoded anew when it is sent.
             instance["filing_hash"] = ""
         instance |= {
             "size": incoming.size,
@@ -176,8 +197,13 @@ class Intake:
         }
         return description
 
-    def _add(self, description: Description, owner_key: int | None, is_retrieved: bool) -> Instance | Arrival:
-        """Gives the instance that already has this UID, if one does, and then writes nothing."""
+    def _insert_rows(
+        self, description: Description, owner_key: PrimaryKey | None, is_retrieved: bool
+    ) -> Instance | Arrival:
+        """File a new object under its patient, insert its rows, send the `stored` signal, and return the `Arrival`.
+
+        If an instance already has this UID, write nothing and return that instance.
+        """
         identity.lock()
         uid = description.instance["uid"]
         use = prepared_sql.use_of_instance_uid(uid)
@@ -185,20 +211,25 @@ class Intake:
             return Instance.objects.select_related("series__study__patient", "header", "recall").get(uid=uid)
         if use.was_corrected_and_deleted:
             raise Duplicate("Its patient or eye was corrected here, and it was then deleted.")
+
         placement.supply_missing_uids(description, self._batch, self._settings.uid_root)
         if owner_key is None:
             place = self._placer.place(description)
-        elif owners := identity.with_key(owner_key):
-            place = placement.place(description, self._settings.uid_root, owners[0])
         else:
-            raise WrongState("This patient has just been merged into another.")
-        key = prepared_sql.insert_instance(description.instance, place.series_key)
-        indexing.insert_details(key, description)
-        if is_first := place.series_key not in self._series_seen:
+            owners = identity.with_key(owner_key)
+            if not owners:
+                raise WrongState("This patient has just been merged into another.")
+            place = placement.place(description, self._settings.uid_root, owners[0])
+        instance_key = prepared_sql.insert_instance(description.instance, place.series_key)
+        indexing.insert_details(instance_key, description)
+
+        is_first = place.series_key not in self._series_seen
+        if is_first:
             audit.record(self.actor, Action.STORED, [place.patient_key], f"Study {place.study_uid}")
-        if (kind := (description.instance["sop_class_uid"], description.instance["syntax"])) not in self._kinds_seen:
-            HeldKind.note(*kind)
-            self._kinds_seen.add(kind)
-        arrival = Arrival(key, place, self.actor, Outcome.STORED, *kind, is_first, is_retrieved)
+        class_and_syntax = (description.instance["sop_class_uid"], description.instance["syntax"])
+        if class_and_syntax not in self._kinds_seen:
+            HeldKind.note(*class_and_syntax)
+            self._kinds_seen.add(class_and_syntax)
+        arrival = Arrival(instance_key, place, self.actor, Outcome.STORED, *class_and_syntax, is_first, is_retrieved)
         signals.stored.send(Instance, arrival=arrival)
         return arrival

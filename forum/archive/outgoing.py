@@ -1,4 +1,4 @@
-"""The one way out of the archive.
+"""Prepares an instance to be sent. This is the one way out of the archive, whichever door it leaves through.
 
 An instance leaves under the patient, study and series that its rows name. If its header agrees with them, and
 the receiver takes its syntax, it leaves byte for byte. A file whose checksum fails does not leave at all.
@@ -23,7 +23,10 @@ from forum.imaging.dataset import BytesSource, DataSet, Source, read_chunks
 from forum.imaging.encoder import Encoder
 from forum.imaging.errors import Undecodable, Unreadable
 
-_OF_STUDY = [
+_HEADERS_PER_QUERY = 200
+
+# The study's attributes that the rows decide for an instance that was moved to another study.
+_STUDY_TAGS = [
     tags.named(keyword)
     for keyword in (
         "StudyID",
@@ -35,9 +38,9 @@ _OF_STUDY = [
         "StudyDescription",
     )
 ]
-# The patient and the visit.
+# What is removed from an instance that was moved to another patient. The groups describe the patient and the visit.
 _PERSONAL_GROUPS = (0x0010, 0x0038)
-_PERSONAL = {
+_PERSONAL_SEQUENCES = {
     tags.named(f"{name}Sequence")
     for name in (
         "OriginalAttributes",
@@ -52,21 +55,26 @@ _PERSONAL = {
 
 @dataclass(frozen=True, slots=True)
 class Outgoing:
+    """An instance that is ready to be sent, in one transfer syntax."""
+
     syntax: str
     # The encoded data set, without file meta information.
     chunks: Iterable[bytes | memoryview]
 
     def as_file(self, instance: Instance) -> Iterator[bytes | memoryview]:
+        """Yield the chunks of a whole DICOM file: the preamble and meta information, and then the data set."""
         yield part10.header(instance.sop_class_uid, instance.uid, self.syntax)
         yield from self.chunks
 
 
 def with_owners(instances: QuerySet[Instance]) -> QuerySet[Instance]:
-    """Loads all that `opened` needs, so that it makes no query."""
+    """Return the query with each instance's series, study and patient joined, so that `opened` makes no query."""
     return instances.select_related("series__study__patient")
 
 
 class HeaderRow(NamedTuple):
+    """An instance's packed header, with the columns that are needed to bring it up to date."""
+
     uid: str
     sop_class_uid: str
     syntax: str
@@ -78,23 +86,30 @@ class HeaderRow(NamedTuple):
 
 
 def headers_by_series(instances: QuerySet[Instance]) -> Iterator[tuple[Series, list[HeaderRow]]]:
-    """A long series comes in several pieces."""
+    """Yield each series of these instances with their headers. A long series is yielded several times, in pieces."""
     columns = [f"header__{name}" if name in ("data", "bulk") else name for name in HeaderRow._fields]
-    listed = list(instances.order_by("series", "pk").values_list("series", "pk"))
-    for start in range(0, len(listed), 200):
-        batch = listed[start : start + 200]
-        rows = list(Instance.objects.filter(pk__in=[key for _, key in batch]).values_list("series", "pk", *columns))
-        owners = Series.objects.select_related("study__patient").in_bulk({key for key, _ in batch})
-        # What has been reassigned meanwhile is left out.
-        kept = sorted(set(batch) & {row[:2] for row in rows})
-        by_key = {row[1]: HeaderRow(*row[2:]) for row in rows}
-        for series_key, pairs in groupby(kept, lambda pair: pair[0]):
-            yield owners[series_key], [by_key[key] for _, key in pairs]
+    # Each pair holds the primary keys of a series and an instance.
+    pairs = list(instances.order_by("series", "pk").values_list("series", "pk"))
+    for start in range(0, len(pairs), _HEADERS_PER_QUERY):
+        batch = pairs[start : start + _HEADERS_PER_QUERY]
+        instance_keys = [instance_key for _, instance_key in batch]
+        series_keys = {series_key for series_key, _ in batch}
+        rows = list(Instance.objects.filter(pk__in=instance_keys).values_list("series", "pk", *columns))
+        series_by_pk = Series.objects.select_related("study__patient").in_bulk(series_keys)
+        header_by_pair = {row[:2]: HeaderRow(*row[2:]) for row in rows}
+        # An instance that has been reassigned meanwhile is in another series, and so is left out.
+        unmoved = sorted(header_by_pair.keys() & batch)
+        for series_key, pairs_of_series in groupby(unmoved, lambda pair: pair[0]):
+            yield series_by_pk[series_key], [header_by_pair[pair] for pair in pairs_of_series]
 
 
 @contextmanager
 def opened(instance: Instance, accepted: Collection[str], latin1: bool = False) -> Iterator[Outgoing]:
-    """In the stored syntax if it is `accepted`, else uncompressed. `latin1` turns UTF-8 into Latin-1."""
+    """Open an instance for sending, with the values that its rows have. Raise `Unavailable` if it cannot be sent.
+
+    It is in the stored transfer syntax if that is `accepted`, and otherwise uncompressed. `latin1` turns UTF-8 into
+    Latin-1.
+    """
     with ExitStack() as stack:
         source = stack.enter_context(nearline.opened(instance))
         syntax = instance.syntax if instance.syntax in accepted else syntaxes.best_uncompressed(list(accepted))
@@ -103,7 +118,8 @@ def opened(instance: Instance, accepted: Collection[str], latin1: bool = False) 
                 f"The receiver takes neither {uids.name(instance.syntax)} nor an uncompressed syntax."
             )
         if syntax == instance.syntax and not latin1 and is_filed_as_it_says(instance):
-            yield Outgoing(syntax, _rest_of(source, part10.read_meta(source.read(0, part10.HEAD_SIZE)).offset))
+            meta = part10.read_meta(source.read(0, part10.HEAD_SIZE))
+            yield Outgoing(syntax, _rest_of(source, meta.offset))
             return
         try:
             file = stack.enter_context(part10.read(source, files.scratch_folder()))
@@ -122,28 +138,34 @@ def opened(instance: Instance, accepted: Collection[str], latin1: bool = False) 
 
 
 def _rest_of(source: Source, offset: int) -> Iterable[bytes | memoryview]:
-    return [memoryview(source.data)[offset:]] if isinstance(source, BytesSource) else read_chunks(source, offset)
+    """Return the chunks of a file from `offset` to its end, without a copy if the file is in memory."""
+    if isinstance(source, BytesSource):
+        return [memoryview(source.data)[offset:]]
+    return read_chunks(source, offset)
 
 
 def filing_of_series(series: Series) -> dict[int, str]:
-    """The values that the rows decide, whatever a file says."""
+    """Return, by tag, the patient's values and the study and series UIDs. These override what a file says."""
     patient = {attribute.tag: getattr(series.study.patient, attribute.field) for attribute in STORED[Level.PATIENT]}
     return patient | {tags.STUDY_INSTANCE_UID: series.study.uid, tags.SERIES_INSTANCE_UID: series.uid}
 
 
 def of_new_study(series: Series) -> dict[int, str]:
-    """What the rows also decide for an instance that was moved here."""
-    study = {tag: getattr(series.study, ATTRIBUTES[tag].field) for tag in _OF_STUDY}
+    """Return, by tag, the study's and series' values that also override the file of an instance moved here."""
+    study = {tag: getattr(series.study, ATTRIBUTES[tag].field) for tag in _STUDY_TAGS}
     return study | {tags.named("SeriesDescription"): series.description}
 
 
 def without_former_owner(dataset: DataSet) -> DataSet:
-    """Such as the address and the order of the patient under whom the instance was made by mistake."""
+    """Return the data set without the details of the patient under whom it was made by mistake.
+
+    That removes their address and their order, for example. The indexed attributes stay, to be overwritten.
+    """
     kept = {attribute.tag for attribute in STORED[Level.PATIENT]}
     return {
         tag: element
         for tag, element in dataset.items()
-        if tag in kept or (tag >> 16 not in _PERSONAL_GROUPS and tag not in _PERSONAL)
+        if tag in kept or (tag >> 16 not in _PERSONAL_GROUPS and tag not in _PERSONAL_SEQUENCES)
     }
 
 
@@ -154,31 +176,38 @@ def corrected(dataset: DataSet, changed_hands: bool, eye: str | None) -> DataSet
     return dataset if eye is None else laterality.with_eye(dataset, eye)
 
 
-def _filing(instance: Instance) -> dict[int, str]:
-    own = {tags.SOP_INSTANCE_UID: instance.uid, tags.SOP_CLASS_UID: instance.sop_class_uid}
-    return filing_of_series(instance.series) | own | (of_new_study(instance.series) if instance.is_refiled else {})
+def _values_from_rows(instance: Instance) -> dict[int, str]:
+    """Return, by tag, all the values that the rows decide for this instance."""
+    own_uids = {tags.SOP_INSTANCE_UID: instance.uid, tags.SOP_CLASS_UID: instance.sop_class_uid}
+    values = filing_of_series(instance.series) | own_uids
+    if instance.is_refiled:
+        values |= of_new_study(instance.series)
+    return values
 
 
 def is_filed_as_it_says(instance: Instance) -> bool:
-    return instance.corrected_eye is None and instance.filing_hash == indexing.filing_hash(_filing(instance).values())
+    """Return whether the file is known to agree with the rows, so that it can be sent without being parsed."""
+    if instance.corrected_eye is not None:
+        return False
+    return instance.filing_hash == indexing.filing_hash(_values_from_rows(instance).values())
 
 
 def _with_current_values(instance: Instance, dataset: DataSet, latin1: bool) -> DataSet:
-    """The very same data set, if nothing needs to change."""
-    current = _filing(instance)
+    """Return the data set with the rows' values and corrections. It is the same object if nothing needs to change."""
+    current = _values_from_rows(instance)
     dataset = corrected(dataset, instance.changed_hands, instance.corrected_eye)
     charset = charsets.of(dataset)
     changes = {
         tag: value for tag, value in current.items() if indexing.value_of(ATTRIBUTES[tag], dataset, charset) != value
     }
-    wanted = None
-    if latin1 and (
+    needs_latin1 = latin1 and (
         charset.is_utf8 or recoding.has_undeclared_utf8(dataset) or not all(map(charset.holds, changes.values()))
-    ):
-        wanted = charsets.LATIN1
-    return recoding.with_values(dataset, changes, wanted) if changes or wanted else dataset
+    )
+    if not changes and not needs_latin1:
+        return dataset
+    return recoding.with_values(dataset, changes, charsets.LATIN1 if needs_latin1 else None)
 
 
 def header(instance: Instance) -> DataSet:
-    """The stored header with the current values. It needs no file."""
+    """Return an instance's stored header, with the values that its rows have. This does not need the file."""
     return _with_current_values(instance, indexing.read_header(instance.header.data), latin1=False)

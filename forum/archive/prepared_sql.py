@@ -54,6 +54,7 @@ def patients_with_pk(pk: PrimaryKey) -> list[Patient]:
 
 
 def former_identities_with_id(patient_id: str) -> list[FormerIdentity]:
+    """Return the former identities that had this Patient ID, from any issuer."""
     return _former_identities_with_id(patient_id)
 
 
@@ -78,13 +79,14 @@ def ordered_studies(study_uid: str, accession_number: str = "") -> list[tuple[Pr
 
 
 def use_of_instance_uid(uid: str) -> UidUse:
+    """Return whether a SOP Instance UID is stored, and whether it was corrected and then deleted."""
     sql = """
         SELECT 'stored' FROM archive_instance WHERE uid = %s
         UNION ALL SELECT 'deleted' FROM archive_binned WHERE uid = %s AND changed_hands
         UNION ALL SELECT 'deleted' FROM archive_purged WHERE uid = %s AND changed_hands
     """
-    found = [use for (use,) in prepared.rows(sql, uid, uid, uid)]
-    return UidUse("stored" in found, "deleted" in found)
+    uses = [use for (use,) in prepared.rows(sql, uid, uid, uid)]
+    return UidUse("stored" in uses, "deleted" in uses)
 
 
 def is_any_known(patient_id: str, study_uid: str, series_uid: str) -> bool:
@@ -120,5 +122,5 @@ def state_of_index() -> tuple[Any, ...] | None:
             (SELECT max(number) FROM care_journalentry)
         FROM archive_installation
     """
-    found = prepared.rows(sql)
-    return found[0] if found else None
+    rows = prepared.rows(sql)
+    return rows[0] if rows else None

@@ -23,44 +23,53 @@ from forum.archive.models import (
 )
 from forum.archive.signals import Change
 from forum.archive.storage import files
+from forum.db.keys import PrimaryKey
 
-_OF_FILE = [field.name for field in StoredFile._meta.fields]
+_FILE_FIELDS = [field.name for field in StoredFile._meta.fields]
 
 
-def delete(patient: Patient, instance_keys: Sequence[int], actor: Actor) -> None:
+def delete(patient: Patient, instance_keys: Sequence[PrimaryKey], actor: Actor) -> None:
+    """Move some of a patient's instances into the bin, and delete the series and studies that this leaves empty."""
     with corrections.locked():
         instances = corrections.owned(patient, instance_keys)
         for instance in instances:
-            rows = reassignment.home_of(instance.series) | {
-                "instance": reassignment.snapshot(instance),
-                "references": [reassignment.snapshot(reference) for reference in instance.references.all()],
-                "bulk": instance.header.bulk,
-            }
-            Binned.objects.create(
-                patient=patient,
-                instance_key=instance.pk,
-                uid=instance.uid,
-                changed_hands=instance.changed_hands or instance.corrected_eye is not None,
-                label=instance.label,
-                rows=rows,
-                header=instance.header.data,
-                thumbnail=Thumbnail.objects.filter(pk=instance.pk).values_list("data", flat=True).first(),
-                deleted_by=actor.name,
-                **{field: getattr(instance, field) for field in _OF_FILE},
-            )
+            _copy_into_bin(instance, patient, actor)
         Instance.objects.filter(pk__in=instance_keys).delete()
-        newest = max((instance.pk for instance in instances), default=0)
-        Installation.objects.filter(deleted_key__lt=newest).update(deleted_key=newest)
+        highest_pk = max((instance.pk for instance in instances), default=0)
+        Installation.objects.filter(deleted_key__lt=highest_pk).update(deleted_key=highest_pk)
         reassignment.drop_empty({instance.series_id for instance in instances})
-        corrections.announce(actor, [patient.pk], f"Deleted into the bin: {', '.join(one.uid for one in instances)}")
+        listed = ", ".join(instance.uid for instance in instances)
+        corrections.announce(actor, [patient.pk], f"Deleted into the bin: {listed}")
 
 
-def restore(keys: Sequence[int], actor: Actor) -> int:
+def _copy_into_bin(instance: Instance, patient: Patient, actor: Actor) -> None:
+    """Create the `Binned` row that holds all that is needed to restore an instance."""
+    rows = reassignment.home_of(instance.series) | {
+        "instance": reassignment.snapshot(instance),
+        "references": [reassignment.snapshot(reference) for reference in instance.references.all()],
+        "bulk": instance.header.bulk,
+    }
+    Binned.objects.create(
+        patient=patient,
+        instance_key=instance.pk,
+        uid=instance.uid,
+        changed_hands=instance.changed_hands or instance.corrected_eye is not None,
+        label=instance.label,
+        rows=rows,
+        header=instance.header.data,
+        thumbnail=Thumbnail.objects.filter(pk=instance.pk).values_list("data", flat=True).first(),
+        deleted_by=actor.name,
+        **{field: getattr(instance, field) for field in _FILE_FIELDS},
+    )
+
+
+def restore(keys: Sequence[PrimaryKey], actor: Actor) -> int:
+    """Put instances back from the bin, and return how many. `keys` are the primary keys of `Binned` rows."""
     with corrections.locked():
-        found = list(Binned.objects.filter(pk__in=keys).select_related("patient"))
+        entries = list(Binned.objects.filter(pk__in=keys).select_related("patient"))
         moved = []
-        for binned in found:
-            fields = binned.rows["instance"] | {field: getattr(binned, field) for field in _OF_FILE}
+        for binned in entries:
+            fields = binned.rows["instance"] | {field: getattr(binned, field) for field in _FILE_FIELDS}
             if Instance.objects.filter(uid=fields["uid"]).exists():
                 raise WrongState("One of these has been sent again since. Delete that copy first.")
             series, is_as_before = reassignment.rebuilt(binned.rows, binned.patient)
@@ -73,41 +82,44 @@ def restore(keys: Sequence[int], actor: Actor) -> int:
             binned.delete()
             if not is_as_before:
                 moved.append(instance.pk)
-        _announce(found, actor, "Restored from the bin", moved)
-    return len(found)
+        _announce(entries, actor, "Restored from the bin", moved)
+    return len(entries)
 
 
-def purge(keys: Sequence[int], actor: Actor) -> int:
+def purge(keys: Sequence[PrimaryKey], actor: Actor) -> int:
+    """Delete instances in the bin for good, with their files, and return how many. `keys` name `Binned` rows."""
     with corrections.locked():
-        found = list(Binned.objects.filter(pk__in=keys))
-        instance_keys = [binned.instance_key for binned in found]
+        entries = list(Binned.objects.filter(pk__in=keys))
+        instance_keys = [binned.instance_key for binned in entries]
         former = FormerFile.objects.filter(instance__in=instance_keys)
-        paths = [*(binned.path for binned in found), *former.values_list("path", flat=True)]
-        # Rows of any app that were left waiting for a restore.
+        paths = [*(binned.path for binned in entries), *former.values_list("path", flat=True)]
+        # Delete the rows, in any app, that were kept in case the instance was restored.
         for relation in Instance._meta.related_objects:
             if relation.on_delete is models.DO_NOTHING:
                 relation.field.model._default_manager.filter(instance__in=instance_keys).delete()
-        Purged.objects.bulk_create(Purged(uid=binned.uid, changed_hands=binned.changed_hands) for binned in found)
+        Purged.objects.bulk_create(Purged(uid=binned.uid, changed_hands=binned.changed_hands) for binned in entries)
         Binned.objects.filter(pk__in=keys).delete()
-        _announce(found, actor, "Purged")
+        _announce(entries, actor, "Purged")
         for path in filter(None, paths):
             transaction.on_commit(partial(_remove, path))
-    return len(found)
+    return len(entries)
 
 
 def _remove(path: str) -> None:
-    # `forum verify` finds what is left.
+    """Delete a purged file if the store allows it. `forum verify` finds any that is left."""
     with suppress(Unavailable):
         files.remove(path)
 
 
 def deleted_among(uids: Sequence[str]) -> set[str]:
-    return {
-        uid for model in (Binned, Purged) for uid in model.objects.filter(uid__in=uids).values_list("uid", flat=True)
-    }
+    """Return those of the SOP Instance UIDs that are in the bin or have been purged."""
+    in_bin = Binned.objects.filter(uid__in=uids).values_list("uid", flat=True)
+    purged = Purged.objects.filter(uid__in=uids).values_list("uid", flat=True)
+    return {*in_bin, *purged}
 
 
-def _announce(found: list[Binned], actor: Actor, what: str, moved: Sequence[int] = ()) -> None:
-    for key in {binned.patient_id for binned in found}:
-        listed = ", ".join(binned.uid for binned in found if binned.patient_id == key)
-        corrections.announce(actor, [key], f"{what}: {listed}", Change(actor, moved=moved))
+def _announce(entries: list[Binned], actor: Actor, action: str, moved: Sequence[PrimaryKey] = ()) -> None:
+    """Audit an action on the bin and send the `corrected` signal, once for each patient concerned."""
+    for patient_key in {binned.patient_id for binned in entries}:
+        listed = ", ".join(binned.uid for binned in entries if binned.patient_id == patient_key)
+        corrections.announce(actor, [patient_key], f"{action}: {listed}", Change(actor, moved=moved))

@@ -18,6 +18,7 @@ from forum.archive.indexing import Fields
 from forum.archive.models import Binned, FormerIdentity, HeldKind, Instance, Patient, Thumbnail
 from forum.archive.signals import Change
 from forum.archive.storage import files
+from forum.db.keys import PrimaryKey
 from forum.imaging import charsets, format1_text, part10, syntaxes, vrs
 from forum.imaging.dataset import DataSet
 from forum.imaging.errors import Unreadable
@@ -28,11 +29,14 @@ ACTOR = Actor("upgrade", Door.COMMAND)
 Readings = dict[str, tuple[str, str]]
 
 _META_SIZE = 16 * 1024
+# The Sequence Delimitation Item, (FFFE,E0DD).
 _SEQUENCE_END = b"\xfe\xff\xdd\xe0\0\0\0\0"
 _PHYSICIANS = ("referring_physician", "performing_physician")
 
 
 class _AsFormat1(charsets.Charset):
+    """A character set that decodes text as the first data format did, with its mistakes."""
+
     def decode(self, value: bytes, vr: str = "LO") -> str:
         return format1_text.decode(value, vr, self.terms)
 
@@ -41,13 +45,14 @@ _as_format1 = lru_cache(maxsize=64)(_AsFormat1)
 
 
 def mend_instance(instance: Instance) -> None:
-    """Mend the instance and the rows above it. Raises `StoreAway`."""
+    """Mend the misread values in an instance's row, and in its series, study and patient. Raises `StoreAway`."""
     header = indexing.read_header(instance.header.data)
     series = instance.series
     _mend_patient(header, series.study.patient_id)
     for level, row in ((Level.STUDY, series.study), (Level.SERIES, series), (Level.IMAGE, instance)):
         _mend_row(row, _readings(level, header))
-    if syntax := _other_syntax(instance):
+    syntax = _other_syntax(instance)
+    if syntax:
         with corrections.locked():
             Instance.objects.filter(pk=instance.pk, path=instance.path).update(syntax=syntax, filing_hash="")
             Thumbnail.objects.filter(pk=instance.pk).delete()
@@ -57,7 +62,8 @@ def mend_instance(instance: Instance) -> None:
 def mend_binned(binned: Binned) -> None:
     """Mend what would keep a deleted instance from being found or read, once it is restored."""
     _mend_patient(indexing.read_header(binned.header), binned.patient_id)
-    if syntax := _other_syntax(binned):
+    syntax = _other_syntax(binned)
+    if syntax:
         rows = binned.rows | {"instance": binned.rows["instance"] | {"syntax": syntax, "filing_hash": ""}}
         with corrections.locked():
             Binned.objects.filter(pk=binned.pk, path=binned.path).update(syntax=syntax, rows=rows, thumbnail=None)
@@ -65,11 +71,12 @@ def mend_binned(binned: Binned) -> None:
 
 
 def _other_syntax(stored: Instance | Binned) -> str | None:
-    """Return the file's transfer syntax if the row has another."""
+    """Return the file's transfer syntax if the row has another. Return None if not, or if it is unreadable."""
     try:
         with files.open_unchecked(stored) as source:
             # Compressed pixels end with a delimiter, which shows a wrong syntax without parsing the file.
-            ends_compressed = source.read(max(0, source.size - 8), 8) == _SEQUENCE_END
+            tail = source.read(max(0, source.size - len(_SEQUENCE_END)), len(_SEQUENCE_END))
+            ends_compressed = tail == _SEQUENCE_END
             is_suspect = ends_compressed == syntaxes.is_native(stored.syntax)
             if not is_suspect and not part10.read_meta(source.read(0, _META_SIZE)).stale_syntax:
                 return None
@@ -82,13 +89,17 @@ def _other_syntax(stored: Instance | Binned) -> str | None:
 
 
 def _readings(level: Level, header: DataSet) -> Readings:
+    """Return the misread and the right value of each of a level's text columns for which the two differ."""
     charset = charsets.of(header)
-    pairs = {
-        one.field: (indexing.value_of(one, header, _as_format1(charset.terms)), indexing.value_of(one, header, charset))
-        for one in STORED[level]
-        if one.vr in vrs.TEXT
-    }
-    return {field: pair for field, pair in pairs.items() if pair[0] != pair[1]}
+    former_charset = _as_format1(charset.terms)
+    readings = {}
+    for attribute in STORED[level]:
+        if attribute.vr in vrs.TEXT:
+            wrong = indexing.value_of(attribute, header, former_charset)
+            right = indexing.value_of(attribute, header, charset)
+            if wrong != right:
+                readings[attribute.field] = (wrong, right)
+    return readings
 
 
 def _changes(row: Model, readings: Readings) -> Fields:
@@ -97,13 +108,17 @@ def _changes(row: Model, readings: Readings) -> Fields:
 
 
 def _mend_row(row: Model, readings: Readings) -> None:
+    """Write the right value into each column of a study, series or instance that still holds the misread one."""
     for field, right in _changes(row, readings).items():
-        key = {f"{field}_key": indexing.physician_key(right)} if field in _PHYSICIANS else {}
-        unchanged = type(row)._default_manager.filter(pk=row.pk, **{field: readings[field][0]})
-        unchanged.update(**{field: right}, **key)
+        wrong, _ = readings[field]
+        updates = {field: right}
+        if field in _PHYSICIANS:
+            updates[f"{field}_key"] = indexing.physician_key(right)
+        type(row)._default_manager.filter(pk=row.pk, **{field: wrong}).update(**updates)
 
 
-def _mend_patient(header: DataSet, patient_key: int) -> None:
+def _mend_patient(header: DataSet, patient_key: PrimaryKey) -> None:
+    """Correct a patient's misread values as an audited edit, and merge a record that they had kept apart."""
     readings = _readings(Level.PATIENT, header)
     if not readings:
         return
@@ -111,7 +126,7 @@ def _mend_patient(header: DataSet, patient_key: int) -> None:
         patient = identity.with_any_key(patient_key)
         if not patient:
             return
-        _add_right_formers(patient, readings)
+        _add_reread_identities(patient, readings)
         changes = _changes(patient, readings)
         if not changes:
             return
@@ -129,28 +144,29 @@ def _mend_patient(header: DataSet, patient_key: int) -> None:
         change = Change(ACTOR, renamed=corrections.instance_keys(patient) if is_renamed else [])
         detail = f"Read anew from a file: {corrections.described(changes)}"
         corrections.announce(ACTOR, [patient.pk], detail, change, settled)
-        _rejoin(corrections.current(patient))
+        _merge_with_duplicate(corrections.current(patient))
 
 
-def _add_right_formers(patient: Patient, readings: Readings) -> None:
-    """Let an identity that a person has replaced go on leading here, now that its instrument's text reads rightly."""
+def _add_reread_identities(patient: Patient, readings: Readings) -> None:
+    """Add a rightly read copy of each misread former identity, so that objects sent under it still find the patient."""
     for former in list(patient.former_identities.all()):
         changes = _changes(former, readings)
         right = identity.values_of(former) | changes
-        if changes and right != identity.values_of(patient):
-            limits = {"former_key": former.former_key, "study_uids": former.study_uids}
-            if not patient.former_identities.filter(**right).exists():
-                FormerIdentity.objects.create(holder=patient, **right, **limits)
-                corrections.announce(
-                    ACTOR, [patient.pk], f"A former identity read anew: {corrections.described(right)}"
-                )
+        if not changes or right == identity.values_of(patient):
+            continue
+        if not patient.former_identities.filter(**right).exists():
+            FormerIdentity.objects.create(
+                holder=patient, former_key=former.former_key, study_uids=former.study_uids, **right
+            )
+            corrections.announce(ACTOR, [patient.pk], f"A former identity read anew: {corrections.described(right)}")
 
 
-def _rejoin(patient: Patient) -> None:
+def _merge_with_duplicate(patient: Patient) -> None:
     """Merge a record that only the misreading had kept apart, by the rule that files any object."""
     stated = identity.values_of(patient)
     others = [other for other in identity.sharing_id(patient.patient_id, patient.issuer) if other != patient]
     same = identity.closest(others, stated)
     if same and not same.kept_apart and not patient.kept_apart:
-        target, source = sorted((patient, same), key=lambda one: (one.conflicted, one.pk))
+        # The record without a conflict survives, or else the older one.
+        target, source = sorted((patient, same), key=lambda record: (record.conflicted, record.pk))
         merging.merge(source, target, ACTOR)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from datetime import datetime
-from itertools import count
 from pathlib import PurePath
 from typing import Any
 
@@ -22,10 +21,14 @@ from forum.imaging.pictures import Content
 SECONDARY_CAPTURE = kinds.STORAGE_ROOT + "7"
 IMAGE_TYPES = ("COLOR", "REDFREE", "RED", "BLUE", "FA", "ICG")
 
+_MAX_TITLE_LENGTH = 256
+# Series Description has the VR LO.
+_MAX_DESCRIPTION_BYTES = 64
+
 
 @dataclass(frozen=True)
 class Details:
-    """What the person says about the files. Those of one `batch` and day make one study."""
+    """What the person who imports pictures or PDFs says about them. Those of one `batch` and day make one study."""
 
     patient: Patient
     batch: str = field(default_factory=uids.generate)
@@ -43,41 +46,59 @@ class Details:
 
 
 def patient_values(patient: Patient) -> dict[str, Any]:
+    """Return a patient's indexed values, by DICOM keyword."""
     return {attribute.keyword: getattr(patient, attribute.field) for attribute in STORED[Level.PATIENT]}
 
 
 def store(data: bytes, file_name: str, details: Details, intake: Intake) -> Outcome:
-    """Each page becomes an instance. UIDs follow from the file, so that importing it again adds nothing."""
-    root, patient, outcome = StorageSettings.load().uid_root, details.patient, Outcome.ALREADY_THERE
-    source = (patient.patient_id, patient.pk, blake3(data).hexdigest())
+    """Store a picture or a PDF as DICOM, with an instance for each page of a picture, and return the outcome.
+
+    The UIDs are derived from the file, so that importing it again adds nothing.
+    """
+    root = StorageSettings.load().uid_root
+    patient = details.patient
+    origin = (patient.patient_id, patient.pk, blake3(data).hexdigest())
     study_uid = uids.derive(root, details.batch, patient.pk, details.taken_at.date(), details.accession_number)
+    outcome = Outcome.ALREADY_THERE
     for number, content in enumerate(pictures.contents(data), 1):
-        # Deleted and imported again, it is another object.
-        uid = next(
-            one
-            for one in (uids.derive(root, source, number, n) for n in count())
-            if not recycle_bin.deleted_among([one])
-        )
-        if known := Instance.objects.filter(uid=uid).select_related("series__study").first():
-            if known.series.study.patient_id != patient.pk:
-                raise Duplicate("It was imported for this patient before, and then reassigned to another.")
-            if details.eye and known.eye != details.eye:
-                raise Duplicate("It is already there, but not as this eye. Use Change eye in the record.")
+        uid = _instance_uid(root, origin, number)
+        stored = Instance.objects.filter(uid=uid).select_related("series__study").first()
+        if stored:
+            _require_same_patient_and_eye(stored, details)
             continue
-        named = {
+        identifiers = {
             "SOPInstanceUID": uid,
             "StudyInstanceUID": study_uid,
-            "SeriesInstanceUID": uids.derive(root, study_uid, source),
+            "SeriesInstanceUID": uids.derive(root, study_uid, origin),
             "InstanceNumber": number,
         }
-        values = _common(details) | named | _by_kind(content, details, file_name) | content.values
+        values = _common_values(details) | identifiers | _values_for_kind(content, details, file_name) | content.values
         with intake.receive() as incoming:
             incoming.write(builder.file(values, content.syntax or syntaxes.IMPLICIT_LITTLE))
             outcome = intake.store(incoming, owner_key=patient.pk).outcome
     return outcome
 
 
-def _common(details: Details) -> dict[str, Any]:
+def _instance_uid(root: str, origin: tuple[object, ...], page_number: int) -> str:
+    """Derive a page's SOP Instance UID. A page that was deleted and is imported again gets another one."""
+    attempt = 0
+    while True:
+        uid = uids.derive(root, origin, page_number, attempt)
+        if not recycle_bin.deleted_among([uid]):
+            return uid
+        attempt += 1
+
+
+def _require_same_patient_and_eye(stored: Instance, details: Details) -> None:
+    """Raise `Duplicate` if an earlier import of the page is under another patient or eye than the one asked for."""
+    if stored.series.study.patient_id != details.patient.pk:
+        raise Duplicate("It was imported for this patient before, and then reassigned to another.")
+    if details.eye and stored.eye != details.eye:
+        raise Duplicate("It is already there, but not as this eye. Use Change eye in the record.")
+
+
+def _common_values(details: Details) -> dict[str, Any]:
+    """Return the values that pictures and PDFs share, by DICOM keyword."""
     now = timezone.localtime()
     moments = {"Study": details.taken_at, "Content": details.taken_at, "Series": now, "InstanceCreation": now}
     return {
@@ -98,19 +119,27 @@ def _common(details: Details) -> dict[str, Any]:
     }
 
 
-def _by_kind(content: Content, details: Details, file_name: str) -> dict[str, Any]:
-    title = details.title or "".join(filter(str.isprintable, PurePath(file_name).name))[:256]
+def _values_for_kind(content: Content, details: Details, file_name: str) -> dict[str, Any]:
+    """Return the values that only a PDF has, or only a picture, by DICOM keyword."""
+    title = details.title
+    if not title:
+        title = "".join(filter(str.isprintable, PurePath(file_name).name))[:_MAX_TITLE_LENGTH]
     if content.format == "PDF":
         return {"Modality": details.modality or "DOC", "ImageLaterality": details.eye or None, "DocumentTitle": title}
+    # Laterality has no value for both eyes.
+    eye_keyword = "ImageLaterality" if details.eye == "B" else "Laterality"
+    image_type = ["ORIGINAL", "PRIMARY"]
+    if details.image_type:
+        image_type += ["", details.image_type]
+    short_title = title.replace("\\", "/").encode()[:_MAX_DESCRIPTION_BYTES].decode(errors="ignore")
     return {
         "SOPClassUID": SECONDARY_CAPTURE,
         "Modality": details.modality or "OT",
-        # Laterality has no value for both eyes.
-        "ImageLaterality" if details.eye == "B" else "Laterality": details.eye,
-        "ImageType": ["ORIGINAL", "PRIMARY", *(["", details.image_type] if details.image_type else [])],
+        eye_keyword: details.eye,
+        "ImageType": image_type,
         "HorizontalFieldOfView": details.field_of_view,
         "PatientOrientation": "",
         "ImageComments": details.comments,
-        "SeriesDescription": title.replace("\\", "/").encode()[:64].decode(errors="ignore") * (not details.modality),
+        "SeriesDescription": "" if details.modality else short_title,
         "NumberOfFrames": 1,
     }

@@ -1,4 +1,7 @@
-"""How the archive reaches the apps above it. Signals are sent inside the transaction; a receiver only writes rows."""
+"""The signals by which the archive tells the apps above it what has happened, and their arguments.
+
+`stored` and `corrected` are sent inside the transaction, so their receivers must only write rows.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,14 +11,17 @@ from django.dispatch import Signal
 
 from forum.access.audit import Actor
 from forum.archive.models import Instance, Series
+from forum.db.keys import PrimaryKey
 
 
 @dataclass(frozen=True, slots=True)
 class Place:
-    patient_key: int
-    study_key: int
+    """The patient, study and series under which an instance is filed."""
+
+    patient_key: PrimaryKey
+    study_key: PrimaryKey
     study_uid: str
-    series_key: int
+    series_key: PrimaryKey
     series_uid: str
     # An order or a patient without files had a say, so a rebuild from the headers would file it otherwise.
     needs_journal: bool = False
@@ -26,15 +32,21 @@ class Place:
 
 
 class Outcome(Enum):
+    """What the archive did with an object that it accepted."""
+
     STORED = "stored"
     ALREADY_THERE = "already there"
+    # It took the place of a file that was lost, damaged or offloaded.
     RESTORED = "restored"
+    # It took the place of another object with the same SOP Instance UID.
     REPLACED = "replaced"
 
 
 @dataclass(frozen=True, slots=True)
 class Arrival:
-    instance_key: int
+    """The argument of the `stored` signal: an instance that has just been stored, restored or replaced."""
+
+    instance_key: PrimaryKey
     place: Place
     actor: Actor
     outcome: Outcome
@@ -42,7 +54,7 @@ class Arrival:
     syntax: str
     # The first of its series in this association or import. Receivers that care about studies skip the others.
     is_first: bool
-    # We asked another archive for it, so it is no news.
+    # We asked another archive for it, so it is not a new result.
     is_retrieved: bool
 
     @classmethod
@@ -54,22 +66,22 @@ class Arrival:
 
 @dataclass(frozen=True, slots=True)
 class Change:
-    """What a correction did. The lists hold instances' keys."""
+    """The argument of the `corrected` signal: what a correction did. The lists hold the primary keys of instances."""
 
     actor: Actor
     # Now in another study.
-    moved: Sequence[int] = ()
+    moved: Sequence[PrimaryKey] = ()
     # In the same study, which now has another patient or patient ID.
-    renamed: Sequence[int] = ()
-    with_new_eye: Sequence[int] = ()
+    renamed: Sequence[PrimaryKey] = ()
+    with_new_eye: Sequence[PrimaryKey] = ()
     # Nothing was corrected: the patients' rows were made anew from the files and the journal.
     is_rebuild: bool = False
 
 
-# With `arrival`.
+# An instance has been stored. The argument `arrival` describes it.
 stored = Signal()
 
-# With `patient_keys`, those whose values, studies or documents a person has changed, and the `change`.
+# A person has changed the values, studies or documents of some patients. The arguments are `patient_keys` and `change`.
 corrected = Signal()
 
 # A command has just migrated the database, and has not begun its own work. No transaction is open.
