@@ -9,11 +9,12 @@ M = TypeVar("M", bound=Model)
 
 
 def in_batches(rows: QuerySet[M], size: int = 200) -> Iterator[M]:
-    """In the order of their keys."""
-    rows, last = rows.order_by("pk"), 0
+    """Yield the rows in the order of their primary keys, and fetch `size` of them with each query."""
+    rows = rows.order_by("pk")
+    last_pk = 0
     while True:
-        batch = list(rows.filter(pk__gt=last)[:size])
+        batch = list(rows.filter(pk__gt=last_pk)[:size])
         yield from batch
         if len(batch) < size:
             return
-        last = batch[-1].pk
+        last_pk = batch[-1].pk

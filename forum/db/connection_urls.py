@@ -24,13 +24,13 @@ _HOST = r"(?:\[[^\[\]/?#@,]+\]|[^\[\]/?#@,:]*)(?::[0-9]*)?"
 _HOSTS = rf"(?P<hosts>{_HOST}(?:,{_HOST})*)"
 _BUCKET = r"(?P<bucket>[A-Za-z0-9][\w.-]{2,})"
 
-# The readings of what follows `://`. The first that fits is taken, and the last is the most tolerant.
-_DATABASE_READINGS = (
+# The patterns for what follows `://`. The first that fits is taken, and the last is the most tolerant.
+_DATABASE_PATTERNS = (
     rf"{_STANDARD_CREDENTIALS}{_HOSTS}(?P<rest>/[^?#@]+{_QUERY})",
     rf"{_PASTED_CREDENTIALS}{_HOSTS}(?P<rest>/[^?#@]+{_QUERY})",
     rf"{_STANDARD_CREDENTIALS}{_HOSTS}(?P<rest>(?:[/?#].*)?)",
 )
-_BUCKET_READINGS = (
+_BUCKET_PATTERNS = (
     rf"{_STANDARD_CREDENTIALS}{_BUCKET}(?P<prefix>/[^?#]*)?{_QUERY}",
     rf"{_PASTED_CREDENTIALS}{_BUCKET}(?P<prefix>/[^?#@]*)?{_QUERY}",
     rf"{_STANDARD_CREDENTIALS}(?P<bucket>[\w.-]+|arn:[^/?#@]+)(?P<prefix>/[^?#]*)?(?:\?(?P<query>[^#]*))?(?:#.*)?",
@@ -39,6 +39,8 @@ _BUCKET_READINGS = (
 
 @dataclass(frozen=True)
 class BucketLocation:
+    """Where an S3 bucket is, and the credentials for it."""
+
     name: str
     # Empty, or ending in a slash.
     prefix: str
@@ -49,11 +51,11 @@ class BucketLocation:
 
 
 def parse_database(url: str) -> dict[str, Any]:
-    """Return Django's settings for a database. Raises `ValueError`."""
+    """Return Django's settings for the database at a URL. Raise `ValueError` if the URL is malformed."""
     scheme, address = _split_scheme(url)
     if scheme not in _POSTGRESQL_SCHEMES:
         return dict(dj_database_url.parse(url))
-    parts = _first_reading(_DATABASE_READINGS, address)
+    parts = _first_match(_DATABASE_PATTERNS, address)
     hosts, ports = zip(*(_host_and_port(host) for host in parts["hosts"].split(",")), strict=True)
     # libpq takes a port for each host, or one for all.
     port = ",".join(ports) if any(ports[:-1]) else ports[-1]
@@ -67,11 +69,11 @@ def parse_database(url: str) -> dict[str, Any]:
 
 
 def parse_bucket(url: str) -> BucketLocation:
-    """Parse `s3://[key:secret@]bucket[/prefix][?endpoint_url=…&region=…]`. Raises `ValueError`."""
+    """Parse `s3://[key:secret@]bucket[/prefix][?endpoint_url=…&region=…]`. Raise `ValueError` if it is malformed."""
     scheme, address = _split_scheme(url)
     if scheme != "s3":
         raise ValueError("The scheme is not s3.")
-    parts = _first_reading(_BUCKET_READINGS, address)
+    parts = _first_match(_BUCKET_PATTERNS, address)
     if parts["user"] and parts["secret"] is None:
         raise ValueError("The key has no secret.")
     options = dict(parse_qsl(parts["query"] or ""))
@@ -95,10 +97,12 @@ def _split_scheme(url: str) -> tuple[str, str]:
     return scheme.strip().lower(), address
 
 
-def _first_reading(readings: tuple[str, ...], address: str) -> re.Match[str]:
-    for reading in readings:
-        if parts := re.fullmatch(reading, address):
-            return parts
+def _first_match(patterns: tuple[str, ...], address: str) -> re.Match[str]:
+    """Return the match of the first pattern that fits the whole address. Raise `ValueError` if none does."""
+    for pattern in patterns:
+        match = re.fullmatch(pattern, address)
+        if match:
+            return match
     raise ValueError("The URL is malformed.")
 
 

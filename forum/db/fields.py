@@ -13,7 +13,10 @@ Sql = tuple[str, tuple[Any, ...]]
 
 
 class Text(models.TextField[_Set, _Get]):
-    """Unbounded, because instruments exceed DICOM's lengths. Byte order lets an index serve a prefix."""
+    """A text column of any length that compares byte by byte.
+
+    It has no limit because instruments exceed DICOM's lengths. Byte order lets an index serve a search by prefix.
+    """
 
     def db_parameters(self, connection: BaseDatabaseWrapper) -> Any:
         collation = "C" if connection.vendor == "postgresql" else None
@@ -22,7 +25,7 @@ class Text(models.TextField[_Set, _Get]):
 
 @Text.register_lookup
 class Wildcard(models.Lookup[str]):
-    """The whole value against a pattern with `*` and `?`, case-sensitively."""
+    """A lookup that matches the whole value against a pattern with `*` and `?`, case-sensitively."""
 
     lookup_name = "wildcard"
 
@@ -38,7 +41,11 @@ class Wildcard(models.Lookup[str]):
 
 @Text.register_lookup
 class HasValues(models.Lookup[str]):
-    """A run of backslash-separated values, each against its own pattern, anywhere among the column's."""
+    """A lookup for a column that holds several values with backslashes between them.
+
+    It takes patterns, also with backslashes between them, and matches if consecutive values anywhere in the column
+    fit one pattern each.
+    """
 
     lookup_name = "has_values"
 
@@ -52,7 +59,7 @@ class HasValues(models.Lookup[str]):
 
 
 def values_regex(patterns: str, inner: str = r"(?>[^\\]*?{})") -> str:
-    """Return the regular expression for `has_values`. `inner` is the form of a star and the text after it.
+    """Return the regular expression for `has_values`. `inner` is the template for a star and the text after it.
 
     Python's engine backtracks, so by default atomic groups keep a pattern with many stars from taking for ever.
     """
@@ -61,6 +68,7 @@ def values_regex(patterns: str, inner: str = r"(?>[^\\]*?{})") -> str:
 
 
 def _value_regex(pattern: str, inner: str) -> str:
+    """Translate one pattern with `*` and `?` into a regular expression that never matches past a backslash."""
     first, *rest = (re.escape(part).replace(r"\?", r"[^\\]") for part in pattern.split("*"))
     if not rest:
         return first

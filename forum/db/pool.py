@@ -15,6 +15,7 @@ _in_use: ContextVar[BaseDatabaseWrapper] = ContextVar("connection")
 
 
 def new_connection() -> BaseDatabaseWrapper:
+    """Return a new connection to the default database, which any thread may use."""
     connection = connections.create_connection(DEFAULT_DB_ALIAS)
     connection.inc_thread_sharing()
     return connection
@@ -22,24 +23,28 @@ def new_connection() -> BaseDatabaseWrapper:
 
 @contextmanager
 def using(connection: BaseDatabaseWrapper) -> Iterator[None]:
-    """The ORM uses this connection in this thread, until the block ends."""
-    own, connections[DEFAULT_DB_ALIAS] = connections[DEFAULT_DB_ALIAS], connection
+    """Make the ORM use this connection in this thread, until the block ends."""
+    previous = connections[DEFAULT_DB_ALIAS]
+    connections[DEFAULT_DB_ALIAS] = connection
     token = _in_use.set(connection)
     try:
         yield
     finally:
         _in_use.reset(token)
-        connections[DEFAULT_DB_ALIAS] = own
+        connections[DEFAULT_DB_ALIAS] = previous
 
 
 def current() -> BaseDatabaseWrapper:
-    """The ORM's connection in this thread. Asking Django for it takes as long as a small statement."""
+    """Return the ORM's connection in this thread. Asking Django for it takes as long as a small statement."""
     return _in_use.get(None) or connections[DEFAULT_DB_ALIAS]
 
 
 @contextmanager
 def reading() -> Iterator[None]:
-    """Never wait on the network inside this. Writes go through `forum.db.writer`."""
+    """Lend this thread a connection for the ORM's reads, until the block ends.
+
+    There are only a few, so never wait on the network inside the block. Writes go through `forum.db.writer`.
+    """
     with _slots:
         try:
             connection = _idle.pop()
@@ -55,5 +60,6 @@ def reading() -> Iterator[None]:
 
 
 def close_idle() -> None:
+    """Close the pool's connections that no thread has borrowed."""
     while _idle:
         _idle.pop().close()

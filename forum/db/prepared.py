@@ -25,9 +25,10 @@ def _quoted(name: str | None) -> str:
 
 
 class Select(Generic[M]):
-    """Fetches the model instances that meet one condition, in the order of their primary keys.
+    """A ready-made query for the model instances that meet one condition, in the order of their primary keys.
 
-    It only suits models whose columns need no converting from the database, so none with a time or JSON.
+    Call it with the parameters of the condition. It only suits models whose columns need no converting from the
+    database, so none with a time or JSON.
     """
 
     def __init__(self, model: type[M], where: str) -> None:
@@ -36,14 +37,15 @@ class Select(Generic[M]):
         self._sql = f"SELECT {columns} FROM {_quoted(model._meta.db_table)} WHERE {where}"
 
     def __call__(self, *parameters: Any) -> list[M]:
-        found = [self._model.from_db(DEFAULT_DB_ALIAS, (), row) for row in rows(self._sql, *parameters)]
-        return sorted(found, key=lambda row: row.pk)
+        objects = [self._model.from_db(DEFAULT_DB_ALIAS, (), row) for row in rows(self._sql, *parameters)]
+        return sorted(objects, key=lambda row: row.pk)
 
 
 def rows(sql: str, *parameters: Any) -> list[tuple[Any, ...]]:
     """Run a statement that has `%s` for each parameter, and return its rows."""
     database = pool.current()
-    cursor = _execute(database, sql if database.vendor == "postgresql" else _for_sqlite(sql), parameters)
+    statement = sql if database.vendor == "postgresql" else _with_sqlite_placeholders(sql)
+    cursor = _execute(database, statement, parameters)
     with database.wrap_database_errors:
         return list(cursor.fetchall()) if cursor.description else []
 
@@ -71,7 +73,7 @@ def _execute(database: BaseDatabaseWrapper, statement: str, parameters: tuple[An
 
 
 @lru_cache(maxsize=256)
-def _for_sqlite(sql: str) -> str:
+def _with_sqlite_placeholders(sql: str) -> str:
     return sql.replace("%s", "?")
 
 

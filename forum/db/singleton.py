@@ -7,6 +7,8 @@ from django.utils.text import capfirst
 
 
 class Singleton(models.Model):
+    """The base of a model that has at most one row."""
+
     class Meta:
         abstract = True
 
@@ -19,5 +21,6 @@ class Singleton(models.Model):
 
     @classmethod
     def load(cls) -> Self:
-        # Read for every association and message, and building a query costs more than running it.
+        """Return the saved row, or an unsaved one with the defaults if there is none."""
+        # Raw SQL, because every association and message reads this, and building a query costs more than running it.
         return next(iter(cls._default_manager.raw(f"SELECT * FROM {cls._meta.db_table}")), None) or cls()

@@ -24,6 +24,7 @@ def migrate() -> bool:
 
 
 def _is_behind() -> bool:
+    """Return whether the database lacks migrations. Raise `CommandError` if a later version has migrated it."""
     executor = MigrationExecutor(connection)
     if set(executor.loader.applied_migrations) - set(executor.loader.disk_migrations):
         raise CommandError("This database was written by a later version. Upgrade this installation.")
@@ -31,6 +32,7 @@ def _is_behind() -> bool:
 
 
 def _migrate_sqlite() -> None:
+    """Apply all migrations, while a file lock keeps other processes from doing the same."""
     with (settings.DATA_DIR / "migrate.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if _is_behind():
@@ -51,6 +53,8 @@ def _migrate_postgresql() -> None:
 
 
 class _MigrateInTransaction(MigrateCommand):
+    """Django's `migrate` command, adapted to run all migrations inside one transaction."""
+
     def migration_progress_callback(self, action: str, migration: Any = None, fake: bool = False) -> None:
         """Check deferred foreign keys after each migration, as its commit would have.
 
