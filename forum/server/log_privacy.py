@@ -8,7 +8,7 @@ import traceback
 
 
 class PrivacyFilter(logging.Filter):
-    """Rewrites a record so that it says what went wrong and where in the code, but not with which values."""
+    """A log filter that makes a record say what went wrong and where in the code, but not with which values."""
 
     def filter(self, record: logging.LogRecord) -> bool:
         if record.name.startswith("django.") and hasattr(record, "request"):
@@ -21,13 +21,14 @@ class PrivacyFilter(logging.Filter):
 
 
 def _django_message(record: logging.LogRecord) -> str:
-    """Name the URL's pattern in place of the URL."""
+    """Return a message for Django's record of a request, with the URL's pattern in place of the URL."""
     match = getattr(vars(record)["request"], "resolver_match", None)
     place = f" at /{match.route}" if match else ""
     return f"A request{place} got status {getattr(record, 'status_code', 'unknown')}."
 
 
 def _gunicorn_message(record: logging.LogRecord) -> str:
+    """Return gunicorn's message without any part of the request that it quotes."""
     message = record.getMessage()
     if message.startswith("Invalid request from"):
         # After the address comes the line that could not be read. Its exception is still being handled.
@@ -39,18 +40,19 @@ def _gunicorn_message(record: logging.LogRecord) -> str:
 
 
 def _traceback(error: BaseException) -> str:
-    """Return the calls that led to the exception and to its causes, oldest first."""
+    """Return the calls that led to the exception and to its causes, oldest first, without the exceptions' text."""
     chain: list[BaseException] = []
     cause: BaseException | None = error
     while cause is not None and cause not in chain:
         chain.insert(0, cause)
-        cause = cause.__cause__ or (None if cause.__suppress_context__ else cause.__context__)
+        context = None if cause.__suppress_context__ else cause.__context__
+        cause = cause.__cause__ or context
     lines = []
-    for one in chain:
+    for exception in chain:
         lines.append("Traceback (most recent call last):")
-        for frame, number in traceback.walk_tb(one.__traceback__):
-            lines.append(f'  File "{frame.f_code.co_filename}", line {number}, in {frame.f_code.co_name}')
-        lines.append(_kind_of(one))
+        for frame, line_number in traceback.walk_tb(exception.__traceback__):
+            lines.append(f'  File "{frame.f_code.co_filename}", line {line_number}, in {frame.f_code.co_name}')
+        lines.append(_kind_of(exception))
     return "\n".join(lines)
 
 

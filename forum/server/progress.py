@@ -10,5 +10,6 @@ T = TypeVar("T")
 
 
 def with_progress(things: Iterable[T], what: str, total: int) -> Iterable[T]:
+    """Iterate over `things`, and show a progress bar labelled `what` if standard error is a terminal."""
     console = Console(stderr=True)
     return track(things, what, total, console=console, disable=not console.is_terminal)

@@ -16,11 +16,12 @@ _WITH_PORT = re.compile(r"\[(?P<ipv6>.+)\](?::\d+)?|(?P<ipv4>[\d.]+):\d+")
 
 
 def trusted_networks() -> list[Network]:
-    """Return the networks that the variable lists, with commas or spaces between them."""
+    """Return the networks that FORUM_TRUSTED_PROXIES lists, with commas or spaces between them."""
     return [_network(word) for word in os.environ.get("FORUM_TRUSTED_PROXIES", "").replace(",", " ").split()]
 
 
 def _network(word: str) -> Network:
+    """Parse one entry of FORUM_TRUSTED_PROXIES. An IPv4-mapped network becomes IPv4."""
     try:
         network = ipaddress.ip_network(word)
     except ValueError:
@@ -33,9 +34,10 @@ def _network(word: str) -> Network:
 
 
 def parse_address(text: str) -> Address | None:
-    """Return the address without any port or zone, or None if it is none. An IPv4-mapped address becomes IPv4."""
+    """Return the IP address in `text` without port or zone, or None if there is none. IPv4-mapped becomes IPv4."""
     text = text.strip()
-    if match := _WITH_PORT.fullmatch(text):
+    match = _WITH_PORT.fullmatch(text)
+    if match:
         text = match["ipv6"] or match["ipv4"]
     try:
         address = ipaddress.ip_address(text.partition("%")[0])

@@ -17,10 +17,13 @@ logger = logging.getLogger(__name__)
 HEALTHY_SECONDS = 10
 LONGEST_DELAY = 10
 STOP_SECONDS = 8
+_SHORTEST_DELAY = 0.25
 
 
 @dataclass
 class Child:
+    """A process that the supervisor keeps running, and when to restart it."""
+
     name: str
     arguments: Sequence[str]
     # Listening sockets belong to the supervisor, so callers queue during a restart and are not refused.
@@ -31,11 +34,14 @@ class Child:
     due_at: float = 0
 
     def tend(self, now: float) -> None:
-        if self.process and (code := self.process.poll()) is not None:
-            healthy = now - self.started_at > HEALTHY_SECONDS
-            self.delay = 0 if healthy else min(LONGEST_DELAY, self.delay * 2 + 0.25)
-            self.process, self.due_at = None, now + self.delay
-            logger.error("The %s ended with status %d, and will be restarted.", self.name, code)
+        """Start the process if it is not running and is due. One that keeps ending early waits longer each time."""
+        exit_status = self.process.poll() if self.process else None
+        if exit_status is not None:
+            was_healthy = now - self.started_at > HEALTHY_SECONDS
+            self.delay = 0 if was_healthy else min(LONGEST_DELAY, self.delay * 2 + _SHORTEST_DELAY)
+            self.process = None
+            self.due_at = now + self.delay
+            logger.error("The %s ended with status %d, and will be restarted.", self.name, exit_status)
         if not self.process and now >= self.due_at:
             self.started_at = now
             self.process = subprocess.Popen(
@@ -47,15 +53,18 @@ class Child:
 
 
 class Supervisor:
+    """The loop that keeps the children running. Creating one installs the process's signal handlers."""
+
     def __init__(self, children: Sequence[Child]) -> None:
         self.children = children
         self._stopping = False
-        self._woken, wake = os.pipe()
-        os.set_blocking(wake, False)
-        signal.set_wakeup_fd(wake)
+        # Each handled signal writes to this pipe, which wakes `run`. So SIGCHLD gets a handler that does nothing.
+        self._wakeup_reader, wakeup_writer = os.pipe()
+        os.set_blocking(wakeup_writer, False)
+        signal.set_wakeup_fd(wakeup_writer)
         signal.signal(signal.SIGCHLD, lambda *_: None)
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            # `nohup` ignores SIGHUP, and means it.
+            # Under `nohup`, SIGHUP is ignored and must stay so.
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
                 signal.signal(number, self._ask_to_stop)
 
@@ -63,18 +72,21 @@ class Supervisor:
         self._stopping = True
 
     def run(self) -> None:
+        """Start the children and restart any that ends, until a signal asks to stop. Then stop them all."""
         try:
             while not self._stopping:
                 now = time.monotonic()
                 for child in self.children:
                     child.tend(now)
                 waits = [child.due_at - now for child in self.children if not child.process]
-                if select.select([self._woken], [], [], min(waits, default=None))[0]:
-                    os.read(self._woken, 256)
+                readable, _, _ = select.select([self._wakeup_reader], [], [], min(waits, default=None))
+                if readable:
+                    os.read(self._wakeup_reader, 256)
         finally:
             self._stop_children()
 
     def _stop_children(self) -> None:
+        """Ask every child to end, and kill those that still run after `STOP_SECONDS`."""
         running = [child.process for child in self.children if child.process]
         for process in running:
             process.terminate()

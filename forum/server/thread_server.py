@@ -12,30 +12,37 @@ from forum.db import writer
 logger = logging.getLogger(__name__)
 
 STOP_SECONDS = 5
+_POLL_SECONDS = 0.5
 
 
 def plain_address(address: str) -> str:
-    """An IPv4 caller of an IPv6 socket has its usual address."""
+    """Return a caller's address without any zone, and as IPv4 if an IPv4 caller reached an IPv6 socket."""
     parsed = ipaddress.ip_address(address.partition("%")[0])
     return str(getattr(parsed, "ipv4_mapped", None) or parsed)
 
 
 class ThreadServer:
+    """The base of a server with a thread for each connection. Subclasses define `has_room` and `serve`."""
+
     def __init__(self, listener: socket.socket) -> None:
         self.stopping = threading.Event()
         self.threads: dict[socket.socket, threading.Thread] = {}
         self._listener = listener
 
     def has_room(self, address: str) -> bool:
+        """Return whether another connection from this address may be taken."""
         raise NotImplementedError
 
     def serve(self, sock: socket.socket, address: str) -> None:
+        """Handle one connection to its end, in its own thread. The socket is closed afterwards."""
         raise NotImplementedError
 
     def run(self) -> None:
+        """Accept connections until `stopping` is set. Then wait briefly for open ones, and finish the queued writes."""
         self._listener.setblocking(False)
         while not self.stopping.is_set():
-            if select.select([self._listener], [], [], 0.5)[0]:
+            readable, _, _ = select.select([self._listener], [], [], _POLL_SECONDS)
+            if readable:
                 self._accept()
         deadline = time.monotonic() + STOP_SECONDS
         for thread in list(self.threads.values()):
@@ -43,13 +50,14 @@ class ThreadServer:
         writer.finish()
 
     def _accept(self) -> None:
+        """Accept one connection and start its thread, or drop it if there is no room."""
         try:
             sock, peer = self._listener.accept()
         except (BlockingIOError, ConnectionError):
             return
         except OSError as error:
             logger.error("A connection could not be accepted: %s", error.strerror)
-            self.stopping.wait(0.5)
+            self.stopping.wait(_POLL_SECONDS)
             return
         address = plain_address(peer[0])
         try:
@@ -63,6 +71,7 @@ class ThreadServer:
             sock.close()
 
     def _serve(self, sock: socket.socket, address: str) -> None:
+        """Call `serve`, log any failure, and then close and forget the connection."""
         try:
             with sock:
                 self.serve(sock, address)

@@ -16,19 +16,24 @@ from django.conf import settings
 
 logger = logging.getLogger(__name__)
 
-_HANDSHAKE = b"\x16"
+_HANDSHAKE_FIRST_BYTE = b"\x16"
+_HANDSHAKE_SECONDS = 30
 
 
 class _Certificates:
-    """Makes a context from files, and makes it anew when they change. While they are unusable, the former one stays."""
+    """A TLS context that is loaded from files, and loaded again when they change."""
 
-    def __init__(self, is_server: bool, certificate: str, key: str, authorities: str) -> None:
-        self._is_server, self._certificate, self._key, self._authorities = is_server, certificate, key, authorities
+    def __init__(self, is_server: bool, certificate: str, private_key: str, authorities: str) -> None:
+        self._is_server = is_server
+        self._certificate = certificate
+        self._private_key = private_key
+        self._authorities = authorities
         self._lock = threading.Lock()
         self._contents = self._read()
         self._context = self._load()
 
     def context(self) -> ssl.SSLContext:
+        """Return the context for what the files hold. While they are unusable, the former context stays."""
         with self._lock:
             contents = self._read()
             if contents != self._contents:
@@ -45,7 +50,7 @@ class _Certificates:
     def _read(self) -> list[bytes | None]:
         """Return what the files hold. Their times and sizes would miss a copy that keeps both."""
         contents: list[bytes | None] = []
-        for path in filter(None, (self._certificate, self._key, self._authorities)):
+        for path in filter(None, (self._certificate, self._private_key, self._authorities)):
             try:
                 contents.append(Path(path).read_bytes())
             except OSError:
@@ -53,12 +58,13 @@ class _Certificates:
         return contents
 
     def _load(self) -> ssl.SSLContext:
+        """Build a context from the files. A server with authorities asks callers for a certificate, but needs none."""
         purpose = ssl.Purpose.CLIENT_AUTH if self._is_server else ssl.Purpose.SERVER_AUTH
         context = ssl.create_default_context(purpose, cafile=self._authorities or None)
         context.minimum_version = ssl.TLSVersion.TLSv1_2
         if self._certificate:
             # Without a password, OpenSSL would ask for one at the terminal.
-            context.load_cert_chain(self._certificate, self._key or None, password="")
+            context.load_cert_chain(self._certificate, self._private_key or None, password="")
         if self._is_server and self._authorities:
             context.verify_mode = ssl.CERT_OPTIONAL
         return context
@@ -67,7 +73,8 @@ class _Certificates:
 _certificates = cache(_Certificates)
 
 
-def _ours(is_server: bool) -> ssl.SSLContext:
+def _peer_context(is_server: bool) -> ssl.SSLContext:
+    """Return the context for DIMSE and HL7 connections, for either the server's or the client's side."""
     return _certificates(is_server, settings.TLS_CERT, settings.TLS_KEY, settings.TLS_CA).context()
 
 
@@ -77,43 +84,52 @@ def web_context() -> ssl.SSLContext:
 
 
 def preload() -> None:
-    """Load the files at start, so that there are former ones if the first connection comes during a renewal."""
+    """Load the files at start, so that a first connection during a renewal has a context to fall back on."""
     with suppress(OSError):
         if settings.TLS_CERT:
-            _ours(is_server=True)
+            _peer_context(is_server=True)
             web_context()
         if settings.TLS_CERT or settings.TLS_CA:
-            _ours(is_server=False)
+            _peer_context(is_server=False)
 
 
 def accepted(sock: socket.socket, timeout: float | None) -> socket.socket:
-    """The same socket, unless the peer starts a handshake. Close what this gives."""
+    """Return an incoming connection wrapped in TLS if the peer starts a handshake, and otherwise as it is.
+
+    Without a certificate of our own it is never wrapped. The caller must close the socket that is returned.
+    """
     if not settings.TLS_CERT:
         return sock
     sock.settimeout(timeout)
-    if sock.recv(1, socket.MSG_PEEK) != _HANDSHAKE:
+    if sock.recv(1, socket.MSG_PEEK) != _HANDSHAKE_FIRST_BYTE:
         return sock
-    sock.settimeout(timeout or 30)
-    return _ours(is_server=True).wrap_socket(sock, server_side=True)
+    sock.settimeout(timeout or _HANDSHAKE_SECONDS)
+    return _peer_context(is_server=True).wrap_socket(sock, server_side=True)
 
 
 def connected(sock: socket.socket, host: str, certificate_name: str = "") -> socket.socket:
-    """The peer's certificate must be from an authority that we trust, and for that name or else that host."""
-    return _ours(is_server=False).wrap_socket(sock, server_hostname=certificate_name or host)
+    """Return an outgoing connection wrapped in TLS.
+
+    The peer's certificate must be from an authority that we trust, and for `certificate_name` or else for `host`.
+    """
+    return _peer_context(is_server=False).wrap_socket(sock, server_hostname=certificate_name or host)
 
 
 def objection(sock: socket.socket, needs_tls: bool, certificate_name: str) -> str:
-    """Why a caller may not come in this way, if it may not."""
+    """Return why a caller is refused for lacking TLS or the named certificate, or an empty string if it is not."""
     if not isinstance(sock, ssl.SSLSocket):
         return "It must use TLS." if needs_tls or certificate_name else ""
     certificate: dict[str, Any] = sock.getpeercert() or {}
-    names = [part[1] for entry in certificate.get("subject", ()) for part in entry if part[0] == "commonName"]
-    names += [entry[1] for entry in certificate.get("subjectAltName", ())]
+    names = []
+    for subject_part in certificate.get("subject", ()):
+        names += [value for attribute, value in subject_part if attribute == "commonName"]
+    names += [value for _, value in certificate.get("subjectAltName", ())]
     if certificate_name and certificate_name.lower() not in (str(name).lower() for name in names):
         return f"It must show a certificate for {certificate_name}."
     return ""
 
 
 def words_for(error: OSError) -> str:
+    """Return a sentence that tells a person why a TLS handshake failed."""
     reason = getattr(error, "verify_message", None) or getattr(error, "reason", None) or error.strerror or "no answer"
     return f"TLS failed: {str(reason).replace('_', ' ').lower().rstrip('.')}."

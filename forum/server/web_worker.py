@@ -1,6 +1,7 @@
-"""gunicorn's threaded worker, with timeouts, and without its habit of inviting and reading bodies that nobody wants.
+"""A threaded gunicorn worker that times out slow clients, and asks for a large body only if a view reads it.
 
-Its own has no timeouts, so a few stalled clients would take every thread.
+gunicorn's own has no timeouts, so a few stalled clients would take every thread. It also invites and reads bodies
+that nobody wants.
 """
 
 import socket
@@ -19,17 +20,24 @@ LINGER_SECONDS = 2
 LINGER_BYTES = 8 << 20
 
 # The connections whose request has not come yet, each with its deadline.
-_awaited: dict[Any, float] = {}
+_header_deadlines: dict[Any, float] = {}
 
 
 class _BodyReader:
-    """Asks for the body only when it is read, and lets the connection stay open only once all of it has been."""
+    """A reader of a request's body that sends `100 Continue` only when the body is first read.
+
+    It lets the connection stay open only once all of the body has been read.
+    """
 
     def __init__(self, req: Any, sock: socket.socket) -> None:
-        self._req, self._sock, self._reader = req, sock, req.body.reader
-        self._owes_continue, self._must_close = req._expected_100_continue, req.must_close
+        self._req = req
+        self._sock = sock
+        self._reader = req.body.reader
+        self._owes_continue = req._expected_100_continue
+        self._original_must_close = req.must_close
         self.is_finished = False
-        req._expected_100_continue, req.must_close = False, True
+        req._expected_100_continue = False
+        req.must_close = True
 
     def read(self, size: int) -> bytes:
         if self._owes_continue:
@@ -37,7 +45,8 @@ class _BodyReader:
             self._sock.sendall(b"HTTP/1.1 100 Continue\r\n\r\n")
         data: bytes = self._reader.read(size)
         if len(data) < size or _bytes_left(self._reader) == 0:
-            self.is_finished, self._req.must_close = True, self._must_close
+            self.is_finished = True
+            self._req.must_close = self._original_must_close
         return data
 
 
@@ -48,7 +57,8 @@ def _bytes_left(reader: Any) -> int | None:
 
 def _linger(sock: socket.socket) -> None:
     """End a connection that has unread input. Closing it at once would reset it before the answer is read."""
-    deadline, discarded = time.monotonic() + LINGER_SECONDS, 0
+    deadline = time.monotonic() + LINGER_SECONDS
+    discarded = 0
     with suppress(OSError):
         socket.socket.shutdown(sock, socket.SHUT_WR)
         while discarded < LINGER_BYTES and time.monotonic() < deadline:
@@ -57,26 +67,31 @@ def _linger(sock: socket.socket) -> None:
             if not data:
                 break
             discarded += len(data)
-    # Or gunicorn would wait once more, in the thread that accepts connections.
+    # Otherwise gunicorn would wait once more, in the thread that accepts connections.
     _shut_down(sock)
 
 
 def _shut_down(sock: socket.socket) -> None:
+    """Shut a connection down in both directions, which wakes any thread that is reading from it."""
     with suppress(OSError):
-        # Below any TLS, whose state may belong to another thread.
+        # The plain socket's method bypasses any TLS, whose state may belong to another thread.
         socket.socket.shutdown(sock, socket.SHUT_RDWR)
 
 
 class Worker(ThreadWorker):  # type: ignore[misc]
+    """The worker class that `forum serve` gives gunicorn."""
+
     def handle(self, conn: Any) -> Any:
-        _awaited[conn] = time.monotonic() + HEADER_SECONDS
+        """Serve a connection's next request, whose headers must arrive within `HEADER_SECONDS`."""
+        _header_deadlines[conn] = time.monotonic() + HEADER_SECONDS
         try:
             return super().handle(conn)
         finally:
-            _awaited.pop(conn, None)
+            _header_deadlines.pop(conn, None)
 
     def handle_request(self, req: Any, conn: Any) -> Any:
-        _awaited.pop(conn, None)
+        """Answer a request whose headers have arrived, and return whether the connection stays open."""
+        _header_deadlines.pop(conn, None)
         conn.sock.settimeout(STALL_SECONDS)
         body = None
         size = _bytes_left(req.body.reader)
@@ -91,8 +106,11 @@ class Worker(ThreadWorker):  # type: ignore[misc]
         return stays_open
 
     def notify(self) -> None:
-        """Called about once a second."""
+        """Report that the worker is alive, and cut off connections whose headers are overdue.
+
+        gunicorn calls this about once a second.
+        """
         super().notify()
-        for conn, deadline in _awaited.copy().items():
+        for conn, deadline in _header_deadlines.copy().items():
             if time.monotonic() > deadline:
                 _shut_down(conn.sock)
