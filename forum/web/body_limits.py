@@ -20,7 +20,7 @@ AnyView = TypeVar("AnyView", bound=Callable[..., Any])
 Handler = Callable[[HttpRequest], HttpResponse]
 Limit = Callable[[HttpRequest], int]
 
-# The check against forged requests reads these types to their end, before it is known who is asking.
+# Django's CSRF check reads these types to their end, before it is known who is asking.
 _FORM_TYPES = ("multipart/form-data", "application/x-www-form-urlencoded")
 
 
@@ -56,6 +56,7 @@ class ChunkedBody:
         return len(data)
 
     def _measured(self, read: Callable[[int], bytes], size: int) -> bytes:
+        """Call `read`, and count the bytes. Raise `OSError` if the body is broken or passes the limit."""
         try:
             data = read(min(size, self.limit + 1 - self._size))
         except Exception as error:  # gunicorn has errors of its own for broken chunks.
@@ -68,6 +69,8 @@ class ChunkedBody:
 
 
 def middleware(get_response: Handler) -> Handler:
+    """Return the middleware that answers 413 to a request whose body is larger than its view takes."""
+
     def respond(request: HttpRequest) -> HttpResponse:
         body = request.META.get("wsgi.input")
         if isinstance(body, ChunkedBody):
@@ -84,14 +87,18 @@ def middleware(get_response: Handler) -> Handler:
 
 
 def _respond_to_chunked(request: HttpRequest, body: ChunkedBody, get_response: Handler) -> HttpResponse:
-    if limit := _upload_limit(request):
+    """Answer a request that announces no length. An upload is measured as it is read; other bodies are loaded first."""
+    limit = _upload_limit(request)
+    if limit:
         body.limit = limit
         response = get_response(request)
         return _refusal(request, limit) if body.is_too_large else response
     try:
         request.META["CONTENT_LENGTH"] = str(body.load())
     except OSError as error:
-        return _refusal(request, body.limit) if body.is_too_large else JsonResponse({"detail": str(error)}, status=400)
+        if body.is_too_large:
+            return _refusal(request, body.limit)
+        return JsonResponse({"detail": str(error)}, status=400)
     return get_response(request)
 
 
@@ -113,6 +120,7 @@ def _has_credentials(request: HttpRequest) -> bool:
 
 
 def _refusal(request: HttpRequest, limit: int) -> HttpResponse:
+    """Log that a body is too large, and return the 413 response."""
     detail = f"The body is larger than {limit >> 20:,} MB."
     if not _has_credentials(request):
         detail += " An upload needs a login or a token."

@@ -18,6 +18,8 @@ _SEND_SIZE = 64 * 1024
 
 
 class Ranged(Protocol):
+    """Content of a known size, of which any range of bytes can be read."""
+
     @property
     def media_type(self) -> str: ...
 
@@ -28,41 +30,49 @@ class Ranged(Protocol):
 
 
 def cached(request: HttpRequest, version: object, respond: Callable[[], HttpResponseBase]) -> HttpResponseBase:
-    """Browsers ask each time, so a logout or a correction counts at once, and get 304 while `version` holds."""
+    """Return 304 if the client has this `version` of the content, and otherwise the result of `respond`.
+
+    Browsers are told to ask each time, so a logout or a correction counts at once. Anything but a PDF is sandboxed.
+    """
     state = (__version__, request.get_full_path(), request.headers.get("Accept"), version)
-    tag = f'"{blake3(repr(state).encode(errors="replace")).hexdigest(12)}"'
-    if request.headers.get("If-Range", tag) != tag:
+    etag = f'"{blake3(repr(state).encode(errors="replace")).hexdigest(12)}"'
+    if request.headers.get("If-Range", etag) != etag:
         request.META.pop("HTTP_RANGE", None)
-    held = request.headers.get("If-None-Match", "")
-    response = HttpResponseNotModified() if tag in held else respond()
+    client_etags = request.headers.get("If-None-Match", "")
+    response = HttpResponseNotModified() if etag in client_etags else respond()
     if response.status_code < 400:
         # Each multipart body has a boundary of its own.
-        is_weak = response.get("Content-Type", "").startswith("multipart") or f"W/{tag}" in held
-        response["ETag"] = f"W/{tag}" if is_weak else tag
-        response["Cache-Control"], response["Vary"] = "private, no-cache", "Accept"
+        is_weak = response.get("Content-Type", "").startswith("multipart") or f"W/{etag}" in client_etags
+        response["ETag"] = f"W/{etag}" if is_weak else etag
+        response["Cache-Control"] = "private, no-cache"
+        response["Vary"] = "Accept"
     # Browsers show no PDF in a sandbox. Their viewer keeps it apart from our origin by itself.
-    is_shown = response.get("Content-Type") == "application/pdf" or response.status_code == 304
-    if not is_shown:
+    may_be_pdf = response.get("Content-Type") == "application/pdf" or response.status_code == 304
+    if not may_be_pdf:
         response["Content-Security-Policy"] = "sandbox allow-downloads; default-src 'none'; media-src 'self'"
     return response
 
 
 def streamed(chunks: Generator[bytes | memoryview, None, None], content_type: str) -> StreamingHttpResponse:
-    """What goes wrong before anything is sent is raised here. Later, the connection breaks."""
+    """Return a response that streams the chunks, and joins small ones into larger writes.
+
+    The first 64 kB are read at once, so an early error is raised here. A later one breaks the connection.
+    """
     first = b""
     for chunk in chunks:
-        if len(first := first + chunk) >= _SEND_SIZE:
+        first += chunk
+        if len(first) >= _SEND_SIZE:
             break
 
     def joined() -> Iterator[bytes]:
-        held = first
+        pending = first
         try:
             for chunk in chunks:
-                if len(chunk) >= _SEND_SIZE or len(held) >= _SEND_SIZE:
-                    yield held
-                    held = b""
-                held += chunk
-            yield held
+                if len(chunk) >= _SEND_SIZE or len(pending) >= _SEND_SIZE:
+                    yield pending
+                    pending = b""
+                pending += chunk
+            yield pending
         finally:
             chunks.close()
 
@@ -70,25 +80,31 @@ def streamed(chunks: Generator[bytes | memoryview, None, None], content_type: st
 
 
 def ranged(request: HttpRequest, opening: AbstractContextManager[Ranged]) -> HttpResponseBase:
-    """Serves one range of bytes if asked, which players need for seeking."""
+    """Stream the content, or the one range of bytes that the request asks for. Players need ranges for seeking."""
     with ExitStack() as stack:
         content = stack.enter_context(opening)
         start, end = 0, content.size
         asked = _RANGE.fullmatch(request.META.get("HTTP_RANGE", "").strip())
         first, last = asked.groups() if asked else ("", "")
+        is_partial = bool(first or last)
         if first:
-            start, end = int(first), min(end, int(last) + 1) if last else end
+            start = int(first)
+            if last:
+                end = min(end, int(last) + 1)
         elif last:
+            # `bytes=-500` asks for the last 500 bytes.
             start = max(0, end - int(last))
-        if (first or last) and start >= end:
+        if is_partial and start >= end:
             return HttpResponse(status=416, headers={"Content-Range": f"bytes */{content.size}"})
 
-        def chunks(held: ExitStack) -> Generator[bytes, None, None]:
-            with held:
+        def chunks(open_files: ExitStack) -> Generator[bytes, None, None]:
+            with open_files:
                 yield from content.chunks(start, end)
 
         response = streamed(chunks(stack.pop_all()), content.media_type)
-    response["Accept-Ranges"], response["Content-Length"] = "bytes", end - start
-    if first or last:
-        response.status_code, response["Content-Range"] = 206, f"bytes {start}-{end - 1}/{content.size}"
+    response["Accept-Ranges"] = "bytes"
+    response["Content-Length"] = end - start
+    if is_partial:
+        response.status_code = 206
+        response["Content-Range"] = f"bytes {start}-{end - 1}/{content.size}"
     return response

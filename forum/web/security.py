@@ -17,6 +17,8 @@ View = Callable[[HttpRequest], HttpResponse]
 
 
 def middleware(get_response: View) -> View:
+    """Return the middleware that finds the client behind any proxy, and gives pages their content security policy."""
+
     def respond(request: HttpRequest) -> HttpResponse:
         _look_behind_proxies(request)
         response = get_response(request)

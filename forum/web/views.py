@@ -15,6 +15,7 @@ from django.views.decorators.http import require_safe
 @require_safe
 @never_cache
 def healthz(request: HttpRequest) -> JsonResponse:
+    """Answer 200 if the database responds and the data folder can be written, and otherwise 503."""
     try:
         MigrationRecorder.Migration.objects.exists()
     except Error:

@@ -26,11 +26,17 @@ class TooLarge(APIException):
 
 
 def _body(stream: IO[bytes], media_type: str | None) -> bytes | str:
-    """Text if the header names an encoding. Otherwise the format's own marks decide."""
+    """Read a request's body, as text if its Content-Type names a charset.
+
+    Otherwise return bytes, so that the format's own marks decide the encoding. Raise `TooLarge` past the size limit.
+    """
     limit = settings.DATA_UPLOAD_MAX_MEMORY_SIZE
-    if len(data := stream.read(limit + 1)) > limit:
+    data = stream.read(limit + 1)
+    if len(data) > limit:
         raise TooLarge(f"The body is larger than {limit >> 20} MB.")
-    if not (charset := parse_header_parameters(media_type or "")[1].get("charset")):
+    _, parameters = parse_header_parameters(media_type or "")
+    charset = parameters.get("charset")
+    if not charset:
         return data
     try:
         return data.decode(charset).lstrip("\ufeff")
@@ -39,20 +45,26 @@ def _body(stream: IO[bytes], media_type: str | None) -> bytes | str:
 
 
 def _check_depth(value: Any, depth: int = 0) -> None:
+    """Raise `RecursionError` if parsed JSON or XML is nested more than `MAX_DEPTH` deep."""
     if depth > MAX_DEPTH:
         raise RecursionError
     if isinstance(value, (dict, list, ElementTree.Element)):
-        for inner in value.values() if isinstance(value, dict) else value:
-            _check_depth(inner, depth + 1)
+        children = value.values() if isinstance(value, dict) else value
+        for child in children:
+            _check_depth(child, depth + 1)
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(result := dict(pairs)) < len(pairs):
+    """Return the pairs as a dict. Raise `ParseError` if a name occurs twice."""
+    fields = dict(pairs)
+    if len(fields) < len(pairs):
         raise ParseError("A field is given twice.")
-    return result
+    return fields
 
 
 class JsonParser(BaseParser):
+    """A JSON parser that refuses repeated fields, deep nesting and large bodies."""
+
     media_type = "application/json"
 
     def parse(self, stream: IO[Any], media_type: str | None = None, parser_context: Any = None) -> Any:
@@ -69,12 +81,17 @@ class JsonParser(BaseParser):
 
 
 def _as_declared(body: bytes | str) -> bytes | str:
-    """Python's XML parser reads no multi-byte code page by itself."""
-    declared = isinstance(body, bytes) and _DECLARED_ENCODING.match(body)
-    return body.decode(declared[1].decode()) if declared and isinstance(body, bytes) else body
+    """Decode XML in the encoding that it declares, if any. Python's parser reads no multi-byte code page by itself."""
+    if isinstance(body, bytes):
+        declaration = _DECLARED_ENCODING.match(body)
+        if declaration:
+            return body.decode(declaration[1].decode())
+    return body
 
 
 class XmlParser(BaseParser):
+    """An XML parser that gives the same data as JSON would. It refuses a DOCTYPE, deep nesting and large bodies."""
+
     media_type = "application/xml"
 
     def parse(self, stream: IO[Any], media_type: str | None = None, parser_context: Any = None) -> Any:
@@ -95,12 +112,14 @@ class TextXmlParser(XmlParser):
 
 
 def _read(element: ElementTree.Element) -> Any:
+    """Return an element's content: its text, a list if all its children are `<item>`, and otherwise a dict."""
+    # Namespaces are ignored.
     children = [(child.tag.rpartition("}")[2], _read(child)) for child in element]
     if not children:
         return (element.text or "").strip()
-    return (
-        [value for _, value in children] if all(name == "item" for name, _ in children) else _without_repeats(children)
-    )
+    if all(name == "item" for name, _ in children):
+        return [value for _, value in children]
+    return _without_repeats(children)
 
 
 class XmlRenderer(BaseRenderer):
@@ -114,12 +133,16 @@ class XmlRenderer(BaseRenderer):
 
 
 def _element(name: str, value: Any) -> ElementTree.Element:
-    is_name = _ELEMENT_NAME.fullmatch(name)
-    element = ElementTree.Element(name) if is_name else ElementTree.Element("field", name=_NOT_IN_XML.sub("?", name))
+    """Return a value as an XML element. A name that XML does not allow becomes `<field name="…">`."""
+    if _ELEMENT_NAME.fullmatch(name):
+        element = ElementTree.Element(name)
+    else:
+        element = ElementTree.Element("field", name=_NOT_IN_XML.sub("?", name))
     if isinstance(value, Mapping):
-        element.extend([_element(str(key), inner) for key, inner in value.items()])
+        element.extend([_element(str(field), inner) for field, inner in value.items()])
     elif isinstance(value, (list, tuple)):
         element.extend([_element("item", inner) for inner in value])
     elif value is not None:
-        element.text = _NOT_IN_XML.sub("?", str(value).lower() if isinstance(value, bool) else str(value))
+        text = str(value).lower() if isinstance(value, bool) else str(value)
+        element.text = _NOT_IN_XML.sub("?", text)
     return element

@@ -1,3 +1,5 @@
+"""Who is calling the REST API, and what their role lets them do."""
+
 from typing import TYPE_CHECKING, Any
 
 from drf_spectacular.extensions import OpenApiAuthenticationExtension
@@ -15,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class TokenOrLogin(SessionAuthentication):
-    """The middleware has found the user. Only a login needs the check against forged requests."""
+    """Authentication that takes the user whom the middleware has found. Only a login needs the CSRF check."""
 
     def enforce_csrf(self, request: Request) -> None:
         if not has_token(request):
@@ -26,6 +28,8 @@ class TokenOrLogin(SessionAuthentication):
 
 
 class BearerScheme(OpenApiAuthenticationExtension):
+    """The description of `TokenOrLogin` in the OpenAPI schema."""
+
     target_class = TokenOrLogin
     name = "token"
 
@@ -34,14 +38,20 @@ class BearerScheme(OpenApiAuthenticationExtension):
 
 
 class ByRole(BasePermission):
-    """A view's `needs` gives the ability for each action, or under `*` for the rest. Without one it is closed."""
+    """A permission that lets a user through whose role has the ability that the view's action needs.
+
+    A view's `needs` maps each action to an ability, with `*` for all other actions. An action without one is closed.
+    """
 
     message = "Your role does not allow this."
 
     def has_permission(self, request: Request, view: "APIView") -> bool:
         needs = getattr(view, "needs", {})
-        return needs.get(getattr(view, "action", None), needs.get("*")) in abilities_of(request.user)
+        action = getattr(view, "action", None)
+        ability = needs.get(action, needs.get("*"))
+        return ability in abilities_of(request.user)
 
 
 def actor(request: Request) -> Actor:
+    """Return who is making this REST request, for the audit trail."""
     return Actor.of(request, Door.REST)
