@@ -1,4 +1,7 @@
-"""Media types as clients write them, with or without quotes, and the choice among them (PS3.18 section 8.7)."""
+"""Parses Accept headers, and chooses the media type to answer in (PS3.18 section 8.7).
+
+A `Wish` is what the client accepts, and an `Offer` is what we can send. Parameters may come with or without quotes.
+"""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -44,11 +47,13 @@ class Wish:
     weight: float = 1
 
     def takes(self, media_type: str) -> bool:
+        """Return whether this entry's pattern matches a media type."""
         # Before 2016, some types of frames had an `x-` or a `dicom+` in their name.
         pattern = self.pattern.replace("/x-", "/").replace("image/dicom+rle", "image/dicom-rle")
         return fnmatchcase(media_type, pattern.replace("image/dicom+", "image/").replace("/jpeg-ls", "/jls"))
 
     def fits(self, offer: Offer) -> bool:
+        """Return whether an offer is what this entry asks for, in media type, transfer syntax and use of multipart."""
         takes_anything = self.pattern == "*/*" and not self.is_multipart
         if self.is_multipart != offer.is_multipart and not takes_anything:
             return False
@@ -57,12 +62,14 @@ class Wish:
 
     @property
     def precision(self) -> tuple[int, bool, bool]:
+        """A sort key, higher for a more specific entry: fewer wildcards, then multipart, then a named syntax."""
         return -self.pattern.count("*"), self.is_multipart, self.syntax not in ("", "*")
 
 
 def parse(text: str) -> tuple[str, dict[str, str]]:
-    found = {name.lower(): quoted or bare.strip() for name, quoted, bare in _PARAMETER.findall(text)}
-    return text.partition(";")[0].strip().lower(), found
+    """Split a media type into its name and its parameters. All names are put in lower case."""
+    parameters = {name.lower(): quoted or bare.strip() for name, quoted, bare in _PARAMETER.findall(text)}
+    return text.partition(";")[0].strip().lower(), parameters
 
 
 def weighted(text: str) -> list[tuple[str, dict[str, str], float]]:
@@ -76,30 +83,37 @@ def weighted(text: str) -> list[tuple[str, dict[str, str], float]]:
 
 
 def ranges(request: HttpRequest) -> tuple[Wish, ...]:
-    """Return every entry, also those with q=0. The `accept` parameter, for links, takes the header's place."""
+    """Return every entry of the request's Accept header, also those with q=0.
+
+    The `accept` query parameter, which is for links, takes the header's place.
+    """
     # An unescaped plus sign arrives as a space.
     in_link = ",".join(filter(None, request.GET.getlist("accept"))).replace("dicom ", "dicom+")
-    return _ranges(in_link or request.headers.get("Accept", "").strip() or "*/*", bool(in_link))
+    if in_link:
+        return _parse_wishes(in_link, is_in_link=True)
+    return _parse_wishes(request.headers.get("Accept", "").strip() or "*/*", is_in_link=False)
 
 
 @lru_cache(maxsize=64)
-def _ranges(text: str, is_in_link: bool) -> tuple[Wish, ...]:
-    found = []
+def _parse_wishes(text: str, is_in_link: bool) -> tuple[Wish, ...]:
+    """Return the entries of an Accept header, or of a link's `accept` parameter."""
+    entries = []
     for name, parameters, weight in weighted(text):
         is_multipart = name in (MULTIPART, "multipart/*")
         if is_multipart:
             # Some clients put the syntax inside the quotes of the type.
-            name, inner = parse(parameters.get("type", "*/*"))
-            parameters = inner | parameters
-        found.append(Wish("*/*" if name == "*" else name, is_multipart, parameters.get("transfer-syntax", ""), weight))
+            name, inner_parameters = parse(parameters.get("type", "*/*"))
+            parameters = inner_parameters | parameters
+        pattern = "*/*" if name == "*" else name
+        entries.append(Wish(pattern, is_multipart, parameters.get("transfer-syntax", ""), weight))
     if is_in_link:
         # A link names only the media type, also of a resource that has several parts (8.3.3.1).
-        found += [Wish(wish.pattern, True, wish.syntax, wish.weight) for wish in found if not wish.is_multipart]
-    return tuple(found)
+        entries += [Wish(wish.pattern, True, wish.syntax, wish.weight) for wish in entries if not wish.is_multipart]
+    return tuple(entries)
 
 
 def wishes(request: HttpRequest) -> list[Wish]:
-    """Return the entries that ask for something, the most wanted first."""
+    """Return the request's Accept entries without those with q=0, the most wanted first."""
     wanted = [wish for wish in ranges(request) if wish.weight]
     return sorted(wanted, key=lambda wish: (-wish.weight, wish.pattern.count("*")))
 
@@ -120,9 +134,12 @@ def ranked(asked: Sequence[Wish], offers: Iterable[Offer]) -> list[Offer]:
 
 
 def best(request: HttpRequest, offers: Sequence[Offer]) -> Offer:
-    if found := ranked(ranges(request), offers):
-        return found[0]
-    raise Problem(406, f"This resource comes as {', or '.join(dict.fromkeys(map(str, offers)))}.")
+    """Return the offer that the client likes best. Raise a 406 `Problem` if it accepts none."""
+    acceptable = ranked(ranges(request), offers)
+    if acceptable:
+        return acceptable[0]
+    forms = dict.fromkeys(map(str, offers))
+    raise Problem(406, f"This resource comes as {', or '.join(forms)}.")
 
 
 def choose(request: HttpRequest, *offered: str) -> tuple[str, bool]:

@@ -1,4 +1,4 @@
-"""Lets listed origins call DICOMweb from a browser. They get no cookies' rights, and so need a token."""
+"""Lets listed origins call DICOMweb from a browser. They may not use cookies, and so need a token."""
 
 from collections.abc import Callable
 
@@ -15,6 +15,8 @@ _PREFLIGHT = {
 
 
 def middleware(respond: Callable[[HttpRequest], HttpResponse]) -> Callable[[HttpRequest], HttpResponse]:
+    """Return the middleware that answers preflight requests and adds CORS headers, for listed origins only."""
+
     def with_cors(request: HttpRequest) -> HttpResponse:
         if not request.path_info.startswith("/dicomweb/"):
             return respond(request)

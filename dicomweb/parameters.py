@@ -1,6 +1,5 @@
-"""Query parameters: a search's keys (PS3.18 8.3.4), and how to render (8.3.5)."""
+"""Reads a URL's parameters: the query keys of a search (PS3.18 8.3.4), and how to render (8.3.5)."""
 
-import math
 import re
 from functools import cache
 
@@ -15,7 +14,7 @@ from forum.imaging.rendering import View, Window
 MAX_KEY_DEPTH = 8
 MAX_KEYS = 2000
 MAX_VIEWPORT = 8192
-# The last is what browser libraries add to get past caches.
+# Parameters that are not query keys. Browser libraries add the last one to get past caches.
 _NOT_KEYS = (
     "limit",
     "offset",
@@ -26,29 +25,37 @@ _NOT_KEYS = (
     "charset",
     "_",
 )
-_FUNCTIONS = ("LINEAR", "LINEAR_EXACT", "SIGMOID")
+_WINDOW_FUNCTIONS = ("LINEAR", "LINEAR_EXACT", "SIGMOID")
+# The VRs whose query keys may list several values.
+_LIST_VRS = ("UI", "CS")
+_MAX_DECIMAL = 1e12
 
 
 @cache
-def _keywords() -> dict[str, int]:
+def _tags_by_lowercase_keyword() -> dict[str, int]:
     return {keyword.lower(): tag for keyword, tag in keyword_dict.items() if keyword}
 
 
 def _tag(name: str) -> int:
+    """Return the tag for eight hex digits, or for a keyword in any case. Raise a 400 `Problem` for anything else."""
     if re.fullmatch(r"[0-9A-Fa-f]{8}", name):
         return int(name, 16)
-    if name.lower() not in _keywords():
-        # Ignoring a misspelt key would list everybody.
+    if name.lower() not in _tags_by_lowercase_keyword():
+        # Ignoring a misspelt query key would list everybody.
         raise Problem(400, f"{name[:64]!r} is neither an attribute nor a parameter.")
-    return _keywords()[name.lower()]
+    return _tags_by_lowercase_keyword()[name.lower()]
 
 
 def add_key(keys: DataSet, name: str, value: str = "") -> None:
-    """`name` may lead into sequences: `RequestAttributesSequence.RequestedProcedureID`."""
+    """Add a query key to `keys`. Without a value, it only asks for the attribute to be returned.
+
+    `name` may lead into sequences: `RequestAttributesSequence.RequestedProcedureID`.
+    """
     *sequences, tag = map(_tag, name.strip().split("."))
     if len(sequences) > MAX_KEY_DEPTH:
         raise Problem(400, f"A key is nested more than {MAX_KEY_DEPTH} deep.")
-    if any(vrs.implied(one) not in ("SQ", "UN") for one in sequences) or (value and vrs.implied(tag) == "SQ"):
+    has_bad_step = any(vrs.implied(sequence) not in ("SQ", "UN") for sequence in sequences)
+    if has_bad_step or (value and vrs.implied(tag) == "SQ"):
         raise Problem(400, "Dots lead through sequences to an attribute.")
     for sequence in sequences:
         keys[sequence] = ("SQ", items(keys, sequence) or [{}])
@@ -57,19 +64,23 @@ def add_key(keys: DataSet, name: str, value: str = "") -> None:
     if vr == "SQ" or not value:
         keys.setdefault(tag, (vr, [] if vr == "SQ" else b""))
         return
-    value = value.replace(",", "\\") if vr in ("UI", "CS") else value
-    if (before := raw(keys, tag)) and vr not in ("UI", "CS"):
+    earlier_value = raw(keys, tag)
+    if vr in _LIST_VRS:
+        value = value.replace(",", "\\")
+    elif earlier_value:
         raise Problem(400, f"{tags.describe(tag)} is given twice.")
-    keys[tag] = (vr, b"\\".join(filter(None, (before, value.encode(errors="replace")))))
+    encoded = value.encode(errors="replace")
+    keys[tag] = (vr, earlier_value + b"\\" + encoded if earlier_value else encoded)
 
 
 def search_keys(query: QueryDict) -> tuple[DataSet, bool]:
-    """The keys, and whether all attributes are asked for."""
+    """Return the query keys of a search, and whether `includefield=all` asks for every attribute."""
     keys: DataSet = {}
     fields = []
     for name, given in query.lists():
         if name.lower() == "includefield":
-            fields += [field.strip() for value in given for field in value.split(",") if field.strip()]
+            for value in given:
+                fields += [field.strip() for field in value.split(",") if field.strip()]
         elif name.lower() not in _NOT_KEYS:
             for value in given:
                 add_key(keys, name, value)
@@ -78,15 +89,23 @@ def search_keys(query: QueryDict) -> tuple[DataSet, bool]:
     named = [field for field in fields if field.lower() != "all"]
     for field in named:
         add_key(keys, field)
-    return keys | {tags.SPECIFIC_CHARACTER_SET: ("CS", charsets.UTF8.encode())}, named != fields
+    keys[tags.SPECIFIC_CHARACTER_SET] = ("CS", charsets.UTF8.encode())
+    wants_all = named != fields
+    return keys, wants_all
 
 
 def option(query: QueryDict, name: str) -> str:
-    return next((str(value).strip() for key, value in query.items() if key.lower() == name.lower()), "")
+    """Return the value of the parameter with this name in any case, or an empty string if there is none."""
+    for given_name, value in query.items():
+        if given_name.lower() == name.lower():
+            return str(value).strip()
+    return ""
 
 
 def whole_number(query: QueryDict, name: str, default: int, low: int = 0, high: int = 10**15) -> int:
-    if not (text := option(query, name)):
+    """Return a parameter as a whole number, or `default` if it is missing. Raise a 400 `Problem` if it is bad."""
+    text = option(query, name)
+    if not text:
         return default
     if not re.fullmatch(r"\d{1,16}", text, re.ASCII) or not low <= int(text) <= high:
         raise Problem(400, f"{name} must be a whole number from {low} to {high:,}.")
@@ -94,33 +113,46 @@ def whole_number(query: QueryDict, name: str, default: int, low: int = 0, high: 
 
 
 def decimals(texts: list[str], form: str) -> list[float]:
+    """Return the texts as numbers, with 0 for an empty one. If one is bad, raise a 400 `Problem` that says `form`."""
     try:
-        found = [float(text.strip() or 0) for text in texts]
+        numbers = [float(text.strip() or 0) for text in texts]
     except ValueError:
-        found = [math.nan]
-    if not all(abs(number) < 1e12 for number in found):
+        raise Problem(400, form) from None
+    # NaN fails this test too.
+    if not all(abs(number) < _MAX_DECIMAL for number in numbers):
         raise Problem(400, form)
-    return found
+    return numbers
 
 
 def window(centre: str, width: str = "", function: str = "linear", *rest: str) -> Window:
+    """Return the window for the comma-separated values of a `window` parameter, or raise a 400 `Problem`."""
     form = "A window is a centre, a positive width and, if you like, linear, linear-exact or sigmoid."
-    numbers, function = decimals([centre, width], form), function.strip().upper().replace("-", "_")
-    if rest or numbers[1] <= 0 or function not in _FUNCTIONS:
+    window_centre, window_width = decimals([centre, width], form)
+    function = function.strip().upper().replace("-", "_")
+    if rest or window_width <= 0 or function not in _WINDOW_FUNCTIONS:
         raise Problem(400, form)
-    return numbers[0], numbers[1], function
+    return window_centre, window_width, function
 
 
 def view(query: QueryDict, media_type: str) -> View:
-    size = region = None
-    if text := option(query, "viewport"):
-        form = f"A viewport is a width and a height up to {MAX_VIEWPORT:,}, and then the source's x, y, width, height."
-        width, height, left, top, across, down, *rest = [*map(int, decimals(text.split(","), form)), 0, 0, 0, 0, 0]
-        if any(rest) or not (width or height) or not 0 <= min(width, height) <= max(width, height) <= MAX_VIEWPORT:
-            raise Problem(400, form)
-        size, region = (width or MAX_VIEWPORT, height or MAX_VIEWPORT), (abs(left), abs(top), across, down)
-    asked = option(query, "window")
-    quality = whole_number(query, "quality", View().quality, 1, 100)
-    return View(
-        media_type, size, region if any(region or ()) else None, window(*asked.split(",")) if asked else None, quality
-    )
+    """Return how to render a picture, from the `viewport`, `window` and `quality` parameters."""
+    viewport = option(query, "viewport")
+    size, region = _viewport(viewport) if viewport else (None, None)
+    quality = whole_number(query, "quality", View().quality, low=1, high=100)
+    window_text = option(query, "window")
+    asked_window = window(*window_text.split(",")) if window_text else None
+    return View(media_type, size, region, asked_window, quality)
+
+
+def _viewport(text: str) -> tuple[tuple[int, int], tuple[int, int, int, int] | None]:
+    """Return the size to fit a picture in, and the region of the source to show, which is None for all of it."""
+    form = f"A viewport is a width and a height up to {MAX_VIEWPORT:,}, and then the source's x, y, width, height."
+    numbers = [int(number) for number in decimals(text.split(","), form)]
+    # Numbers that are left out count as 0.
+    width, height, left, top, source_width, source_height, *surplus = [*numbers, 0, 0, 0, 0, 0]
+    is_in_range = 0 <= width <= MAX_VIEWPORT and 0 <= height <= MAX_VIEWPORT
+    if any(surplus) or not (width or height) or not is_in_range:
+        raise Problem(400, form)
+    size = (width or MAX_VIEWPORT, height or MAX_VIEWPORT)
+    region = (abs(left), abs(top), source_width, source_height)
+    return size, region if any(region) else None

@@ -24,38 +24,46 @@ from forum.imaging.kinds import Kind
 from forum.imaging.rendering import View
 from forum.web import responses
 
-# Of a study or a series, so many are tried for a thumbnail.
+# How many instances of a study or a series are tried for its thumbnail.
 MAX_CANDIDATES = 20
-_PICTURES = tuple(rendering.MEDIA_TYPES)
+_PICTURE_TYPES = tuple(rendering.MEDIA_TYPES)
 _PLAIN_TEXT = "text/plain"
 
 
-def _report(instance: Instance) -> bytes:
-    lines = reports.lines(outgoing.header(instance))
-    text = "".join(f"{'  ' * depth}{': '.join(filter(None, (name, value)))}\n" for depth, name, value in lines)
-    return text.encode(errors="replace")
+def _report_text(instance: Instance) -> bytes:
+    """Return a structured report as indented plain text in UTF-8."""
+    lines = []
+    for depth, name, value in reports.lines(outgoing.header(instance)):
+        label = ": ".join(filter(None, (name, value)))
+        lines.append(f"{'  ' * depth}{label}\n")
+    return "".join(lines).encode(errors="replace")
 
 
 def _pages(instance: Instance, indexes: Iterable[int], view: View, url: str) -> Iterator[Part]:
+    """Yield a part with the picture of each frame or PDF page at `indexes`."""
     for index in indexes:
         yield Part(view.media_type, [contents.rendered(instance, index, view)], f"{url}/frames/{index + 1}/rendered")
 
 
-def _instance(request: HttpRequest, instance: Instance, indexes: list[int] | None) -> HttpResponseBase:
-    kind, url = contents.kind_of(instance), resources.url_of(endpoints.base_url(request), instance)
+def _rendered_response(request: HttpRequest, instance: Instance, indexes: list[int] | None) -> HttpResponseBase:
+    """Send an instance, or its frames at `indexes`, as pictures. A whole video, report or PDF has a form of its own."""
+    kind = contents.kind_of(instance)
+    url = resources.url_of(endpoints.base_url(request), instance)
     if kind == Kind.VIDEO and not indexes:
         return bulk.document(request, instance)
     if kind == Kind.REPORT and not indexes:
-        is_multipart = accept.choose(request, _PLAIN_TEXT)[1]
-        part = Part(f"{_PLAIN_TEXT}; charset=utf-8", [_report(instance)], f"{url}/rendered")
+        _, is_multipart = accept.choose(request, _PLAIN_TEXT)
+        part = Part(f"{_PLAIN_TEXT}; charset=utf-8", [_report_text(instance)], f"{url}/rendered")
         return multipart.single(part, is_multipart)
     own_types = ["application/pdf"] if kind == Kind.PDF and not indexes else []
-    media_type, is_multipart = accept.choose(request, *own_types, *_PICTURES)
+    media_type, is_multipart = accept.choose(request, *own_types, *_PICTURE_TYPES)
     if media_type in own_types:
         return bulk.document(request, instance)
     view = parameters.view(request.GET, media_type)
-    if not is_multipart and len(indexes or ()) < 2:
-        return HttpResponse(contents.rendered(instance, indexes[0] if indexes else 0, view), content_type=media_type)
+    wants_several = indexes is not None and len(indexes) > 1
+    if not is_multipart and not wants_several:
+        index = indexes[0] if indexes else 0
+        return HttpResponse(contents.rendered(instance, index, view), content_type=media_type)
     count = contents.page_count(instance)
     if indexes and max(indexes) >= count:
         raise Problem(404, f"Its last frame is number {count}.")
@@ -63,11 +71,14 @@ def _instance(request: HttpRequest, instance: Instance, indexes: list[int] | Non
 
 
 def of_instance(request: HttpRequest, numbers: str = "", **named: str) -> HttpResponseBase:
-    instance, indexes = resources.one(request, **named), bulk.indexes_of(numbers) if numbers else None
-    return responses.cached(request, instance.checksum, lambda: _instance(request, instance, indexes))
+    """Answer a request to render one instance, or some of its frames."""
+    instance = resources.one(request, **named)
+    indexes = bulk.indexes_of(numbers) if numbers else None
+    return responses.cached(request, instance.checksum, lambda: _rendered_response(request, instance, indexes))
 
 
 def _all_pages(instances: QuerySet[Instance], view: View, base: str) -> Iterator[Part]:
+    """Yield a picture of every frame and page, and skip what cannot be rendered. Raise `Undecodable` if nothing can."""
     has_any = False
     for instance in resources.in_order(instances):
         with suppress(Undecodable):
@@ -79,15 +90,18 @@ def _all_pages(instances: QuerySet[Instance], view: View, base: str) -> Iterator
 
 
 def of_many(request: HttpRequest, **named: str) -> HttpResponseBase:
+    """Answer a request to render a whole study or series."""
     # Clients name only the type of the pictures here, and expect a part for each.
-    view = parameters.view(request.GET, accept.choose(request, *_PICTURES)[0])
+    media_type, _ = accept.choose(request, *_PICTURE_TYPES)
+    view = parameters.view(request.GET, media_type)
     instances, version = resources.many(request, **named)
     base = endpoints.base_url(request)
     return responses.cached(request, version, lambda: multipart.response(_all_pages(instances, view, base)))
 
 
 def thumbnail(request: HttpRequest, numbers: str = "", **named: str) -> HttpResponseBase:
-    media_type, is_multipart = accept.choose(request, *_PICTURES)
+    """Answer a request for the thumbnail of a frame, or of the first instance that has one among those named."""
+    media_type, is_multipart = accept.choose(request, *_PICTURE_TYPES)
     view = parameters.view(request.GET, media_type)
     instances, version = resources.many(request, **named)
 
@@ -97,9 +111,12 @@ def thumbnail(request: HttpRequest, numbers: str = "", **named: str) -> HttpResp
             url = resources.url_of(endpoints.base_url(request), instance)
             if numbers:
                 index = bulk.indexes_of(numbers)[0]
-                data, url = contents.rendered(instance, index, wanted), f"{url}/frames/{index + 1}"
-            elif (data := thumbnails.of(instance)) and wanted != thumbnails.VIEW:
-                data = rendering.encoded(Image.open(io.BytesIO(data)), wanted)
+                data = contents.rendered(instance, index, wanted)
+                url = f"{url}/frames/{index + 1}"
+            else:
+                data = thumbnails.of(instance)
+                if data and wanted != thumbnails.VIEW:
+                    data = rendering.encoded(Image.open(io.BytesIO(data)), wanted)
             if data:
                 return multipart.single(Part(media_type, [data], f"{url}/thumbnail"), is_multipart)
         raise Undecodable("It has nothing that can be shown as a picture.")
@@ -108,16 +125,19 @@ def thumbnail(request: HttpRequest, numbers: str = "", **named: str) -> HttpResp
 
 
 def _wants_file(request: HttpRequest, instance: Instance) -> bool:
-    """Whether the DICOM file suits the client better than anything that the instance is rendered as."""
+    """Return whether the client prefers the DICOM file to everything that the instance can be rendered as."""
     rendered_types = {
-        Kind.PDF: ("application/pdf", *_PICTURES),
+        Kind.PDF: ("application/pdf", *_PICTURE_TYPES),
         Kind.VIDEO: bulk.VIDEO_TYPES,
         Kind.REPORT: (_PLAIN_TEXT,),
-    }.get(contents.kind_of(instance), _PICTURES)
-    return accept.best(request, [Offer(name, False) for name in (*rendered_types, DICOM)]).media_type == DICOM
+    }.get(contents.kind_of(instance), _PICTURE_TYPES)
+    offers = [Offer(name, is_multipart=False) for name in (*rendered_types, DICOM)]
+    return accept.best(request, offers).media_type == DICOM
 
 
 def wado_uri(request: HttpRequest) -> HttpResponseBase:
+    """Answer a WADO-URI request with a file or a rendering, by translating its parameters into those of WADO-RS."""
+
     def option(name: str) -> str:
         return parameters.option(request.GET, name).replace("\0", "")
 
@@ -127,8 +147,11 @@ def wado_uri(request: HttpRequest) -> HttpResponseBase:
     for name in ("anonymize", "annotation", "presentationUID"):
         if option(name):
             raise Problem(400, f"The archive does not offer {name}.")
-    instance, query = resources.one(request, **named), request.GET.copy()
-    query["accept"], query["quality"] = option("contentType"), option("imageQuality")
+    instance = resources.one(request, **named)
+    # The request gets a mutable copy of its query, from which the WADO-RS code reads the translated parameters.
+    query = request.GET.copy()
+    query["accept"] = option("contentType")
+    query["quality"] = option("imageQuality")
     vars(request)["GET"] = query
     if _wants_file(request, instance):
         instances, version = resources.many(request, **named, action=Action.SENT)
@@ -138,16 +161,22 @@ def wado_uri(request: HttpRequest) -> HttpResponseBase:
     if option("windowCenter") or option("windowWidth"):
         query["window"] = f"{option('windowCenter')},{option('windowWidth')}"
     region = _region(instance, option("region")) if option("region") else []
-    if option("rows") or option("columns") or region:
-        size = [option("columns"), option("rows")] if option("rows") or option("columns") else region[2:]
-        query["viewport"] = ",".join([*size, *region])
-    indexes = bulk.indexes_of(option("frameNumber"))[:1] if option("frameNumber") else None
-    return responses.cached(request, instance.checksum, lambda: _instance(request, instance, indexes))
+    if option("rows") or option("columns"):
+        query["viewport"] = ",".join([option("columns"), option("rows"), *region])
+    elif region:
+        _, _, width, height = region
+        query["viewport"] = ",".join([width, height, *region])
+    indexes = None
+    if option("frameNumber"):
+        first_index = bulk.indexes_of(option("frameNumber"))[0]
+        indexes = [first_index]
+    return responses.cached(request, instance.checksum, lambda: _rendered_response(request, instance, indexes))
 
 
 def _region(instance: Instance, text: str) -> list[str]:
-    """From two corners as fractions, to a corner and a size in pixels."""
+    """Turn WADO-URI's `region`, two corners as fractions of the image, into left, top, width and height in pixels."""
     form = "A region is left, top, right and bottom, each from 0 to 1."
+    # Numbers that are left out count as 0.
     left, top, right, bottom, *_ = [*parameters.decimals(text.split(","), form), 0, 0, 0]
     if not (0 <= left < right <= 1 and 0 <= top < bottom <= 1):
         raise Problem(400, form)

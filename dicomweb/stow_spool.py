@@ -15,7 +15,7 @@ _BYTES_BETWEEN_CHECKS = 4 << 20
 
 
 class Spool:
-    """A nameless file, which is made when it is first needed and goes when `stack` closes."""
+    """A temporary file without a name, which is made when it is first needed and goes when `stack` closes."""
 
     def __init__(self, stack: ExitStack) -> None:
         self._stack = stack
@@ -30,6 +30,7 @@ class Spool:
         return StorageSettings.load().min_free_mb
 
     def add(self, chunks: Chunks) -> Bulk:
+        """Append the chunks to the file, and return a `Bulk` that reads them. Raise `OutOfSpace` on a full disk."""
         with files.full_disk_refused():
             start = self._file.tell()
             for chunk in chunks:
@@ -40,6 +41,7 @@ class Spool:
         return Bulk(FileSource(self._file.fileno()), start, self._file.tell() - start)
 
     def _check_space(self) -> None:
+        """Raise `OutOfSpace` if less than the reserve is free. The disk is only asked every few megabytes."""
         if self._file.tell() < self._check_due_at:
             return
         if files.free_space() < self._reserve_mb << 20:

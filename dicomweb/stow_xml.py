@@ -13,13 +13,14 @@ from forum.imaging import tags
 from forum.imaging.errors import Unreadable
 from forum.imaging.parser import MAX_DEPTH
 
-# A value may be left out if it is empty, so that the numbers have gaps. This many may be.
+# An empty value may be left out, which leaves a gap in the numbering. An attribute may have this many gaps.
 _MAX_GAPS = 64
+_MAX_NUMBER_DIGITS = 9
 _PRIVATE_BLOCKS = range(0x10, 0x100)
 
 
 def parse(data: bytes, charset: str = "") -> list[Any]:
-    """Return an object for each instance."""
+    """Parse XML metadata, and return a list with the one instance in it, as an object of the JSON model."""
     if data.count(b"<") + data.count(b"=") > MAX_NODES:
         raise Unreadable(f"The metadata has more than {MAX_NODES:,} values.")
     try:
@@ -30,14 +31,18 @@ def parse(data: bytes, charset: str = "") -> list[Any]:
         raise Unreadable("The metadata may have no DOCTYPE.") from None
     except (ValueError, LookupError):
         raise Unreadable("The metadata is in an encoding that cannot be read. Use UTF-8.") from None
-    if _name(root) != "NativeDicomModel":
+    if _local_name(root) != "NativeDicomModel":
         raise Unreadable("The root of the metadata is not NativeDicomModel.")
     return [_attributes(root, 0)]
 
 
 def _document(data: bytes, charset: str) -> bytes | str:
-    """Valid UTF-8 is read as that, since programs declare the UTF-16 or Latin-1 of the text before they encoded it."""
-    if b"\0" in data[:4]:
+    """Return the XML as text if it is UTF-8 or in `charset`, and otherwise as bytes for the parser to decode.
+
+    Valid UTF-8 is read as that whatever it declares, since programs declare the UTF-16 or Latin-1 that the text had
+    before they encoded it.
+    """
+    if b"\0" in data[:4]:  # It really is UTF-16 or UTF-32.
         return data
     for codec in ("utf-8-sig", charset):
         with suppress(ValueError, LookupError):
@@ -45,51 +50,64 @@ def _document(data: bytes, charset: str) -> bytes | str:
     return data.lstrip()
 
 
-def _name(element: Element) -> str:
+def _local_name(element: Element) -> str:
+    """Return an element's name without its namespace."""
     return element.tag.rpartition("}")[2]
 
 
 def _attributes(parent: Element, depth: int) -> dict[str, Any]:
+    """Convert the `DicomAttribute` children of the root or of an item into an object of the JSON model."""
     if depth > MAX_DEPTH:
         raise Unreadable(f"Sequences are nested more than {MAX_DEPTH} deep.")
-    found: dict[int, dict[str, Any]] = {}
+    by_tag: dict[int, dict[str, Any]] = {}
     # Private attributes come last, when the blocks that their creators have reserved are known.
     for element in sorted(parent, key=lambda element: "privateCreator" in element.attrib):
-        if _name(element) != "DicomAttribute":
+        if _local_name(element) != "DicomAttribute":
             raise Unreadable("The metadata has another element where a DicomAttribute belongs.")
         tag = tag_of(element.get("tag") or element.get("keyword", ""))
         if tags.is_private(tag) and element.get("privateCreator"):
-            tag = _private_tag(found, tag, element.attrib["privateCreator"].strip())
+            tag = _private_tag(by_tag, tag, element.attrib["privateCreator"].strip())
         attribute = _attribute(element, tag, depth)
-        if found.setdefault(tag, attribute) != attribute:
+        if by_tag.setdefault(tag, attribute) != attribute:
             raise Unreadable(f"{tags.describe(tag)} appears twice, with different values.")
-    return {f"{tag:08X}": attribute for tag, attribute in found.items()}
+    return {f"{tag:08X}": attribute for tag, attribute in by_tag.items()}
 
 
-def _private_tag(found: dict[int, dict[str, Any]], tag: int, creator: str) -> int:
-    """Return the tag in its creator's block, which the model leaves out. A block is reserved if need be."""
-    group, stated_block = tag & 0xFFFF0000, tag >> 8 & 0xFF
-    blocks = [stated_block, *_PRIVATE_BLOCKS] if stated_block in _PRIVATE_BLOCKS else _PRIVATE_BLOCKS
-    block = next((one for one in blocks if found.get(group | one, {}).get("Value") == [creator]), None)
-    block = block or next((one for one in blocks if group | one not in found), None)
-    if not block:
+def _private_tag(by_tag: dict[int, dict[str, Any]], tag: int, creator: str) -> int:
+    """Return a private tag with its creator's block put in, which the XML model leaves out.
+
+    If the creator has no block in `by_tag` yet, reserve a free one there.
+    """
+    # A private tag is (gggg,bbee): its group, its creator's block, and its element in that block.
+    group = tag & 0xFFFF0000
+    stated_block = tag >> 8 & 0xFF
+    candidates = [stated_block, *_PRIVATE_BLOCKS] if stated_block in _PRIVATE_BLOCKS else _PRIVATE_BLOCKS
+    own_blocks = (block for block in candidates if by_tag.get(group | block, {}).get("Value") == [creator])
+    block = next(own_blocks, None)
+    if block is None:
+        free_blocks = (block for block in candidates if group | block not in by_tag)
+        block = next(free_blocks, None)
+    if block is None:
         raise Unreadable("A private group has too many creators.")
-    found.setdefault(group | block, {"vr": "LO", "Value": [creator]})
+    by_tag.setdefault(group | block, {"vr": "LO", "Value": [creator]})
     return group | block << 8 | tag & 0xFF
 
 
 def _attribute(element: Element, tag: int, depth: int) -> dict[str, Any]:
+    """Convert one `DicomAttribute` element into an attribute of the JSON model, with its values in numbered order."""
     attribute: dict[str, Any] = {"vr": element.get("vr")}
     numbered: dict[int, Any] = {}
     if (element.text or "").strip():
         raise Unreadable(f"{tags.describe(tag)} has text outside a Value element.")
     for place, child in enumerate(element, 1):
-        name, number = _name(child), child.get("number", str(place)).strip()
+        name = _local_name(child)
+        number = child.get("number", str(place)).strip()
         if name == "BulkData" and len(element) == 1:
-            return attribute | {"BulkDataURI": child.get("uri") or child.get("URI") or f"urn:uuid:{child.get('uuid')}"}
+            uri = child.get("uri") or child.get("URI") or f"urn:uuid:{child.get('uuid')}"
+            return attribute | {"BulkDataURI": uri}
         if name == "InlineBinary" and len(element) == 1:
             return attribute | {"InlineBinary": _text(child, tag)}
-        if not number.isdecimal() or len(number) > 9 or int(number) in numbered:
+        if not number.isdecimal() or len(number) > _MAX_NUMBER_DIGITS or int(number) in numbered:
             raise Unreadable(f"The values of {tags.describe(tag)} are wrongly numbered.")
         if name == "Item":
             numbered[int(number)] = _attributes(child, depth + 1)
@@ -107,6 +125,7 @@ def _attribute(element: Element, tag: int, depth: int) -> dict[str, Any]:
 
 
 def _text(element: Element, tag: int) -> str:
+    """Return an element's text. Raise `Unreadable` if it has child elements."""
     if len(element):
         raise Unreadable(f"{tags.describe(tag)} has an element where text belongs.")
     text = element.text or ""
@@ -115,13 +134,14 @@ def _text(element: Element, tag: int) -> str:
 
 
 def _person_name(element: Element, tag: int) -> dict[str, str] | str:
+    """Return a `PersonName` element as the JSON model's object of name groups, or as text if it holds only text."""
     if not len(element):
         return _text(element, tag).strip()
     groups = {}
     for group in element:
-        parts = {_name(part): _text(part, tag).strip() for part in group}
-        if len(parts) < len(group) or not set(parts) <= set(NAME_PARTS) or _name(group) in groups:
+        parts = {_local_name(part): _text(part, tag).strip() for part in group}
+        if len(parts) < len(group) or not set(parts) <= set(NAME_PARTS) or _local_name(group) in groups:
             raise Unreadable(f"{tags.describe(tag)} has an element that DICOM does not define.")
         name = "^".join(parts.get(part, "") for part in NAME_PARTS).rstrip("^")
-        groups[_name(group)] = name or (group.text or "").strip()
+        groups[_local_name(group)] = name or (group.text or "").strip()
     return groups

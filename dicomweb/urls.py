@@ -1,3 +1,5 @@
+"""The routes of DICOMweb. A UID in a path is captured as `study`, `series` or `instance`."""
+
 from django.urls import re_path
 
 from dicomweb import bulk, qido, rendered, stow, wado
