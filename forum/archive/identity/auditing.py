@@ -10,6 +10,7 @@ from forum.archive import identity
 from forum.archive.attributes import STORED, Level
 from forum.archive.indexing import Fields
 from forum.archive.models import FormerIdentity, Patient
+from forum.db.keys import PrimaryKey
 from forum.imaging import names
 
 _IDS_IN_A_QUERY = 500
@@ -17,22 +18,21 @@ _IDS_IN_A_QUERY = 500
 
 def person_in(attributes: Fields) -> Fields:
     """Return the patient's fields from attributes that go by their DICOM keywords."""
-    return {one.field: attributes.get(one.keyword, "") for one in STORED[Level.PATIENT]}
+    return {attribute.field: attributes.get(attribute.keyword, "") for attribute in STORED[Level.PATIENT]}
 
 
 def seen(actor: Actor, action: str, people: Iterable[Fields], where: str) -> None:
     """Record an event for each record that may be one of these people. Anyone else is named in an event's detail."""
     stated = [{field: person.get(field) or "" for field in identity.IDENTIFYING} for person in people]
-    known = _known_by_id({person["patient_id"] for person in stated} - {""})
-    events: dict[str, set[int]] = defaultdict(set)
+    known_by_id = _known_by_id({person["patient_id"] for person in stated} - {""})
+    events: dict[str, set[PrimaryKey]] = defaultdict(set)
     for person in stated:
-        keys = {
-            one.holder_id if isinstance(one, FormerIdentity) else one.pk
-            for one in known[person["patient_id"]]
-            if identity.has_id(one, person) and not identity.compare(one, person).differences
-        }
-        if keys:
-            events[where] |= keys
+        patient_keys = set()
+        for known in known_by_id[person["patient_id"]]:
+            if identity.has_id(known, person) and not identity.compare(known, person).differences:
+                patient_keys.add(known.holder_id if isinstance(known, FormerIdentity) else known.pk)
+        if patient_keys:
+            events[where] |= patient_keys
         else:
             events[f"{where}: {label(person['name'], person['patient_id'])}"].add(NO_RECORD)
     audit.seen_each(actor, action, events)
@@ -44,6 +44,7 @@ def label(name: str, patient_id: str) -> str:
 
 
 def _known_by_id(patient_ids: set[str]) -> dict[str, list[Patient | FormerIdentity]]:
+    """Return the patients and the former identities that have each of these IDs."""
     known: dict[str, list[Patient | FormerIdentity]] = defaultdict(list)
     listed = [patient_id for patient_id in patient_ids if "\0" not in patient_id]
     for start in range(0, len(listed), _IDS_IN_A_QUERY):

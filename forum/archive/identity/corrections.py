@@ -1,4 +1,4 @@
-"""Registering and editing patients. Each changes rows only, and writes the audit trail as it does."""
+"""Registers and edits patients, and holds what all corrections share. Each changes only rows, and is audited."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,6 +15,7 @@ from forum.archive.identity import traits, validation
 from forum.archive.indexing import Fields
 from forum.archive.models import FormerIdentity, Instance, Patient
 from forum.archive.signals import Change
+from forum.db.keys import PrimaryKey
 
 FIELDS = [attribute.field for attribute in STORED[Level.PATIENT]]
 IDENTIFYING = identity.IDENTIFYING
@@ -22,22 +23,28 @@ IDENTIFYING = identity.IDENTIFYING
 
 @contextmanager
 def locked() -> Iterator[None]:
+    """Run the block in a transaction that holds the identity lock."""
     with transaction.atomic():
         identity.lock()
         yield
 
 
 def current(patient: Patient) -> Patient:
-    """The row as it is now. Call this under the lock."""
-    if not (found := identity.with_key(patient.pk)):
+    """Read the patient's row again, and raise `WrongState` if it has gone. Call this under the identity lock."""
+    rows = identity.with_key(patient.pk)
+    if not rows:
         raise WrongState("This patient has just been merged into another.")
-    return found[0]
+    return rows[0]
 
 
-def owned(patient: Patient, instance_keys: Sequence[int]) -> list[Instance]:
-    """Call this under the lock. A page may be out of date, and must not move what is now someone else's."""
-    found = Instance.objects.filter(pk__in=instance_keys, series__study__patient=patient)
-    if len(instances := list(found.select_related("series__study").order_by("pk"))) != len(set(instance_keys)):
+def owned(patient: Patient, instance_keys: Sequence[PrimaryKey]) -> list[Instance]:
+    """Return these instances. Raise `WrongState` if there are none, or if one is not the patient's.
+
+    Call this under the identity lock. A page may be out of date, and must not move what has become someone else's.
+    """
+    of_patient = Instance.objects.filter(pk__in=instance_keys, series__study__patient=patient)
+    instances = list(of_patient.select_related("series__study").order_by("pk"))
+    if len(instances) != len(set(instance_keys)):
         raise WrongState("Some of these documents are no longer this patient's. Open the record again.")
     if not instances:
         raise WrongState("Choose at least one document.")
@@ -45,18 +52,22 @@ def owned(patient: Patient, instance_keys: Sequence[int]) -> list[Instance]:
 
 
 def counted(instances: Sequence[Instance]) -> str:
+    """Return how many instances there are, as text such as "3 documents"."""
     return "1 document" if len(instances) == 1 else f"{len(instances):,} documents"
 
 
 def values_of(patient: Patient) -> Fields:
+    """Return all the values that an edit can change, and not only the identifying ones."""
     return {field: getattr(patient, field) for field in FIELDS}
 
 
 def described(values: Fields) -> str:
+    """Return the values that are not empty as text for the audit trail, such as `sex “F”`."""
     return ", ".join(f"{field.replace('_', ' ')} “{value}”" for field, value in values.items() if value)
 
 
 def register(given: Fields, actor: Actor) -> Patient:
+    """Check the given values, and create a patient from them. A name and an unused ID are required."""
     values = dict.fromkeys(FIELDS, "") | validation.patient_values(given)
     if not values["name"]:
         raise MissingField("name", "A patient needs a name.")
@@ -83,10 +94,15 @@ def checked_changes(patient: Patient, given: Fields) -> Fields:
 
 
 def edit(patient: Patient, given: Fields, actor: Actor, is_same_person: bool = False) -> Patient:
-    """Change a patient's values or ID. `is_same_person` is a person's word for it, whatever the differences."""
+    """Change a patient's values or ID, and return the patient as it is afterwards.
+
+    The old identity still leads to the record. If the edit may have made the record another person's, that holds only
+    for its present studies, unless the user has said that it `is_same_person`, whatever the differences.
+    """
     with locked():
         patient = current(patient)
-        if not (changes := checked_changes(patient, given)):
+        changes = checked_changes(patient, given)
+        if not changes:
             return patient
         before = values_of(patient)
         after = before | changes
@@ -97,10 +113,11 @@ def edit(patient: Patient, given: Fields, actor: Actor, is_same_person: bool = F
         if changes.keys() & IDENTIFYING:
             retire(patient, holder=patient)
             if not is_plain and not is_same_person:
-                limited = "\\".join(sorted(study_uids(patient)))
-                patient.former_identities.filter(study_uids=None).update(study_uids=limited)
+                present_uids = "\\".join(sorted(study_uids(patient)))
+                patient.former_identities.filter(study_uids=None).update(study_uids=present_uids)
         Patient.objects.filter(pk=patient.pk).update(**changes, **derived)
         settled = settle(before["patient_id"])
+
         detail = "; ".join(f"{field.replace('_', ' ')} “{before[field]}” → “{after[field]}”" for field in changes)
         verb = "Edited, as the same person" if is_same_person else "Edited"
         renamed = instance_keys(patient) if "patient_id" in changes or not is_plain else []
@@ -109,10 +126,12 @@ def edit(patient: Patient, given: Fields, actor: Actor, is_same_person: bool = F
 
 
 def is_empty(patient: Patient) -> bool:
-    return not any(owned.exists() for owned in (patient.studies, patient.expected_studies, patient.binned))
+    """Return whether the patient has no study, no order and nothing in the bin."""
+    return not any(rows.exists() for rows in (patient.studies, patient.expected_studies, patient.binned))
 
 
-def instance_keys(patient: Patient) -> list[int]:
+def instance_keys(patient: Patient) -> list[PrimaryKey]:
+    """Return the primary keys of all the patient's instances."""
     return list(Instance.objects.filter(series__study__patient=patient).values_list("pk", flat=True))
 
 
@@ -127,26 +146,35 @@ def study_uids(patient: Patient) -> set[str]:
 
 
 def keep_apart(patient: Patient, actor: Actor) -> None:
-    """The ID still fits two people, so whatever asks by it is still refused."""
+    """Record that the patient is not one of the others with this ID, which takes the conflict off the queue.
+
+    The ID still fits two people, so whatever asks by it alone is still refused.
+    """
     with locked():
         Patient.objects.filter(pk=current(patient).pk).update(kept_apart=True)
         announce(actor, [patient.pk], "Kept apart from others with this ID")
 
 
 def announce(
-    actor: Actor, patient_keys: list[int], detail: str, change: Change | None = None, settled: Iterable[int] = ()
+    actor: Actor,
+    patient_keys: list[PrimaryKey],
+    detail: str,
+    change: Change | None = None,
+    settled: Iterable[PrimaryKey] = (),
 ) -> None:
-    """Audit a correction and tell the other apps. It has also ended the conflict of the patients in `settled`."""
+    """Audit a correction and tell the other apps. `settled` are further patients whose conflict it has ended."""
     audit.record(actor, Action.CHANGED, patient_keys, detail)
-    keys = list(dict.fromkeys([*patient_keys, *settled]))
-    signals.corrected.send(Patient, patient_keys=keys, change=change or Change(actor))
+    affected_keys = list(dict.fromkeys([*patient_keys, *settled]))
+    signals.corrected.send(Patient, patient_keys=affected_keys, change=change or Change(actor))
 
 
 def _others_with_id(values: Fields, owner: Patient | None) -> list[Patient]:
+    """Return the patients besides `owner` who have the ID in these values."""
     return [other for other in identity.sharing_id(values["patient_id"], values["issuer"]) if other != owner]
 
 
 def _check_id(values: Fields, owner: Patient | None) -> None:
+    """Raise `MissingField` if the values have no ID, and `Taken` if a patient other than `owner` has it."""
     if not values["patient_id"]:
         raise MissingField("patient_id", "A patient needs an ID.")
     others = _others_with_id(values, owner)
@@ -158,11 +186,15 @@ def _check_id(values: Fields, owner: Patient | None) -> None:
 
 
 def retire(patient: Patient, holder: Patient) -> FormerIdentity:
+    """Save the patient's present identity as a former one, which leads to `holder`."""
     return FormerIdentity.objects.create(holder=holder, former_key=patient.pk, **identity.values_of(patient))
 
 
-def settle(patient_id: str) -> list[int]:
-    """End the conflicts of an ID that is no longer shared, and return whose. Of several who share it, one gets it."""
+def settle(patient_id: str) -> list[PrimaryKey]:
+    """End the conflicts over an ID that no unconflicted patient holds, and return the primary keys of those who get it.
+
+    Of several conflicted patients who share it with a fitting issuer, only one gets it.
+    """
     settled = []
     for patient in identity.sharing_id(patient_id, ""):
         rivals = identity.sharing_id(patient_id, patient.issuer)

@@ -1,4 +1,4 @@
-"""Correcting the eye of instances. Only rows change, and an instance gets the new eye on its way out."""
+"""Corrects the eye of instances. Only rows change, and an instance gets the new eye on its way out."""
 
 from collections.abc import Iterable, Sequence
 
@@ -8,6 +8,7 @@ from forum.archive.errors import BadField, WrongState
 from forum.archive.identity import corrections
 from forum.archive.models import Correction, Instance, Patient, Series
 from forum.archive.signals import Change
+from forum.db.keys import PrimaryKey
 from forum.imaging import laterality
 
 NAMES = {"R": "the right eye", "L": "the left eye", "B": "both eyes", "": "no stated eye"}
@@ -16,10 +17,12 @@ NAMES = {"R": "the right eye", "L": "the left eye", "B": "both eyes", "": "no st
 def obstacle(instance: Instance, eye: str) -> str:
     """Return why the instance cannot be given this eye, or nothing if it can."""
     header = indexing.read_header(instance.header.data)
-    return "" if eye in (instance.eye, laterality.eye_of(header)) else laterality.obstacle(header, eye)
+    if eye in (instance.eye, laterality.eye_of(header)):
+        return ""
+    return laterality.obstacle(header, eye)
 
 
-def change(patient: Patient, instance_keys: Sequence[int], eye: str, actor: Actor) -> Correction | None:
+def change(patient: Patient, instance_keys: Sequence[PrimaryKey], eye: str, actor: Actor) -> Correction | None:
     """Give all of these instances the eye, or none of them. Return None if they all had it already."""
     if eye not in NAMES:
         raise BadField("eye", "It must be R, L, B or empty.")
@@ -28,11 +31,12 @@ def change(patient: Patient, instance_keys: Sequence[int], eye: str, actor: Acto
         if not instances:
             return None
         for instance in instances:
-            if reason := obstacle(instance, eye):
+            reason = obstacle(instance, eye)
+            if reason:
                 raise WrongState(f"{instance.label} keeps its eye. {reason}")
-        before = {"eye": eye, "instances": [[one.pk, one.eye] for one in instances]}
-        listed = ", ".join(f"{one.uid} (was {one.eye or 'not stated'})" for one in instances)
-        _set((instance, eye) for instance in instances)
+        before = {"eye": eye, "instances": [[instance.pk, instance.eye] for instance in instances]}
+        listed = ", ".join(f"{instance.uid} (was {instance.eye or 'not stated'})" for instance in instances)
+        _save_eyes((instance, eye) for instance in instances)
         summary = f"Changed {corrections.counted(instances)} to {NAMES[eye]}"
         changed = Change(actor, with_new_eye=[instance.pk for instance in instances])
         corrections.announce(actor, [patient.pk], f"{summary}: {listed}", changed)
@@ -46,17 +50,18 @@ def change(patient: Patient, instance_keys: Sequence[int], eye: str, actor: Acto
         )
 
 
-def put_back(correction: Correction) -> list[int]:
-    """Undo a change of eye, and return the instances' keys. Call this under the lock."""
-    earlier = dict(correction.before["instances"])
-    instances = list(Instance.objects.filter(pk__in=earlier))
-    if len(instances) < len(earlier) or any(one.eye != correction.before["eye"] for one in instances):
+def put_back(correction: Correction) -> list[PrimaryKey]:
+    """Undo a change of eye, and return the instances' primary keys. Call this under the identity lock."""
+    earlier_eyes = dict(correction.before["instances"])
+    instances = list(Instance.objects.filter(pk__in=earlier_eyes))
+    if len(instances) < len(earlier_eyes) or any(instance.eye != correction.before["eye"] for instance in instances):
         raise WrongState("One of its documents has since been changed again or deleted. Undo that first.")
-    _set((instance, earlier[instance.pk]) for instance in instances)
-    return list(earlier)
+    _save_eyes((instance, earlier_eyes[instance.pk]) for instance in instances)
+    return list(earlier_eyes)
 
 
-def _set(eyes: Iterable[tuple[Instance, str]]) -> None:
+def _save_eyes(eyes: Iterable[tuple[Instance, str]]) -> None:
+    """Write each instance's eye to its row. Its series gets the laterality that all its instances share, or none."""
     series_keys = set()
     for instance, eye in eyes:
         header = indexing.read_header(instance.header.data)
@@ -66,6 +71,6 @@ def _set(eyes: Iterable[tuple[Instance, str]]) -> None:
             values = indexing.describe(laterality.with_eye(header, eye)).instance | {"corrected_eye": eye}
         Instance.objects.filter(pk=instance.pk).update(**{field: values[field] for field in Instance.EYE_FIELDS})
         series_keys.add(instance.series_id)
-    for key in series_keys:
-        stated = set(Instance.objects.filter(series=key).values_list("series_laterality", flat=True))
-        Series.objects.filter(pk=key).update(laterality=stated.pop() if len(stated) == 1 else "")
+    for series_key in series_keys:
+        stated = set(Instance.objects.filter(series=series_key).values_list("series_laterality", flat=True))
+        Series.objects.filter(pk=series_key).update(laterality=stated.pop() if len(stated) == 1 else "")

@@ -1,4 +1,4 @@
-"""Former identities that the first data format stored without a limit, and the studies that came through them.
+"""Finds the former identities that the first data format stored without a limit, and the studies filed through them.
 
 That format let every former identity lead to its record, also after an edit that made the record another person's.
 """
@@ -11,6 +11,7 @@ from forum.archive.errors import Unknown
 from forum.archive.identity import corrections, traits
 from forum.archive.indexing import Fields
 from forum.archive.models import ExpectedStudy, FormerIdentity, Header, Patient, Study
+from forum.db.keys import PrimaryKey
 
 
 def doubtful_edits(formers: Sequence[Fields], present: Fields) -> Iterator[tuple[Fields, Fields, list[Fields]]]:
@@ -19,17 +20,21 @@ def doubtful_edits(formers: Sequence[Fields], present: Fields) -> Iterator[tuple
     An edit comes as the identity before it, the one after it, and the former identities that must end with it.
     """
     formers = sorted(formers, key=lambda former: former["id"])
-    ended: set[int] = set()
-    for at, before in enumerate(formers):
-        row = before["former_key"]
-        later = [*formers[at + 1 :], present | {"former_key": present["id"]}]
-        after = next((one for one in later if one["former_key"] == row), None)
+    ended: set[PrimaryKey] = set()
+    for index, before in enumerate(formers):
+        patient_key = before["former_key"]
+        later = [*formers[index + 1 :], present | {"former_key": present["id"]}]
+        after = next((known for known in later if known["former_key"] == patient_key), None)
         # A row that has no later identity was merged, and a merge says that it is the same person.
         if not after or traits.is_same_person(before, after):
             continue
-        still_apart = {one["former_key"] for one in later} - {row}
-        ending = [one for one in formers[: at + 1] if one["former_key"] not in still_apart and one["id"] not in ended]
-        ended.update(one["id"] for one in ending)
+        still_apart = {known["former_key"] for known in later} - {patient_key}
+        ending = [
+            former
+            for former in formers[: index + 1]
+            if former["former_key"] not in still_apart and former["id"] not in ended
+        ]
+        ended.update(former["id"] for former in ending)
         yield before, after, ending
 
 
@@ -41,19 +46,23 @@ def doubtful_studies() -> Iterator[tuple[Study | ExpectedStudy, FormerIdentity]]
 
 
 def _doubtful_studies_of(patient: Patient) -> Iterator[tuple[Study | ExpectedStudy, FormerIdentity]]:
+    """Yield one patient's doubtful orders and studies, each with the former identity that it came through."""
     limited = list(patient.former_identities.exclude(study_uids=None))
 
     def came_through(stated: Fields, uid: str) -> FormerIdentity | None:
+        """Return the limited former identity that the values name, unless they also name the patient."""
         if identity.fits(patient, stated, uid) or identity.is_or_was(patient, stated, uid):
             return None
         return next((former for former in limited if identity.corresponds(former, stated)), None)
 
-    listed = set()
+    yielded_uids = set()
     for order in patient.expected_studies.exclude(ordered_for=None).order_by("pk"):
-        if former := came_through(order.ordered_for, order.uid):
-            listed.add(order.uid)
-            yield patient.studies.filter(uid=order.uid).first() or order, former
-    for study in patient.studies.exclude(uid__in=listed).order_by("pk"):
+        former = came_through(order.ordered_for, order.uid)
+        if former:
+            yielded_uids.add(order.uid)
+            study_or_order = patient.studies.filter(uid=order.uid).first() or order
+            yield study_or_order, former
+    for study in patient.studies.exclude(uid__in=yielded_uids).order_by("pk"):
         # What a person has moved here is where that person wanted it.
         headers = Header.objects.filter(instance__series__study=study, instance__is_refiled=False)
         for data in headers.values_list("data", flat=True).iterator():
