@@ -1,6 +1,5 @@
 """Turns query keys into the rows that match. Keys of any level work at any level, as in a relational query."""
 
-from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -27,7 +26,7 @@ _SIMPLE: dict[Match, Callable[[str, str], Q]] = {
     Match.TIME: conditions.time,
     Match.DATETIME: conditions.datetime,
 }
-_OF_PATIENT = {tags.SPECIFIC_CHARACTER_SET, *(one.tag for one in attributes.STORED[Level.PATIENT])}
+_OF_PATIENT = {tags.SPECIFIC_CHARACTER_SET, *(attribute.tag for attribute in attributes.STORED[Level.PATIENT])}
 _NAMING_A_STUDY = (tags.STUDY_INSTANCE_UID, tags.SERIES_INSTANCE_UID, tags.SOP_INSTANCE_UID)
 _ACCESSION_NUMBER = tags.named("AccessionNumber")
 _INDEXED_LEVELS = {tag: attribute.level for tag, attribute in ATTRIBUTES.items()} | attributes.SEQUENCE_LEVELS
@@ -35,17 +34,19 @@ _TIME_TO_DATE = {time.tag: date_tag for date_tag, time in TIME_OF.items()}
 
 
 def path(start: Level, above: Level) -> str:
-    """The lookup prefix that leads from one level's model up to another's."""
+    """Return the lookup prefix that leads from one level's model up to another's, such as `study__patient__`."""
     return "".join(f"{Level(level).name.lower()}__" for level in range(start - 1, above - 1, -1))
 
 
 def column(attribute: Attribute, prefix: str) -> str:
-    """`prefix` is the `path` to the attribute's level. Seen from an instance, Laterality is its own."""
-    return "series_laterality" if (field := prefix + attribute.field) == "series__laterality" else field
+    """Return the lookup of an attribute's column. `prefix` is the `path` to the attribute's level."""
+    field = prefix + attribute.field
+    # Seen from an instance, Laterality is its own, since a series often holds both eyes.
+    return "series_laterality" if field == "series__laterality" else field
 
 
 def key_text(keys: DataSet, tag: int, charset: Charset) -> str:
-    """Empty if the key matches everything."""
+    """Return the value of a query key as text, or empty if the key is absent or matches everything."""
     value = keys[tag][1] if tag in keys else b""
     if isinstance(value, Bulk):
         keys = {tag: (keys[tag][0], b"".join(value.chunks()))}
@@ -54,132 +55,172 @@ def key_text(keys: DataSet, tag: int, charset: Charset) -> str:
 
 
 def ignored_keys(keys: DataSet) -> list[int]:
-    """Keys that have a value, but that we cannot match on."""
+    """Return the tags of the query keys that have a value, but that the index cannot match on."""
     ignored = return_keys.valued_but(keys, ATTRIBUTES.keys() | attributes.SEQUENCE_LEVELS.keys())
     for tag in attributes.SEQUENCE_LEVELS:
-        known = {*attributes.REFERENCE_FIELDS, attributes.PURPOSE_SEQUENCE}
-        for item in items(keys, tag)[:1]:
-            ignored += return_keys.valued_but(
-                item, attributes.REQUEST_FIELDS if tag == attributes.REQUEST_SEQUENCE else known
-            )
-            for purpose in items(item, attributes.PURPOSE_SEQUENCE)[:1]:
-                ignored += return_keys.valued_but(purpose, attributes.PURPOSE_FIELDS)
+        template = _template(keys, tag)
+        if template is None:
+            continue
+        if tag == attributes.REQUEST_SEQUENCE:
+            ignored += return_keys.valued_but(template, attributes.REQUEST_FIELDS)
+        else:
+            ignored += return_keys.valued_but(template, {*attributes.REFERENCE_FIELDS, attributes.PURPOSE_SEQUENCE})
+        purpose = _template(template, attributes.PURPOSE_SEQUENCE)
+        if purpose is not None:
+            ignored += return_keys.valued_but(purpose, attributes.PURPOSE_FIELDS)
     return ignored
 
 
 def indexed_sequences(keys: DataSet) -> DataSet:
     """Return the sequence keys that `matching` goes by, without what it ignores in their items."""
-    found: DataSet = {}
+    sequences: DataSet = {}
     for tag in attributes.SEQUENCE_LEVELS.keys() & keys.keys():
-        template = next(iter(items(keys, tag)), {})
-        is_request = tag == attributes.REQUEST_SEQUENCE
-        indexed = _only(template, attributes.REQUEST_FIELDS if is_request else attributes.REFERENCE_FIELDS)
-        for purpose in [] if is_request else items(template, attributes.PURPOSE_SEQUENCE)[:1]:
-            indexed[attributes.PURPOSE_SEQUENCE] = ("SQ", [_only(purpose, attributes.PURPOSE_FIELDS)])
-        found[tag] = ("SQ", [indexed])
-    return found
+        template = _template(keys, tag) or {}
+        if tag == attributes.REQUEST_SEQUENCE:
+            indexed = _only(template, attributes.REQUEST_FIELDS)
+        else:
+            indexed = _only(template, attributes.REFERENCE_FIELDS)
+            purpose = _template(template, attributes.PURPOSE_SEQUENCE)
+            if purpose is not None:
+                indexed[attributes.PURPOSE_SEQUENCE] = ("SQ", [_only(purpose, attributes.PURPOSE_FIELDS)])
+        sequences[tag] = ("SQ", [indexed])
+    return sequences
+
+
+def _template(keys: DataSet, tag: int) -> "DataSet | None":
+    """Return the first item of a sequence key, which holds what stored items must match. Return None if it has none."""
+    templates = items(keys, tag)
+    return templates[0] if templates else None
 
 
 def _only(template: DataSet, columns: dict[int, str]) -> DataSet:
+    """Return those of an item's query keys that have a column, each with its standard VR."""
     return {tag: (vrs.implied(tag), template[tag][1]) for tag in columns if tag in template}
 
 
 def instances_below(level: Level, keys: DataSet) -> QuerySet[Instance] | None:
-    """Return the instances that fit the keys of the levels below this one, if any such key has a value."""
-    lower = {tag: key for tag, key in keys.items() if _INDEXED_LEVELS.get(tag, level) > level}
+    """Return the instances that fit the query keys of the levels below this one, or None if none has a value."""
+    lower = {tag: element for tag, element in keys.items() if _INDEXED_LEVELS.get(tag, level) > level}
     if not any(map(return_keys.has_value, lower.values())):
         return None
     return matching(Level.IMAGE, lower | charsets.declaration(keys))
 
 
 def matching(level: Level, keys: DataSet, fuzzy: bool = False) -> QuerySet[Any]:
-    """`fuzzy` also finds a patient's name by its words, in any order and without accents."""
-    charset = charsets.of(keys)
-    texts = {tag: text for tag in keys if tag in ATTRIBUTES and (text := key_text(keys, tag, charset))}
-    by_level: dict[Level, list[int]] = defaultdict(list)
-    for tag in keys:
-        if tag in texts:
-            by_level[ATTRIBUTES[tag].level].append(tag)
-        elif tag in attributes.SEQUENCE_LEVELS and return_keys.has_value(keys[tag]):
-            by_level[attributes.SEQUENCE_LEVELS[tag]].append(tag)
+    """Return the rows of a level that match those of the query keys that the index has.
 
-    def condition(seen_from: Level, levels: list[Level]) -> Q:
-        result = Q()
-        for key_level in levels:
-            prefix = path(seen_from, key_level)
-            if key_level == Level.PATIENT and prefix:
-                # As a subquery, the database starts from the patients' indexes and not from the newest images.
-                if wanted := condition(Level.PATIENT, [Level.PATIENT]):
-                    result &= Q(**{f"{prefix}pk__in": Patient.objects.filter(wanted)})
-                continue
-            for tag in by_level[key_level]:
-                try:
-                    result &= (
-                        _attribute(ATTRIBUTES[tag], prefix, texts, fuzzy)
-                        if tag in texts
-                        else _sequence(tag, prefix, items(keys, tag), charset)
-                    )
-                except InvalidValue as error:
-                    raise InvalidValue(f"{tags.describe(tag)}: {error}.") from None
-        return result
-
-    rows = MODELS[level]._default_manager.filter(condition(level, [other for other in Level if other <= level]))
-    if below := sorted(other for other, found in by_level.items() if found and other > level):
-        # All keys of lower levels must fit one and the same descendant.
+    `fuzzy` also finds a patient's name by its words, in any order and without accents.
+    """
+    valued = _ValuedKeys(keys, fuzzy)
+    own_and_above = [other for other in Level if other <= level]
+    rows = MODELS[level]._default_manager.filter(valued.condition(level, own_and_above))
+    below = [other for other in Level if other > level and valued.tags_by_level[other]]
+    if below:
+        # All query keys of lower levels must fit one and the same descendant.
         lowest = below[-1]
-        descendants = MODELS[lowest]._default_manager.filter(condition(lowest, below))
+        descendants = MODELS[lowest]._default_manager.filter(valued.condition(lowest, below))
         rows = rows.filter(Exists(descendants.filter(**{f"{path(lowest, level)}pk": OuterRef("pk")})))
     return rows
 
 
+class _ValuedKeys:
+    """The indexed query keys that have a value, grouped by their level."""
+
+    def __init__(self, keys: DataSet, fuzzy: bool) -> None:
+        self.keys = keys
+        self.fuzzy = fuzzy
+        self.charset = charsets.of(keys)
+        # The values of all but the sequences, by tag.
+        self.texts: dict[int, str] = {}
+        self.tags_by_level: dict[Level, list[int]] = {level: [] for level in Level}
+        for tag in keys:
+            if tag in ATTRIBUTES:
+                text = key_text(keys, tag, self.charset)
+                if text:
+                    self.texts[tag] = text
+                    self.tags_by_level[ATTRIBUTES[tag].level].append(tag)
+            elif tag in attributes.SEQUENCE_LEVELS and return_keys.has_value(keys[tag]):
+                self.tags_by_level[attributes.SEQUENCE_LEVELS[tag]].append(tag)
+
+    def condition(self, seen_from: Level, levels: list[Level]) -> Q:
+        """Return the condition that the query keys of these levels put on a row of the level `seen_from`."""
+        condition = Q()
+        for level in levels:
+            prefix = path(seen_from, level)
+            if level == Level.PATIENT and prefix:
+                # As a subquery, the database starts from the patients' indexes and not from the newest images.
+                on_patient = self.condition(Level.PATIENT, [Level.PATIENT])
+                if on_patient:
+                    condition &= Q(**{f"{prefix}pk__in": Patient.objects.filter(on_patient)})
+            else:
+                for tag in self.tags_by_level[level]:
+                    condition &= self._condition_of(tag, prefix)
+        return condition
+
+    def _condition_of(self, tag: int, prefix: str) -> Q:
+        """Return the condition of one query key. If its value is invalid, the error names the attribute."""
+        try:
+            if tag in self.texts:
+                return _attribute_condition(ATTRIBUTES[tag], prefix, self.texts, self.fuzzy)
+            return _sequence_condition(tag, prefix, _template(self.keys, tag) or {}, self.charset)
+        except InvalidValue as error:
+            raise InvalidValue(f"{tags.describe(tag)}: {error}.") from None
+
+
 def mixes_people(keys: DataSet, fuzzy: bool = False) -> bool:
-    """Whether a search asks for a whole patient ID that several people have, and nothing in it tells them apart."""
+    """Return whether a search asks for a whole patient ID that several people have, and nothing tells them apart."""
     charset = charsets.of(keys)
     # Some viewers put stars around the ID when they ask for a patient's earlier studies.
     patient_id = key_text(keys, tags.PATIENT_ID, charset).strip("*")
     if len(identity.sharing_id(patient_id, "")) < 2 or any(key_text(keys, tag, charset) for tag in _NAMING_A_STUDY):
         return False
-    of_patient = {tag: key for tag, key in keys.items() if tag in _OF_PATIENT or tag == _ACCESSION_NUMBER}
+    of_patient = {tag: element for tag, element in keys.items() if tag in _OF_PATIENT or tag == _ACCESSION_NUMBER}
     return matching(Level.PATIENT, of_patient, fuzzy).filter(patient_id=patient_id).count() > 1
 
 
-def _attribute(attribute: Attribute, prefix: str, texts: dict[int, str], fuzzy: bool) -> Q:
-    tag, field = attribute.tag, column(attribute, prefix)
-    key = texts[tag]
-    if (time := TIME_OF.get(tag)) and time.tag in texts:
-        return conditions.date_and_time(field, key, prefix + time.field, texts[time.tag])
-    if _TIME_TO_DATE.get(tag) in texts or attribute.match in (Match.COUNT, Match.AVAILABILITY):
+def _attribute_condition(attribute: Attribute, prefix: str, texts: dict[int, str], fuzzy: bool) -> Q:
+    """Return the condition for one attribute, by its kind of matching. `texts` has the query's values by tag."""
+    field = column(attribute, prefix)
+    wanted = texts[attribute.tag]
+    time = TIME_OF.get(attribute.tag)
+    if time and time.tag in texts:
+        return conditions.date_and_time(field, wanted, prefix + time.field, texts[time.tag])
+    is_matched_with_its_date = _TIME_TO_DATE.get(attribute.tag) in texts
+    if is_matched_with_its_date or attribute.match in (Match.COUNT, Match.AVAILABILITY):
         return Q()
     if attribute.match == Match.PATIENT_NAME:
-        exact = conditions.patient_name(prefix, key)
-        return exact | conditions.name_words(key) if fuzzy else exact
+        exact = conditions.patient_name(prefix, wanted)
+        return (exact | conditions.name_words(wanted)) if fuzzy else exact
     if attribute.match == Match.VALUES:
-        return conditions.some_values(field, key.upper() if attribute.vr == "CS" else key)
+        return conditions.some_values(field, wanted.upper() if attribute.vr == "CS" else wanted)
     if attribute.match == Match.MODALITIES:
-        return Q(Exists(Series.objects.filter(conditions.code("modality", key), study=OuterRef(f"{prefix}pk"))))
+        return Q(Exists(Series.objects.filter(conditions.code("modality", wanted), study=OuterRef(f"{prefix}pk"))))
     if attribute.match == Match.CLASSES:
-        of_class = Instance.objects.filter(conditions.uid("sop_class_uid", key))
+        of_class = Instance.objects.filter(conditions.uid("sop_class_uid", wanted))
         return Q(Exists(of_class.filter(series__study=OuterRef(f"{prefix}pk"))))
-    return _SIMPLE[attribute.match](field, key)
+    return _SIMPLE[attribute.match](field, wanted)
 
 
-def _sequence(tag: int, prefix: str, templates: list[DataSet], charset: Charset) -> Q:
-    template = templates[0] if templates else {}
+def _sequence_condition(tag: int, prefix: str, template: DataSet, charset: Charset) -> Q:
+    """Return the condition that a series has a request, or an instance a reference, that matches the template."""
     owners: QuerySet[Any, Any]
     if tag == attributes.REQUEST_SEQUENCE:
-        wanted = _item(template, attributes.REQUEST_FIELDS, charset)
-        owners = SeriesRequest.objects.filter(wanted).values("series")
+        on_item = _item_condition(template, attributes.REQUEST_FIELDS, charset)
+        owners = SeriesRequest.objects.filter(on_item).values("series")
     else:
-        wanted = _item(template, attributes.REFERENCE_FIELDS, charset)
-        for purpose in items(template, attributes.PURPOSE_SEQUENCE)[:1]:
-            wanted &= _item(purpose, attributes.PURPOSE_FIELDS, charset)
-        owners = Reference.objects.filter(wanted, sequence=tag).values("instance")
-    return Q(**{f"{prefix}pk__in": owners}) if wanted else Q()
+        on_item = _item_condition(template, attributes.REFERENCE_FIELDS, charset)
+        purpose = _template(template, attributes.PURPOSE_SEQUENCE)
+        if purpose is not None:
+            on_item &= _item_condition(purpose, attributes.PURPOSE_FIELDS, charset)
+        owners = Reference.objects.filter(on_item, sequence=tag).values("instance")
+    return Q(**{f"{prefix}pk__in": owners}) if on_item else Q()
 
 
-def _item(template: DataSet, columns: dict[int, str], charset: Charset) -> Q:
-    wanted = Q()
+def _item_condition(template: DataSet, columns: dict[int, str], charset: Charset) -> Q:
+    """Return the condition that the row of a sequence's item matches the template in these columns."""
+    condition = Q()
     for tag, field in columns.items():
-        if key := key_text(template, tag, charset):
-            wanted &= conditions.uid(field, key) if field.endswith("uid") else conditions.text(field, key)
-    return wanted
+        wanted = key_text(template, tag, charset)
+        if wanted:
+            condition &= conditions.uid(field, wanted) if field.endswith("uid") else conditions.text(field, wanted)
+    return condition
