@@ -1,4 +1,4 @@
-"""What the viewer needs to know about a document, and which documents go with it."""
+"""Prepares a document for a pane of the viewer, and finds the documents that go with it."""
 
 from dataclasses import dataclass, field, replace
 from itertools import islice
@@ -19,93 +19,129 @@ from forum.viewer.views import measurements
 
 MAX_FRAMES = 5000
 MAX_LINES = 2000
+_MAX_FUNDUS_UIDS = 20
+# The attributes that a pane lists for a document that it cannot show.
 _ON_A_CARD = "SOPClassUID Modality StudyDescription SeriesDescription Manufacturer ManufacturerModelName ImageComments"
 
 
 @dataclass
 class Pane:
+    """One document as the viewer shows it. Its `form` says which of the other fields are filled."""
+
     instance: Instance
     # One of image, video, report, numbers and card.
     form: str
+    # Why there is only a card.
     problem: str = ""
     # For the script that draws an image.
     image: dict[str, Any] = field(default_factory=dict)
+    # The lines of a report, or the attributes on a card.
     lines: list[Any] = field(default_factory=list)
-    # Its measurements.
+    # The document's measurements, as `measurements.sheet_of` returns them.
     sheet: dict[str, Any] = field(default_factory=dict)
 
 
 def url_of(instance: Instance, name: str, *more: int) -> str:
+    """Return the URL of one of a document's views. `name` is the route's, without `document_`."""
     return reverse(f"document_{name}", args=[instance.series.study.patient_id, instance.pk, *more])
 
 
 def pane_for(instance: Instance) -> Pane:
+    """Return the pane that shows a document, together with any measurements in it."""
     sheet = measurements.sheet_of(instance)
     if sheet and instance.sop_class_uid in registry.DEVICE_CLASSES:
         return Pane(instance, "numbers", sheet=sheet)
-    return replace(_by_content(instance), sheet=sheet)
+    return replace(_pane_by_content(instance), sheet=sheet)
 
 
-def _by_content(instance: Instance) -> Pane:
-    header, kind = outgoing.header(instance), contents.kind_of(instance)
-    problem = ""
+def _pane_by_content(instance: Instance) -> Pane:
+    """Return a pane with the report, the video or the image. What is none of these, or cannot be shown, gets a card."""
+    header = outgoing.header(instance)
+    kind = contents.kind_of(instance)
     if kind == Kind.REPORT and reports.CONTENT in header:
         return Pane(instance, "report", lines=list(islice(reports.lines(header), MAX_LINES)))
+    problem = ""
     try:
         if kind == Kind.VIDEO:
+            # Opened only to learn whether it can be played.
             with contents.stream(instance):
                 return Pane(instance, "video")
         if kind == Kind.PDF or unsigned_short(header, tags.named("Rows")):
             if kind != Kind.PDF and instance.syntax not in syntaxes.DECODABLE:
                 raise Undecodable(f"There is no decoder for {uids.name(instance.syntax)}.")
-            return Pane(instance, "image", image=_image(instance, header, contents.page_count(instance)))
+            return Pane(instance, "image", image=_image_settings(instance, header, contents.page_count(instance)))
     except (Undecodable, Unavailable) as error:
         problem = str(error)
-    shown = {tag: header[tag] for keyword in _ON_A_CARD.split() if (tag := tags.named(keyword)) in header}
-    shown |= {tag: header[tag] for tag in (tags.SPECIFIC_CHARACTER_SET,) if tag in header}
-    rows = [row for row in dump.rows(shown) if row.value and "Character Set" not in row.name]
-    return Pane(instance, "card", problem, lines=rows)
+    return Pane(instance, "card", problem, lines=_card_rows(header))
 
 
-def _image(instance: Instance, header: DataSet, count: int) -> dict[str, Any]:
-    is_pdf, count = contents.kind_of(instance) == Kind.PDF, min(count, MAX_FRAMES)
-    described = min(count, frames.count_of(header))
+def _card_rows(header: DataSet) -> list[Any]:
+    """Return the few attributes that describe a document on a card, leaving out the empty ones."""
+    # The character set is only there to decode the others.
+    wanted = [*map(tags.named, _ON_A_CARD.split()), tags.SPECIFIC_CHARACTER_SET]
+    shown = {tag: header[tag] for tag in wanted if tag in header}
+    return [row for row in dump.rows(shown) if row.value and "Character Set" not in row.name]
+
+
+def _image_settings(instance: Instance, header: DataSet, page_count: int) -> dict[str, Any]:
+    """Return what the viewer's script needs to draw an image or a PDF: its frames, its scale and any fundus image."""
+    is_pdf = contents.kind_of(instance) == Kind.PDF
+    count = min(page_count, MAX_FRAMES)
+    frame_indexes = range(min(count, frames.count_of(header)))
     image = {
         "url": url_of(instance, "frame", 1).removesuffix("1"),
         "count": count,
         "first": 0 if is_pdf else count // 2,
         "isPaged": is_pdf,
         "isScan": instance.series.modality == "OPT" and not is_pdf,
-        "spacings": [geometry.spacing(header, index) for index in range(described)],
+        "spacings": [geometry.spacing(header, index) for index in frame_indexes],
         "hasRuler": not is_pdf and not geometry.is_wide_field(header),
     }
-    # Only this patient's, whatever the scan points to.
-    own = outgoing.with_owners(Instance.objects.filter(series__study__patient=instance.series.study.patient_id))
-    if (linked := geometry.fundus_uids(header)) and (fundus := own.filter(uid__in=linked[:20]).first()):
-        lines = [geometry.scan_line(header, index, fundus.uid) for index in range(described)]
+    fundus = _fundus_of(instance, header)
+    if fundus:
+        lines = [geometry.scan_line(header, index, fundus.uid) for index in frame_indexes]
         image["fundus"] = {"url": url_of(fundus, "frame", 1), "lines": lines}
     return image
 
 
-def _nearest(patient: Patient, instance: Instance, where: Q) -> Instance | None:
-    """Of the same kind of exam, and of the same protocol if there is one."""
-    same = Instance.objects.filter(where, series__study__patient=patient, sop_class_uid=instance.sop_class_uid)
-    same = same.filter(series__modality=instance.series.modality).order_by("-acquired_at", "-pk")
-    alike = same.filter(image_type=instance.image_type, document_title=instance.document_title)
-    return alike.filter(series__description=instance.series.description).first() or alike.first() or same.first()
+def _fundus_of(scan: Instance, header: DataSet) -> Instance | None:
+    """Return the fundus image that a scan refers to. Only the same patient's counts, whatever the scan says."""
+    fundus_uids = geometry.fundus_uids(header)
+    if not fundus_uids:
+        return None
+    of_patient = outgoing.with_owners(Instance.objects.filter(series__study__patient=scan.series.study.patient_id))
+    return of_patient.filter(uid__in=fundus_uids[:_MAX_FUNDUS_UIDS]).first()
+
+
+def _newest_like(patient: Patient, instance: Instance, where: Q) -> Instance | None:
+    """Return the patient's newest document that meets `where` and is of the same kind of exam as this one.
+
+    One of the same protocol is preferred.
+    """
+    same_kind = Instance.objects.filter(where, series__study__patient=patient, sop_class_uid=instance.sop_class_uid)
+    same_kind = same_kind.filter(series__modality=instance.series.modality).order_by("-acquired_at", "-pk")
+    same_type = same_kind.filter(image_type=instance.image_type, document_title=instance.document_title)
+    same_protocol = same_type.filter(series__description=instance.series.description)
+    return same_protocol.first() or same_type.first() or same_kind.first()
 
 
 def other_eye(patient: Patient, instance: Instance) -> Instance | None:
-    day, other = instance.acquired_at[:8], {"R": "L", "L": "R"}.get(instance.eye)
-    return (
-        _nearest(patient, instance, Instance.of_eye(other) & Q(acquired_at__range=(day, f"{day}~")))
-        if other and day
-        else None
-    )
+    """Return the same exam of the other eye on the same day, if there is one."""
+    day = instance.acquired_at[:8]
+    opposite = {"R": "L", "L": "R"}.get(instance.eye)
+    if not opposite or not day:
+        return None
+    # A tilde sorts after every time of day.
+    same_day = Q(acquired_at__range=(day, f"{day}~"))
+    return _newest_like(patient, instance, Instance.of_eye(opposite) & same_day)
 
 
 def previous(patient: Patient, instance: Instance) -> Instance | None:
-    """An unknown eye has none, since the earlier one may show the other eye."""
+    """Return the same exam of the same eye on an earlier day, if there is one.
+
+    An image or a measurement of an unknown eye has none, since the earlier one may show the other eye.
+    """
+    if not instance.eye and contents.kind_of(instance) == Kind.OTHER:
+        return None
     earlier = Q(acquired_at__gt="", acquired_at__lt=instance.acquired_at[:8])
-    is_of_an_eye = instance.eye or contents.kind_of(instance) != Kind.OTHER
-    return _nearest(patient, instance, Instance.of_eye(instance.eye) & earlier) if is_of_an_eye else None
+    return _newest_like(patient, instance, Instance.of_eye(instance.eye) & earlier)

@@ -1,4 +1,4 @@
-"""Finding a patient."""
+"""The home page, on which staff find a patient."""
 
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect, render
@@ -9,29 +9,42 @@ from forum.access.roles import Ability, page
 from forum.archive.models import Instance
 from forum.archive.querying import search
 
-MAX_SHOWN, MAX_SUGGESTED = 100, 12
+MAX_SHOWN = 100
+MAX_SUGGESTED = 12
+# The latest arrivals are looked for among this many documents.
+_RECENT_DOCUMENTS = 500
 # Where picking a patient leads, by the `then` parameter.
 _TARGETS = {"order": "worklist:order"}
 
 
 def _latest_arrivals() -> list[Instance]:
-    """The newest document of each of the last patients."""
-    recent = Instance.objects.order_by("-pk").values_list("series__study__patient", "pk")[:500]
-    newest = sorted(dict(reversed(recent)).values(), reverse=True)[:MAX_SUGGESTED]
-    return list(Instance.objects.filter(pk__in=newest).select_related("series__study__patient").order_by("-pk"))
+    """Return the newest document of each of the patients for whom something arrived last."""
+    recent = Instance.objects.order_by("-pk").values_list("series__study__patient", "pk")[:_RECENT_DOCUMENTS]
+    newest_by_patient = dict(reversed(recent))
+    instance_keys = sorted(newest_by_patient.values(), reverse=True)[:MAX_SUGGESTED]
+    return list(Instance.objects.filter(pk__in=instance_keys).select_related("series__study__patient").order_by("-pk"))
 
 
 @page(Ability.PATIENTS)
 def directory(request: HttpRequest) -> HttpResponse:
-    text, then = request.GET.get("q", "").strip(), request.GET.get("then", "")
+    """Show the patients who match the search, and the latest arrivals. While the user types, send only the matches.
+
+    A submitted search with a single match goes straight to that patient.
+    """
+    text = request.GET.get("q", "").strip()
+    then = request.GET.get("then", "")
+    target = _TARGETS.get(then, "record")
     is_typing = "HX-Request" in request.headers
-    limit = MAX_SUGGESTED if request.headers.get("HX-Target") != "results" and is_typing else MAX_SHOWN
-    found, target = list(search.patients(text)[: limit + 1]), _TARGETS.get(then, "record")
-    if len(found) == 1 and not is_typing:
-        return redirect(target, found[0].pk)
-    audit.listed(Actor.of(request), (patient.pk for patient in found[:limit]), "Search")
-    context = {"q": text, "then": then, "found": found[:limit], "has_more": len(found) > limit, "target": target}
-    if not is_typing:
-        context["arrivals"] = arrivals = _latest_arrivals()
-        audit.listed(Actor.of(request), (one.series.study.patient_id for one in arrivals), "Latest arrivals")
-    return render(request, "viewer/_found.html" if is_typing else "viewer/directory.html", context)
+    is_suggesting = is_typing and request.headers.get("HX-Target") != "results"
+    limit = MAX_SUGGESTED if is_suggesting else MAX_SHOWN
+    matches = list(search.patients(text)[: limit + 1])
+    if len(matches) == 1 and not is_typing:
+        return redirect(target, matches[0].pk)
+    shown = matches[:limit]
+    audit.listed(Actor.of(request), (patient.pk for patient in shown), "Search")
+    context = {"q": text, "then": then, "found": shown, "has_more": len(matches) > limit, "target": target}
+    if is_typing:
+        return render(request, "viewer/_found.html", context)
+    arrivals = _latest_arrivals()
+    audit.listed(Actor.of(request), (instance.series.study.patient_id for instance in arrivals), "Latest arrivals")
+    return render(request, "viewer/directory.html", context | {"arrivals": arrivals})

@@ -17,8 +17,9 @@ from forum.access.models import Action
 from forum.access.roles import Ability, page
 from forum.archive import contents, outgoing, thumbnails
 from forum.archive.errors import Unavailable
-from forum.archive.models import Instance
+from forum.archive.models import Instance, Patient
 from forum.archive.shortcuts import patient_for
+from forum.db.keys import PrimaryKey
 from forum.imaging import dump, kinds, syntaxes
 from forum.imaging.errors import Undecodable
 from forum.imaging.kinds import Kind
@@ -33,6 +34,8 @@ Page = Callable[..., HttpResponseBase]
 MAX_PANES = 4
 MAX_TAGS = 5000
 MAX_PRINTED_PAGES = 100
+# Pixels count as square if their sides differ by no more than this share.
+_SQUARE_TOLERANCE = 0.02
 _ENDINGS = {"application/pdf": "pdf", "video/mp4": "mp4", "video/mp2t": "ts", "video/mpeg": "mpg", "image/png": "png"}
 _NO_PREVIEW = """<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 128 128" fill="none" stroke="#8d9aa0">
 <path d="M52 36h17l9 9v29H52zM58 53h14M58 60h14M58 67h9" stroke-width="2" stroke-linejoin="round"/>
@@ -40,13 +43,17 @@ _NO_PREVIEW = """<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 128 128" f
 font-family="sans-serif" font-size="11" text-anchor="middle">{}</text></svg>"""
 
 
-def document_page(
-    action: str = Action.READ,
-) -> Callable[[Page], Page]:
-    def wrap(view: Page) -> Page:
+def document_page(action: str = Action.READ) -> Callable[[Page], Page]:
+    """Return a decorator for a view of one document, which then gets the instance in place of the URL's primary keys.
+
+    It answers 404 unless the document is that patient's, and audits the `action`. A file that is not available gives
+    503, and one that cannot be decoded gives 406.
+    """
+
+    def decorate(view: Page) -> Page:
         @page(Ability.VIEW)
         @wraps(view)
-        def found(request: HttpRequest, key: int, instance_key: int, **more: Any) -> HttpResponseBase:
+        def wrapper(request: HttpRequest, key: PrimaryKey, instance_key: PrimaryKey, **more: Any) -> HttpResponseBase:
             instance = next(iter(outgoing.with_owners(Instance.objects.filter(pk=instance_key))), None)
             if not instance or instance.series.study.patient_id != key:
                 raise Http404
@@ -55,60 +62,94 @@ def document_page(
             try:
                 return view(request, instance, **more)
             except (Undecodable, Unavailable) as error:
-                return HttpResponse(
-                    str(error), "text/plain; charset=utf-8", 503 if isinstance(error, Unavailable) else 406
-                )
+                status = 503 if isinstance(error, Unavailable) else 406
+                return HttpResponse(str(error), content_type="text/plain; charset=utf-8", status=status)
 
-        return found
+        return wrapper
 
-    return wrap
+    return decorate
 
 
 @page(Ability.VIEW)
-def viewer(request: HttpRequest, key: int) -> HttpResponse:
-    patient, chosen = patient_for(request, key, "Viewer"), keys_in(request.GET, "d")[:MAX_PANES]
-    if not chosen:
+def viewer(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
+    """Show up to four of a patient's documents side by side. Each `d` in the query string names one."""
+    patient = patient_for(request, key, "Viewer")
+    chosen_keys = keys_in(request.GET, "d")[:MAX_PANES]
+    if not chosen_keys:
         return redirect("record", key)
-    found = list(outgoing.with_owners(Instance.objects.filter(pk__in=chosen, series__study__patient=patient)))
-    if len(found) < len(chosen):
+    instances = list(outgoing.with_owners(Instance.objects.filter(pk__in=chosen_keys, series__study__patient=patient)))
+    if len(instances) < len(chosen_keys):
         raise Http404
-    # The right eye is on the left, and time runs on from there, or downward if both eyes are shown twice.
-    found.sort(key=lambda one: (one.eye != "R", one.acquired_at, one.pk))
-    if len(found) == MAX_PANES and found[0].eye == "R" != found[-1].eye:
-        found[1], found[2] = found[2], found[1]
+    instances = _in_screen_order(instances)
+    both_eyes_url = _url_with_partners(patient, chosen_keys, instances, panes.other_eye)
+    previous_url = _url_with_partners(patient, chosen_keys, instances, panes.previous)
+    shown = [panes.pane_for(instance) for instance in instances]
+    context = {
+        "both_eyes": both_eyes_url,
+        "previous": previous_url,
+        "patient": patient,
+        "panes": shown,
+        "has_images": any(pane.form == "image" for pane in shown),
+    }
+    return render(request, "viewer/viewer.html", context)
 
-    def with_partners(partner: Callable[..., Instance | None]) -> str | None:
-        more = {other.pk for one in found if (other := partner(patient, one))} - set(chosen) if len(found) <= 2 else ()
-        return reverse("viewer", args=[key], query={"d": [*chosen, *more]}) if more else None
 
-    context = {"both_eyes": with_partners(panes.other_eye), "previous": with_partners(panes.previous)}
-    shown = [panes.pane_for(instance) for instance in found]
-    has_images = any(pane.form == "image" for pane in shown)
-    return render(
-        request, "viewer/viewer.html", context | {"patient": patient, "panes": shown, "has_images": has_images}
-    )
+def _in_screen_order(instances: list[Instance]) -> list[Instance]:
+    """Order documents for the panes: the right eye on the left, and time running on from there.
+
+    If both eyes are shown twice, each gets a column, and time runs downward.
+    """
+    ordered = sorted(instances, key=lambda instance: (instance.eye != "R", instance.acquired_at, instance.pk))
+    if len(ordered) == MAX_PANES and ordered[0].eye == "R" and ordered[-1].eye != "R":
+        ordered[1], ordered[2] = ordered[2], ordered[1]
+    return ordered
+
+
+def _url_with_partners(
+    patient: Patient,
+    chosen_keys: list[PrimaryKey],
+    instances: list[Instance],
+    partner_of: Callable[[Patient, Instance], Instance | None],
+) -> str | None:
+    """Return the viewer's URL with each document's partner added, or None if there is no room or nothing to add."""
+    if 2 * len(instances) > MAX_PANES:
+        return None
+    partners = [partner_of(patient, instance) for instance in instances]
+    added_keys = {partner.pk for partner in partners if partner} - set(chosen_keys)
+    if not added_keys:
+        return None
+    return reverse("viewer", args=[patient.pk], query={"d": [*chosen_keys, *added_keys]})
 
 
 @document_page()
 def thumbnail(request: HttpRequest, instance: Instance) -> HttpResponseBase:
-    def placeholder(words: str) -> HttpResponse:
-        return HttpResponse(_NO_PREVIEW.format(words), content_type="image/svg+xml")
-
-    def respond() -> HttpResponse:
-        if instance.sop_class_uid != kinds.PDF_CLASS and (tile := measurements.tile_of(instance)):
-            return HttpResponse(tile, content_type="image/svg+xml")
-        if data := thumbnails.of(instance):
-            return HttpResponse(data, content_type="image/jpeg")
-        return placeholder({Kind.VIDEO: "Video", Kind.REPORT: "Report"}.get(contents.kind_of(instance), "No preview"))
-
+    """Send a document's thumbnail: a tile with its measurements, a small picture, or else a placeholder."""
     try:
-        return responses.cached(request, (instance.checksum, instance.corrected_eye), respond)
+        return responses.cached(request, (instance.checksum, instance.corrected_eye), lambda: _draw_thumbnail(instance))
     except Unavailable:
-        return placeholder("Not available")
+        return _placeholder("Not available")
+
+
+def _draw_thumbnail(instance: Instance) -> HttpResponse:
+    if instance.sop_class_uid != kinds.PDF_CLASS:
+        tile = measurements.tile_of(instance)
+        if tile:
+            return HttpResponse(tile, content_type="image/svg+xml")
+    jpeg = thumbnails.of(instance)
+    if jpeg:
+        return HttpResponse(jpeg, content_type="image/jpeg")
+    return _placeholder({Kind.VIDEO: "Video", Kind.REPORT: "Report"}.get(contents.kind_of(instance), "No preview"))
+
+
+def _placeholder(caption: str) -> HttpResponse:
+    """Return a thumbnail that has only an icon and a caption."""
+    return HttpResponse(_NO_PREVIEW.format(caption), content_type="image/svg+xml")
 
 
 @document_page()
 def frame(request: HttpRequest, instance: Instance, number: int) -> HttpResponseBase:
+    """Send one frame of an image, or one page of a PDF, as a picture. The first has the number 1."""
+
     def respond() -> HttpResponse:
         # What was stored without loss is shown without.
         is_lossy = instance.syntax in syntaxes.LOSSY_JPEG
@@ -120,10 +161,12 @@ def frame(request: HttpRequest, instance: Instance, number: int) -> HttpResponse
 
 @document_page()
 def video(request: HttpRequest, instance: Instance) -> HttpResponseBase:
+    """Send a document's video, or the range of its bytes that the player asks for."""
     return responses.cached(request, instance.checksum, lambda: responses.ranged(request, contents.stream(instance)))
 
 
 def _as_download(response: HttpResponseBase, instance: Instance, ending: str) -> HttpResponseBase:
+    """Mark a response as a download, with a file name made of the patient ID, the day, the modality and the eye."""
     eye = {"R": "OD", "L": "OS", "B": "OU"}.get(instance.eye)
     parts = (
         instance.series.study.patient.patient_id,
@@ -139,6 +182,8 @@ def _as_download(response: HttpResponseBase, instance: Instance, ending: str) ->
 
 @document_page(Action.EXPORTED)
 def dicom(request: HttpRequest, instance: Instance) -> HttpResponseBase:
+    """Send a document as a DICOM file to download, in the transfer syntax that it is stored in."""
+
     def chunks() -> Generator[bytes | memoryview, None, None]:
         with outgoing.opened(instance, [instance.syntax]) as data:
             yield from data.as_file(instance)
@@ -148,18 +193,24 @@ def dicom(request: HttpRequest, instance: Instance) -> HttpResponseBase:
 
 @document_page(Action.EXPORTED)
 def plain(request: HttpRequest, instance: Instance) -> HttpResponseBase:
-    """The PDF, the video, or a frame as a picture."""
+    """Send a document as an ordinary file to download: the PDF, the video, or one frame as a PNG."""
     response: HttpResponseBase
     if contents.kind_of(instance) in (Kind.PDF, Kind.VIDEO):
         response = responses.ranged(request, contents.stream(instance))
     else:
-        number = next(iter(keys_in(request.GET, "frame")), 1)
+        number = _frame_asked_for(request, default=1)
         response = HttpResponse(contents.rendered(instance, number - 1, View("image/png")), content_type="image/png")
     return _as_download(response, instance, _ENDINGS.get(response["Content-Type"], "bin"))
 
 
+def _frame_asked_for(request: HttpRequest, default: int) -> int:
+    numbers = keys_in(request.GET, "frame")
+    return numbers[0] if numbers else default
+
+
 @document_page()
 def tags(request: HttpRequest, instance: Instance) -> HttpResponse:
+    """Show the attributes of a document's header in a table."""
     rows = list(islice(dump.rows(outgoing.header(instance)), MAX_TAGS))
     context = {"patient": instance.series.study.patient, "one": instance, "rows": rows, "is_cut": len(rows) == MAX_TAGS}
     return render(request, "viewer/tags.html", context)
@@ -167,10 +218,28 @@ def tags(request: HttpRequest, instance: Instance) -> HttpResponse:
 
 @document_page(Action.EXPORTED)
 def printable(request: HttpRequest, instance: Instance) -> HttpResponse:
+    """Show a document for printing: every page of a PDF, or one frame of an image, by default the middle one."""
     pane = panes.pane_for(instance)
     count = pane.image.get("count", 0)
-    numbers = keys_in(request.GET, "frame")[:1] or [count // 2 + 1]
-    pages = range(1, min(count, MAX_PRINTED_PAGES) + 1) if pane.image.get("isPaged") else numbers
-    across, down = next(iter(pane.image.get("spacings", ())), None) or (1, 1)
-    context = {"patient": instance.series.study.patient, "pane": pane, "one": instance, "pages": pages, "count": count}
-    return render(request, "viewer/print.html", context | {"is_stretched": abs(across / down - 1) > 0.02})
+    if pane.image.get("isPaged"):
+        pages = list(range(1, min(count, MAX_PRINTED_PAGES) + 1))
+    else:
+        pages = [_frame_asked_for(request, default=count // 2 + 1)]
+    context = {
+        "patient": instance.series.study.patient,
+        "pane": pane,
+        "one": instance,
+        "pages": pages,
+        "count": count,
+        "is_stretched": _is_stretched(pane),
+    }
+    return render(request, "viewer/print.html", context)
+
+
+def _is_stretched(pane: panes.Pane) -> bool:
+    """Return whether the first frame states a pixel spacing, and its pixels are not square."""
+    spacings = pane.image.get("spacings")
+    if not spacings or not spacings[0]:
+        return False
+    across, down = spacings[0]
+    return bool(abs(across / down - 1) > _SQUARE_TOLERANCE)

@@ -1,6 +1,7 @@
-"""Importing files by drag and drop. The page's script sends each file in a request of its own."""
+"""The page for importing files by drag and drop. Its script sends each file in a request of its own."""
 
 import tempfile
+from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +21,7 @@ from forum.archive.models import Patient, StorageSettings
 from forum.archive.secondary_capture import Details
 from forum.archive.shortcuts import patient_for
 from forum.archive.storage import files
+from forum.db.keys import PrimaryKey
 from forum.imaging import pictures, uids
 from forum.imaging.dataset import CHUNK_SIZE
 from forum.imaging.errors import Undecodable, Unreadable
@@ -31,16 +33,26 @@ MAX_REPORTED = 200
 THUMBNAIL_SIZE = 320
 # A file is uploaded once more for its thumbnail, which is not worth the wait for a larger one.
 MAX_THUMBNAIL_SOURCE = 64 << 20
+_MEGABYTE = 1 << 20
+# The start of a file that is enough to tell its format.
+_SIGNATURE_SIZE = 1024
 _CUT_OFF = "It did not arrive whole. Try again."
 
 
 def _largest_body(request: HttpRequest) -> int:
-    return MAX_THUMBNAIL_SOURCE if "thumbnail" in request.GET else StorageSettings.load().max_object_mb << 20
+    """Return the most bytes that this request may upload."""
+    if "thumbnail" in request.GET:
+        return MAX_THUMBNAIL_SOURCE
+    return StorageSettings.load().max_object_mb * _MEGABYTE
 
 
 @page(Ability.STORE)
 @body_limits.takes_uploads(_largest_body)
-def import_files(request: HttpRequest, key: int | None = None) -> HttpResponse:
+def import_files(request: HttpRequest, key: PrimaryKey | None = None) -> HttpResponse:
+    """Show the import page, or on POST store the file that is the request's body and answer with results in JSON.
+
+    Within a patient's record it also takes pictures and PDFs, whose details come in the query string.
+    """
     patient = patient_for(request, key, "Import") if key else None
     if request.method != "POST":
         form = ImportForm(initial={"batch": uids.generate()})
@@ -48,10 +60,14 @@ def import_files(request: HttpRequest, key: int | None = None) -> HttpResponse:
         return render(request, "viewer/import.html", context)
     if patient and "thumbnail" in request.GET:
         return _thumbnail(request)
-    form, details = ImportForm(request.GET), None
-    if patient and not (details := form.details_for(patient)):
-        name, errors = next(iter(form.errors.items()))
-        return JsonResponse({"results": [{"failed": True, "retry": True, "text": f"{form[name].label}: {errors[0]}"}]})
+    details = None
+    if patient:
+        form = ImportForm(request.GET)
+        details = form.details_for(patient)
+        if not details:
+            field, errors = next(iter(form.errors.items()))
+            failure = {"failed": True, "retry": True, "text": f"{form[field].label}: {errors[0]}"}
+            return JsonResponse({"results": [failure]})
     name = request.GET.get("name", "file")
     try:
         with tempfile.NamedTemporaryFile(dir=files.scratch_folder()) as upload, files.full_disk_refused():
@@ -66,13 +82,15 @@ def _thumbnail(request: HttpRequest) -> HttpResponse:
     """Draw the first page of a file that a browser cannot show, and store nothing. Without one, the answer is empty."""
     with suppress(UnreadablePostError, Undecodable):
         data = request.read()
-        if pictures.format_of(data[:1024]):
+        if pictures.format_of(data[:_SIGNATURE_SIZE]):
             return HttpResponse(pictures.preview(data, THUMBNAIL_SIZE), content_type="image/jpeg")
     return HttpResponse(status=204)
 
 
 def _receive(request: HttpRequest, upload: IO[bytes]) -> None:
-    reserve, announced = StorageSettings.load().min_free_mb << 20, request.META.get("CONTENT_LENGTH", "")
+    """Copy the request's body into a file. Raise `Refused` if it is cut off, or the disk has no room for it."""
+    reserve = StorageSettings.load().min_free_mb * _MEGABYTE
+    announced = request.META.get("CONTENT_LENGTH", "")
     is_chunked = "Transfer-Encoding" in request.headers
     size = int(announced) if announced.isdecimal() and not is_chunked else 0
     _check_room(size, reserve)
@@ -90,36 +108,53 @@ def _receive(request: HttpRequest, upload: IO[bytes]) -> None:
 
 
 def _check_room(size: int, reserve: int) -> None:
+    """Raise `OutOfSpace` if writing `size` bytes would leave less than `reserve` free."""
     if files.free_space() - size < reserve:
         raise OutOfSpace("The archive has too little free space for it.")
 
 
 def _store_all(path: Path, name: str, actor: Actor, details: Details | None) -> list[dict[str, Any]]:
-    """One result for each patient and outcome, and one for each file that failed."""
+    """Store an uploaded file, or each file that is packed in it, and return the results for the page.
+
+    There is one for each patient and outcome, and one for each file that failed.
+    """
     intake = Intake(actor, DuplicatePolicy.IDENTICAL, invent_instance_uids=True)
-    counts: dict[tuple[str, int], int] = {}
+    counts: Counter[tuple[str, PrimaryKey]] = Counter()
     failures = []
-    for found in file_import.candidates(path):
-        inside = found.name.removeprefix(str(path)).lstrip("/")
+    for candidate in file_import.candidates(path):
+        # Empty for the upload itself.
+        inner_name = candidate.name.removeprefix(str(path)).lstrip("/")
         try:
-            outcome, key = file_import.store(replace(found, name=inside or name), intake, details)
-            counts[outcome.value, key] = counts.get((outcome.value, key), 0) + 1
+            outcome, patient_key = file_import.store(replace(candidate, name=inner_name or name), intake, details)
+            counts[outcome.value, patient_key] += 1
         except file_import.Extra:
             pass
         except (file_import.NotAnObject, Refused, Unreadable) as error:
-            is_harmless = inside and isinstance(error, file_import.NotAnObject)
-            failures.append({"failed": not is_harmless, "text": f"{inside}: {error}" if inside else str(error)})
-    audit.listed(actor, (key for _, key in counts), "Import")
-    results = []
-    for (what, key), count in counts.items():
-        is_other = not details or key != details.patient.pk
-        text = f"{count:,} {what}" if count > 1 else what.capitalize()
-        if is_other:
-            text += f", under {Patient.objects.get(pk=key)}"
-        results.append(
-            {"text": text, "url": is_other and reverse("record", args=[key]), "warns": is_other and bool(details)}
-        )
-    failures.sort(key=lambda one: not one["failed"])
+            is_harmless = bool(inner_name) and isinstance(error, file_import.NotAnObject)
+            failures.append({"failed": not is_harmless, "text": f"{inner_name}: {error}" if inner_name else str(error)})
+    audit.listed(actor, (patient_key for _, patient_key in counts), "Import")
+    results = [_success(outcome, patient_key, count, details) for (outcome, patient_key), count in counts.items()]
+    results += _worst_first(failures)
+    if not results:
+        return [{"failed": True, "text": "It holds no files."}]
+    return results
+
+
+def _success(outcome: str, patient_key: PrimaryKey, count: int, details: Details | None) -> dict[str, Any]:
+    """Return the result for files with one outcome and patient. It names any patient but the one whose page it is."""
+    text = f"{count:,} {outcome}" if count > 1 else outcome.capitalize()
+    if details and patient_key == details.patient.pk:
+        return {"text": text, "url": False, "warns": False}
+    return {
+        "text": f"{text}, under {Patient.objects.get(pk=patient_key)}",
+        "url": reverse("record", args=[patient_key]),
+        "warns": bool(details),
+    }
+
+
+def _worst_first(failures: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Return the real failures before the harmless ones. Those beyond `MAX_REPORTED` are only counted."""
+    reported = sorted(failures, key=lambda failure: not failure["failed"])[:MAX_REPORTED]
     if len(failures) > MAX_REPORTED:
-        failures[MAX_REPORTED:] = [{"failed": True, "text": f"{len(failures) - MAX_REPORTED:,} more were skipped."}]
-    return results + failures or [{"failed": True, "text": "It holds no files."}]
+        reported.append({"failed": True, "text": f"{len(failures) - MAX_REPORTED:,} more were skipped."})
+    return reported

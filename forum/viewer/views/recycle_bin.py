@@ -12,46 +12,58 @@ from forum.archive import recycle_bin
 from forum.archive.errors import WrongState
 from forum.archive.models import Binned
 from forum.archive.shortcuts import patient_for, told
+from forum.db.keys import PrimaryKey
 from forum.jobs import pause
 from forum.web.requests import keys_in
 
+_PER_PAGE = 100
+
 
 @page(Ability.REPAIR)
-def contents(request: HttpRequest, key: int | None = None) -> HttpResponse:
+def contents(request: HttpRequest, key: PrimaryKey | None = None) -> HttpResponse:
+    """List the deleted documents of one patient, or of all, newest first."""
     patient = patient_for(request, key, "Bin") if key else None
-    found = (patient.binned if patient else Binned.objects).select_related("patient").defer("header", "thumbnail")
-    shown = Paginator(found.order_by("-pk"), 100).get_page(request.GET.get("page"))
-    audit.listed(Actor.of(request), (one.patient_id for one in shown), "Bin")
+    binned = patient.binned if patient else Binned.objects
+    newest_first = binned.select_related("patient").defer("header", "thumbnail").order_by("-pk")
+    shown = Paginator(newest_first, _PER_PAGE).get_page(request.GET.get("page"))
+    audit.listed(Actor.of(request), (document.patient_id for document in shown), "Bin")
     return render(request, "viewer/bin.html", {"patient": patient, "page": shown})
 
 
 @page(Ability.REPAIR)
 @require_POST
-def delete(request: HttpRequest, key: int) -> HttpResponse:
+def delete(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
+    """Move a patient's ticked documents to the bin."""
     with told(request, "Moved to the bin, from which they can be restored."):
         recycle_bin.delete(patient_for(request, key, "Record"), keys_in(request.POST, "d"), Actor.of(request))
     return redirect("record", key)
 
 
-def _back(request: HttpRequest) -> HttpResponse:
-    return redirect("bin", *keys_in(request.POST, "patient")[:1])
+def _back_to_bin(request: HttpRequest) -> HttpResponse:
+    """Redirect to the page that the form was on: one patient's bin, or the whole bin."""
+    patient_keys = keys_in(request.POST, "patient")
+    if patient_keys:
+        return redirect("bin", patient_keys[0])
+    return redirect("bin")
 
 
 @page(Ability.REPAIR)
 @require_POST
 def restore(request: HttpRequest) -> HttpResponse:
-    keys = keys_in(request.POST, "b")
-    with told(request, f"Restored: {len(keys)}."):
-        recycle_bin.restore(keys, Actor.of(request))
-    return _back(request)
+    """Put the ticked documents from the bin back into their records."""
+    binned_keys = keys_in(request.POST, "b")
+    with told(request, f"Restored: {len(binned_keys)}."):
+        recycle_bin.restore(binned_keys, Actor.of(request))
+    return _back_to_bin(request)
 
 
 @page(Ability.ADMINISTER)
 @require_POST
 def purge(request: HttpRequest) -> HttpResponse:
-    keys = keys_in(request.POST, "b")
-    with told(request, f"Purged: {len(keys)}."):
+    """Delete the ticked documents in the bin for good."""
+    binned_keys = keys_in(request.POST, "b")
+    with told(request, f"Purged: {len(binned_keys)}."):
         if pause.is_on():
             raise WrongState("Nothing is purged while the archive is paused after a restore.")
-        recycle_bin.purge(keys, Actor.of(request))
-    return _back(request)
+        recycle_bin.purge(binned_keys, Actor.of(request))
+    return _back_to_bin(request)

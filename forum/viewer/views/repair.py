@@ -19,16 +19,19 @@ from forum.archive.identity.reassignment import Destination
 from forum.archive.models import Correction, Instance, Patient
 from forum.archive.querying import search
 from forum.archive.shortcuts import compared, display_value, field_label, patient_for, told
+from forum.db.keys import PrimaryKey
 from forum.viewer.forms import EditForm, EyeForm, ReassignForm
 from forum.web.requests import keys_in, posted
 
 MAX_OFFERED = 20
 # More would not fit in an address.
 MAX_CHOSEN_BY_LINK = 300
+_CONFLICTS_PER_PAGE = 25
+_MAX_RIVALS = 5
 
 
 @page(Ability.PATIENTS)
-def edit(request: HttpRequest, key: int) -> HttpResponse:
+def edit(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
     """Edit a patient. A change that may make the record another person's is first put to the user as a question."""
     patient = patient_for(request, key, "Edit")
     form = EditForm.of(patient, posted(request))
@@ -51,77 +54,97 @@ def edit(request: HttpRequest, key: int) -> HttpResponse:
 
 
 def _offer_to_reassign(patient: Patient) -> dict[str, Any]:
-    keys = corrections.instance_keys(patient)
-    if len(keys) > MAX_CHOSEN_BY_LINK:
+    """Return the context with which the edit page offers to reassign all the patient's documents instead."""
+    instance_keys = corrections.instance_keys(patient)
+    if len(instance_keys) > MAX_CHOSEN_BY_LINK:
         url = reverse("record", args=[patient.pk])
     else:
-        url = reverse("reassign", args=[patient.pk], query={"d": keys})
-    return {"count": len(keys), "order_count": patient.expected_studies.count(), "reassign_url": url}
+        url = reverse("reassign", args=[patient.pk], query={"d": instance_keys})
+    return {"count": len(instance_keys), "order_count": patient.expected_studies.count(), "reassign_url": url}
 
 
-def _pick(request: HttpRequest, patient: Patient, context: dict[str, Any]) -> HttpResponse:
-    """A page that asks for a second patient. Its links add `other` to its own address."""
-    if text := request.GET.get("q", "").strip():
-        found = list(search.patients(text)[:MAX_OFFERED])
+def _pick_other_patient(request: HttpRequest, patient: Patient, context: dict[str, Any]) -> HttpResponse:
+    """Show a page that asks for a second patient. Its links add `other` to its own address.
+
+    Until something is searched for, it offers those with the same ID or a similar name.
+    """
+    text = request.GET.get("q", "").strip()
+    if text:
+        offered = list(search.patients(text)[:MAX_OFFERED])
     else:
-        found = [*identity.sharing_id(patient.patient_id, ""), *search.lookalikes(patient.name, patient.birth_date)]
-    found = [one for one in dict.fromkeys(found) if one != patient]
-    audit.listed(Actor.of(request), (one.pk for one in found), "Search")
+        offered = [*identity.sharing_id(patient.patient_id, ""), *search.lookalikes(patient.name, patient.birth_date)]
+    offered = [other for other in dict.fromkeys(offered) if other != patient]
+    audit.listed(Actor.of(request), (other.pk for other in offered), "Search")
     template = "viewer/_picks.html" if "HX-Request" in request.headers else "viewer/pick.html"
-    return render(request, template, context | {"patient": patient, "found": found, "q": text})
+    return render(request, template, context | {"patient": patient, "found": offered, "q": text})
 
 
 @page(Ability.REPAIR)
-def merge(request: HttpRequest, key: int) -> HttpResponse:
+def merge(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
+    """Ask for a second record, show the two side by side, and on POST merge them into the one to `keep`."""
     patient = patient_for(request, key, "Merge")
-    if not (chosen := keys_in(request.GET, "other")):
-        return _pick(request, patient, {"title": "Merge with which record?"})
-    pair = [patient, patient_for(request, chosen[0], "Merge")]
+    other_keys = keys_in(request.GET, "other")
+    if not other_keys:
+        return _pick_other_patient(request, patient, {"title": "Merge with which record?"})
+    other = patient_for(request, other_keys[0], "Merge")
     if request.method == "POST":
-        source, target = pair if keys_in(request.POST, "keep") == [pair[1].pk] else pair[::-1]
+        keeps_other = keys_in(request.POST, "keep") == [other.pk]
+        source, target = (patient, other) if keeps_other else (other, patient)
         with told(request, "Merged. It can be undone below, under Corrections."):
             merging.merge(source, target, Actor.of(request))
             return redirect("record", target.pk)
-    rows = [
-        (field_label(field), [display_value(field, getattr(one, field)) for one in pair])
-        for field in corrections.FIELDS
-    ]
-    counts = [Instance.objects.filter(series__study__patient=one).count() for one in pair]
-    keep = min(pair, key=lambda one: (one.conflicted, one.pk))
+    pair = [patient, other]
     context = {
         "patient": patient,
         "pair": pair,
-        "rows": [row for row in rows if any(row[1])],
-        "counts": counts,
-        "keep": keep,
+        "rows": _side_by_side(pair),
+        "counts": [Instance.objects.filter(series__study__patient=record).count() for record in pair],
+        # Suggest the record that is not conflicted, or else the older one.
+        "keep": min(pair, key=lambda record: (record.conflicted, record.pk)),
     }
     return render(request, "viewer/merge.html", context)
 
 
+def _side_by_side(patients: list[Patient]) -> list[tuple[str, list[str]]]:
+    """Return each field's label with the patients' values, leaving out the fields that are empty for all."""
+    rows = []
+    for field in corrections.FIELDS:
+        shown = [display_value(field, getattr(patient, field)) for patient in patients]
+        if any(shown):
+            rows.append((field_label(field), shown))
+    return rows
+
+
 @page(Ability.REPAIR)
 def conflicts(request: HttpRequest) -> HttpResponse:
+    """List the patients who have no ID or someone else's, each beside the others with that ID."""
     queue = Patient.objects.filter(conflicted=True, kept_apart=False).order_by("-pk")
-    shown = Paginator(queue, 25).get_page(request.GET.get("page"))
-    cases = [
-        (patient, [other for other in identity.sharing_id(patient.patient_id, patient.issuer) if other != patient][:5])
-        for patient in shown
-    ]
-    audit.listed(Actor.of(request), (one.pk for patient, others in cases for one in (patient, *others)), "Conflicts")
+    shown = Paginator(queue, _CONFLICTS_PER_PAGE).get_page(request.GET.get("page"))
+    cases = []
+    listed_keys = []
+    for patient in shown:
+        sharing = identity.sharing_id(patient.patient_id, patient.issuer)
+        rivals = [other for other in sharing if other != patient][:_MAX_RIVALS]
+        cases.append((patient, rivals))
+        listed_keys += [patient.pk, *(rival.pk for rival in rivals)]
+    audit.listed(Actor.of(request), listed_keys, "Conflicts")
     return render(request, "viewer/conflicts.html", {"cases": cases, "page": shown})
 
 
 @page(Ability.REPAIR)
 @require_POST
-def keep_apart(request: HttpRequest, key: int) -> HttpResponse:
+def keep_apart(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
+    """Take a patient off the list of conflicts, as another person than those with the same ID."""
     with told(request, "Kept apart. A link or an order by that ID alone still cannot tell the two apart."):
         corrections.keep_apart(patient_for(request, key, "Conflicts"), Actor.of(request))
     return redirect("conflicts")
 
 
 def _destinations(target: Patient) -> list[tuple[str, str]]:
+    """Return the choices of where documents can go in a record: its orders without a study, its studies and series."""
     studies = target.studies.order_by("-date", "-time").prefetch_related("series")[:MAX_OFFERED]
     ordered = target.expected_studies.exclude(uid__in=target.studies.values("uid")).order_by("-pk")[:MAX_OFFERED]
-    choices = [(f"study {one.uid}", f"The order {one.accession_number}") for one in ordered]
+    choices = [(f"study {order.uid}", f"The order {order.accession_number}") for order in ordered]
     for study in studies:
         choices.append((f"study {study.uid}", f"{study} {study.accession_number}"))
         for series in study.series.all()[:MAX_OFFERED]:
@@ -129,61 +152,86 @@ def _destinations(target: Patient) -> list[tuple[str, str]]:
     return choices
 
 
+def _chosen_destination(target: Patient, form: ReassignForm) -> Destination:
+    """Return the destination that a valid form names, by one of the choices of `_destinations` or as a new study."""
+    level, _, uid = form.cleaned_data["destination"].partition(" ")
+    if level == "series":
+        return Destination(target, series_uid=uid, details=form.cleaned_data)
+    if level == "study":
+        return Destination(target, study_uid=uid, details=form.cleaned_data)
+    return Destination(target, details=form.cleaned_data)
+
+
 @page(Ability.REPAIR)
-def reassign(request: HttpRequest, key: int) -> HttpResponse:
-    patient, chosen = patient_for(request, key, "Reassign"), keys_in(request.GET, "d")
-    documents = Instance.objects.filter(pk__in=chosen, series__study__patient=patient).select_related("series")
+def reassign(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
+    """Ask whose the ticked documents are and which study they belong in, and on POST move them there.
+
+    With `other=new`, the patient is registered in the same step.
+    """
+    patient = patient_for(request, key, "Reassign")
+    instance_keys = keys_in(request.GET, "d")
+    documents = Instance.objects.filter(pk__in=instance_keys, series__study__patient=patient).select_related("series")
     if not documents:
         messages.error(request, "Tick the documents first.")
         return redirect("record", key)
-    is_new, other = request.GET.get("other") == "new", keys_in(request.GET, "other")
-    if not is_new and not other:
-        return _pick(request, patient, {"title": "Whose are these documents?", "documents": documents})
-    target = None if is_new else patient_for(request, other[0], "Reassign")
-    form = ReassignForm(posted(request), _destinations(target) if target else [])
-    person = PatientForm(posted(request)) if is_new else None
-    if form.is_valid() and (not person or person.is_valid()):
-        level, _, uid = form.cleaned_data["destination"].partition(" ")
+    is_new = request.GET.get("other") == "new"
+    other_keys = keys_in(request.GET, "other")
+    if not is_new and not other_keys:
+        return _pick_other_patient(request, patient, {"title": "Whose are these documents?", "documents": documents})
+
+    other = None if is_new else patient_for(request, other_keys[0], "Reassign")
+    form = ReassignForm(posted(request), _destinations(other) if other else [])
+    patient_form = PatientForm(posted(request)) if is_new else None
+    if form.is_valid() and (not patient_form or patient_form.is_valid()):
         with form.refusals_shown(), corrections.locked():
-            if person:
-                with person.refusals_shown():
-                    target = corrections.register(person.patient_values(), Actor.of(request))
+            target = other
+            if patient_form:
+                with patient_form.refusals_shown():
+                    target = corrections.register(patient_form.patient_values(), Actor.of(request))
             if target:
-                to = Destination(target, uid * (level == "series"), uid * (level == "study"), form.cleaned_data)
-                messages.success(request, f"{reassignment.reassign(patient, chosen, to, Actor.of(request))}.")
+                destination = _chosen_destination(target, form)
+                correction = reassignment.reassign(patient, instance_keys, destination, Actor.of(request))
+                messages.success(request, f"{correction}.")
                 return redirect("record", target.pk)
-    context = {
-        "patient": patient,
-        "documents": documents,
-        "form": form,
-        "person": person,
-        "one": None if is_new else target,
-    }
+    context = {"patient": patient, "documents": documents, "form": form, "person": patient_form, "one": other}
     return render(request, "viewer/reassign.html", context)
 
 
 @page(Ability.REPAIR)
-def change_eye(request: HttpRequest, key: int) -> HttpResponse:
-    patient, chosen = patient_for(request, key, "Change eye"), keys_in(request.GET, "d")
-    found = Instance.objects.filter(pk__in=chosen, series__study__patient=patient)
-    documents = list(found.select_related("series", "header").order_by("acquired_at", "pk"))
+def change_eye(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
+    """Ask which eye the ticked documents show, and on POST give them that eye."""
+    patient = patient_for(request, key, "Change eye")
+    instance_keys = keys_in(request.GET, "d")
+    ticked = Instance.objects.filter(pk__in=instance_keys, series__study__patient=patient)
+    documents = list(ticked.select_related("series", "header").order_by("acquired_at", "pk"))
     if not documents:
         messages.error(request, "Tick the documents first.")
         return redirect("record", key)
     form = EyeForm(posted(request))
     if form.is_valid():
         with form.refusals_shown():
-            correction = eyes.change(patient, chosen, form.cleaned_data["eye"], Actor.of(request))
+            correction = eyes.change(patient, instance_keys, form.cleaned_data["eye"], Actor.of(request))
             messages.success(request, f"{correction}." if correction else "They already have this eye.")
             return redirect("record", key)
-    fixed = [(one, reason) for one in documents if (reason := eyes.obstacle(one, "L" if one.eye == "R" else "R"))]
-    context = {"patient": patient, "documents": documents, "form": form, "fixed": fixed}
+    context = {"patient": patient, "documents": documents, "form": form, "fixed": _with_fixed_eye(documents)}
     return render(request, "viewer/change_eye.html", context)
+
+
+def _with_fixed_eye(documents: list[Instance]) -> list[tuple[Instance, str]]:
+    """Return the documents that cannot be given the other eye, each with the reason."""
+    fixed = []
+    for document in documents:
+        other_eye = "L" if document.eye == "R" else "R"
+        reason = eyes.obstacle(document, other_eye)
+        if reason:
+            fixed.append((document, reason))
+    return fixed
 
 
 @page(Ability.REPAIR)
 @require_POST
-def undo(request: HttpRequest, key: int) -> HttpResponse:
+def undo(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
+    """Undo the correction with this primary key, and go back to the record that it started from."""
     correction = get_object_or_404(Correction, pk=key)
     with told(request, f"Undone: {correction}."):
         reassignment.undo(correction, Actor.of(request))
