@@ -1,4 +1,4 @@
-"""`/api/v1/measurements/`."""
+"""Serves `/api/v1/measurements/`, as JSON, XML or CSV."""
 
 import csv
 import io
@@ -29,6 +29,8 @@ from forum.web.rest.permissions import actor
 
 _PATIENT = "instance__series__study__patient"
 _DATE_FORMATS = ["%Y-%m-%d", "%Y%m%d"]
+_MAX_KINDS = 100
+_CSV_BATCH = 1000
 
 
 class MeasurementSerializer(serializers.ModelSerializer[Measurement]):
@@ -54,10 +56,13 @@ class MeasurementSerializer(serializers.ModelSerializer[Measurement]):
         ]
 
     def get_measured_at(self, one: Measurement) -> str | None:
-        if not (text := one.at[:14].ljust(14, "0")).strip("0"):
+        digits = one.at[:14].ljust(14, "0")  # YYYYMMDDHHMMSS
+        if not digits.strip("0"):
             return None
-        # A leap second is no time to Python.
-        return timezone.make_aware(datetime.strptime(text[:12] + min(text[12:], "59"), "%Y%m%d%H%M%S")).isoformat()
+        # Python cannot hold a leap second.
+        seconds = min(digits[12:], "59")
+        moment = datetime.strptime(digits[:12] + seconds, "%Y%m%d%H%M%S")
+        return timezone.make_aware(moment).isoformat()
 
 
 class MeasurementFilters(django_filters.FilterSet):  # type: ignore[misc]
@@ -74,43 +79,52 @@ class MeasurementFilters(django_filters.FilterSet):  # type: ignore[misc]
     date_to = django_filters.DateFilter(method="by_day", input_formats=_DATE_FORMATS)
 
     def by_patient(self, found: QuerySet[Measurement], _: str, patient_id: str) -> QuerySet[Measurement]:
+        """Keep the measurements of the one patient with this ID, and with the `issuer` if that is given."""
         patient = identity.look_up(patient_id, self.form.cleaned_data["issuer"])
         return found.filter(**{_PATIENT: patient}) if patient else found.none()
 
     def by_issuer(self, found: QuerySet[Measurement], *_: str) -> QuerySet[Measurement]:
+        """Raise `MissingField` if an issuer comes without a patient ID. The filtering is left to `by_patient`."""
         if not self.form.cleaned_data["patient_id"]:
             raise MissingField("patient_id", "An issuer needs a patient ID.")
         return found
 
     def by_kind(self, found: QuerySet[Measurement], _: str, kinds: str) -> QuerySet[Measurement]:
-        return found.filter(kind__in=[kind.strip().lower() for kind in kinds.split(",")[:100]])
+        return found.filter(kind__in=[kind.strip().lower() for kind in kinds.split(",")[:_MAX_KINDS]])
 
     def by_eye(self, found: QuerySet[Measurement], _: str, eye: str) -> QuerySet[Measurement]:
         return found.filter(eye="" if eye == "unknown" else eye.upper())
 
     def by_day(self, found: QuerySet[Measurement], name: str, day: Day) -> QuerySet[Measurement]:
+        """Keep the measurements of this day, from it or up to it, as the parameter's `name` says."""
         text = day.isoformat().replace("-", "")
-        return found.filter(
-            at__range=(
-                "0" if name == "date_to" else text,
-                "~" if name == "date_from" else f"{text}~",
-            )
-        )
+        # Times are compared as text, in which a tilde sorts after every digit.
+        first = "0" if name == "date_to" else text
+        last = "~" if name == "date_from" else f"{text}~"
+        return found.filter(at__range=(first, last))
 
 
 def _as_csv(rows: Iterable[Iterable[object]]) -> bytes:
-    def safe(cell: object) -> object:
-        """A spreadsheet would run text that starts like a formula, also after what it takes for a separator."""
-        return re.sub(r"(^|[;\t\r\n])(?=\s*\"*[=+\-@])", r"\1'", cell) if isinstance(cell, str) else cell
-
-    csv.writer(text := io.StringIO()).writerows([*map(safe, row)] for row in rows)
+    text = io.StringIO()
+    csv.writer(text).writerows([*map(_without_formulas, row)] for row in rows)
     return text.getvalue().encode()
 
 
-class CsvRenderer(BaseRenderer):
-    """Results are streamed past it, so it sees only errors."""
+def _without_formulas(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula.
 
-    media_type, format = "text/csv", "csv"
+    It would do so at the start of a cell, and also after anything that it takes for a separator.
+    """
+    if not isinstance(cell, str):
+        return cell
+    return re.sub(r"(^|[;\t\r\n])(?=\s*\"*[=+\-@])", r"\1'", cell)
+
+
+class CsvRenderer(BaseRenderer):
+    """The renderer for `format=csv`. It only ever renders errors, because results are streamed past it."""
+
+    media_type = "text/csv"
+    format = "csv"
 
     def render(self, data: Any, accepted_media_type: str | None = None, renderer_context: Any = None) -> bytes:
         return _as_csv(
@@ -119,7 +133,7 @@ class CsvRenderer(BaseRenderer):
 
 
 class Measurements(mixins.ListModelMixin, viewsets.GenericViewSet[Measurement]):
-    """Oldest first. With `format=csv`, all of them in one file, in the order of their arrival."""
+    """List measurements, oldest first. With `format=csv`, all come in one file, in the order of their arrival."""
 
     queryset = Measurement.objects.filter(instance__series__isnull=False).select_related(_PATIENT).order_by("at", "pk")
     serializer_class = MeasurementSerializer
@@ -132,17 +146,19 @@ class Measurements(mixins.ListModelMixin, viewsets.GenericViewSet[Measurement]):
         self._audit(page or (), Action.READ)
         return page
 
-    def _audit(self, found: Iterable[Measurement], action: str) -> None:
-        audit.seen(actor(self.request), action, {one.instance.series.study.patient_id for one in found}, "Measurements")
+    def _audit(self, measurements: Iterable[Measurement], action: str) -> None:
+        """Write an event to the audit trail for each patient whose measurements these are."""
+        patient_keys = {measurement.instance.series.study.patient_id for measurement in measurements}
+        audit.seen(actor(self.request), action, patient_keys, "Measurements")
 
     def list(self, request: Request, *args: Any, **kwargs: Any) -> Any:
         if request.accepted_renderer.format != "csv":
             return super().list(request, *args, **kwargs)
-        found = in_batches(self.filter_queryset(self.get_queryset()), 1000)
+        measurements = in_batches(self.filter_queryset(self.get_queryset()), _CSV_BATCH)
 
         def chunks() -> Generator[bytes, None, None]:
             yield _as_csv([MeasurementSerializer.Meta.fields])
-            while batch := tuple(islice(found, 1000)):
+            while batch := tuple(islice(measurements, _CSV_BATCH)):
                 self._audit(batch, Action.EXPORTED)
                 yield _as_csv(row.values() for row in MeasurementSerializer(batch, many=True).data)
 

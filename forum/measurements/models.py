@@ -5,7 +5,10 @@ from forum.db.fields import Text
 
 
 class Measurement(models.Model):
-    """Its patient is its instance's, so it follows every correction. It waits while that is binned."""
+    """One number that was read from an instance, such as an eye's axial length.
+
+    Its patient is its instance's, so it follows every correction. The row stays while the instance is in the bin.
+    """
 
     instance = models.ForeignKey(Instance, models.DO_NOTHING, db_constraint=False, related_name="measurements")
     kind = models.TextField()
@@ -21,12 +24,13 @@ class Measurement(models.Model):
 
     @classmethod
     def of(cls, patient: Patient) -> "models.QuerySet[Measurement]":
-        """Oldest first."""
-        found = cls.objects.filter(instance__series__study__patient=patient)
-        return found.order_by("at", "instance", "pk")
+        """Return a patient's measurements, oldest first."""
+        return cls.objects.filter(instance__series__study__patient=patient).order_by("at", "instance", "pk")
 
 
 class Unread(models.Model):
+    """An instance that is queued to have its measurements read."""
+
     instance = models.ForeignKey(Instance, models.DO_NOTHING, db_constraint=False, related_name="unread")
 
     def __str__(self) -> str:

@@ -1,4 +1,4 @@
-"""Refraction, keratometry, acuity, axial length and lens calculations (PS3.3 C.8.25)."""
+"""Reads refraction, keratometry, acuity, axial length and lens calculations (PS3.3 C.8.25)."""
 
 import math
 from collections.abc import Iterator
@@ -8,6 +8,7 @@ from forum.imaging import tags
 from forum.imaging.dataset import numbers
 from forum.measurements.readers.items import Item, Reading, readings
 
+# These tables give each kind's unit, and the path to its value.
 _LENS = {
     "sphere": ("D", "SpherePower"),
     "cylinder": ("D", "CylinderSequence CylinderPower"),
@@ -20,22 +21,24 @@ _LENS = {
     "corneal_size": ("mm", "CornealSize"),
 }
 _KERATOMETRY = {
-    f"{meridian.lower()}_{kind}": (unit, f"{meridian}KeratometricAxisSequence {keyword}")
-    for meridian in ("Flat", "Steep")
-    for kind, unit, keyword in (
-        ("k", "D", "KeratometricPower"),
-        ("radius", "mm", "RadiusOfCurvature"),
-        ("axis", "deg", "KeratometricAxis"),
-    )
+    "flat_k": ("D", "FlatKeratometricAxisSequence KeratometricPower"),
+    "flat_radius": ("mm", "FlatKeratometricAxisSequence RadiusOfCurvature"),
+    "flat_axis": ("deg", "FlatKeratometricAxisSequence KeratometricAxis"),
+    "steep_k": ("D", "SteepKeratometricAxisSequence KeratometricPower"),
+    "steep_radius": ("mm", "SteepKeratometricAxisSequence RadiusOfCurvature"),
+    "steep_axis": ("deg", "SteepKeratometricAxisSequence KeratometricAxis"),
 }
-_DISTANCES = {f"pupillary_distance_{name.lower()}": ("mm", f"{name}PupillaryDistance") for name in ("Distance", "Near")}
+_DISTANCES = {
+    "pupillary_distance_distance": ("mm", "DistancePupillaryDistance"),
+    "pupillary_distance_near": ("mm", "NearPupillaryDistance"),
+}
 _CALCULATION = {
     "target_refraction": ("D", "TargetRefraction"),
     "iol_power_for_target": ("D", "IOLPowerForExactTargetRefraction"),
     "iol_power_for_emmetropia": ("D", "IOLPowerForExactEmmetropia"),
 }
 _CHOSEN_LENS = {"iol_power": ("D", "IOLPower"), "predicted_refraction": ("D", "PredictedRefractiveError")}
-# CID 4233, by its present and its former codes.
+# The segments of the eye (CID 4233), by their present and their former codes.
 _SEGMENTS = {
     **dict.fromkeys(("28726007", "T-AA200"), "corneal_thickness"),
     **dict.fromkeys(("31636006", "T-AA050"), "anterior_chamber_depth"),
@@ -52,20 +55,32 @@ _ACUITY_TYPES = {
 }
 
 
-def _eyes(root: Item, pattern: str) -> Iterator[tuple[str, Item]]:
-    return ((side[0], item) for side in ("Right", "Left") for item in root.all(pattern.format(side)))
+def _items_by_eye(root: Item, pattern: str) -> Iterator[tuple[str, Item]]:
+    """Yield each item of the right eye's sequence and then of the left's, with R or L.
+
+    `pattern` is the sequences' keyword, with `{}` in the place of Right or Left.
+    """
+    for eye, side in (("R", "Right"), ("L", "Left")):
+        for item in root.all(pattern.format(side)):
+            yield eye, item
 
 
 def with_equivalent(found: list[Reading], has_cylinder: bool) -> list[Reading]:
-    """A lens without a cylinder is a sphere. One whose cylinder has no power has no known equivalent."""
+    """Return the readings of one lens with its spherical equivalent added: the sphere plus half the cylinder.
+
+    A lens without a cylinder is a sphere. One whose cylinder has no stated power has no known equivalent.
+    """
     by_kind = {reading.kind: reading for reading in found}
     if "sphere" not in by_kind or (has_cylinder and "cylinder" not in by_kind):
         return found
-    value = by_kind["sphere"].value + (by_kind["cylinder"].value / 2 if has_cylinder else 0)
-    return [*found, by_kind["sphere"]._replace(kind="spherical_equivalent", value=round(value, 6))]
+    sphere = by_kind["sphere"]
+    cylinder_power = by_kind["cylinder"].value if has_cylinder else 0
+    equivalent = round(sphere.value + cylinder_power / 2, 6)
+    return [*found, sphere._replace(kind="spherical_equivalent", value=equivalent)]
 
 
 def _lens(item: Item, eye: str, method: str) -> Iterator[Reading]:
+    """Yield the readings of one lens: its powers and sizes, its spherical equivalent and its prisms."""
     yield from with_equivalent(readings(item, _LENS, eye, method), has_cylinder=bool(item.all("CylinderSequence")))
     for direction in ("Horizontal", "Vertical"):
         base = item.at("PrismSequence").text(f"{direction}PrismBase").lower()
@@ -75,63 +90,88 @@ def _lens(item: Item, eye: str, method: str) -> Iterator[Reading]:
 
 
 def refraction(root: Item, pattern: str, method: str) -> Iterator[Reading]:
+    """Yield the readings of each lens in a refraction or a lensometry, and the pupillary distances.
+
+    `pattern` is the keyword of the eyes' sequences, with `{}` in the place of Right or Left.
+    """
     unspecified = [("", item) for item in root.all("UnspecifiedLateralityLensSequence")]
-    for eye, item in (*_eyes(root, pattern), *unspecified):
+    for eye, item in (*_items_by_eye(root, pattern), *unspecified):
         yield from _lens(item, eye, method)
     yield from readings(root, _DISTANCES, "B", method)
 
 
 def keratometry(root: Item) -> Iterator[Reading]:
-    for eye, item in _eyes(root, "Keratometry{}EyeSequence"):
+    """Yield the power, the radius and the axis of each eye's flat and steep meridian."""
+    for eye, item in _items_by_eye(root, "Keratometry{}EyeSequence"):
         yield from readings(item, _KERATOMETRY, eye, "Keratometry")
 
 
 def log_mar(decimal: float) -> float:
-    return round(-math.log10(decimal), 4) + 0.0
+    """Convert a decimal acuity above zero to logMAR."""
+    return round(-math.log10(decimal), 4) + 0.0  # Adding zero turns -0.0 into 0.0.
 
 
 def acuity(root: Item) -> Iterator[Reading]:
-    code, distance = root.code("VisualAcuityTypeCodeSequence"), root.text("ViewingDistanceType").lower()
-    method = ", ".join(
-        filter(None, (_ACUITY_TYPES.get(code.value) or code.meaning or "Correction not stated", distance))
-    )
+    """Yield the visual acuity of each eye and of both, as a decimal and as logMAR, and any letters missed or extra."""
+    method = _acuity_method(root)
     both = [("B", item) for item in root.all("VisualAcuityBothEyesOpenSequence")]
-    for eye, item in (*_eyes(root, "VisualAcuity{}EyeSequence"), *both):
-        if (value := item.number("DecimalVisualAcuity")) is not None:
-            yield Reading("visual_acuity", eye, value, "decimal", method)
-            for letters in filter(None, numbers(item.dataset, tags.named("VisualAcuityModifiers"))[:2]):
+    for eye, item in (*_items_by_eye(root, "VisualAcuity{}EyeSequence"), *both):
+        decimal = item.number("DecimalVisualAcuity")
+        if decimal is None:
+            continue
+        yield Reading("visual_acuity", eye, decimal, "decimal", method)
+        # The attribute has two values, and zero fills one that is not needed.
+        for letters in numbers(item.dataset, tags.named("VisualAcuityModifiers"))[:2]:
+            if letters:
                 yield Reading("letters_missed" if letters < 0 else "letters_extra", eye, abs(letters), "", method)
-            if value > 0:
-                yield Reading("logmar", eye, log_mar(value), "logMAR", method)
+        if decimal > 0:
+            yield Reading("logmar", eye, log_mar(decimal), "logMAR", method)
+
+
+def _acuity_method(root: Item) -> str:
+    """Return the correction and the distance with which acuity was tested, such as "Pinhole, distance"."""
+    code = root.code("VisualAcuityTypeCodeSequence")
+    correction = _ACUITY_TYPES.get(code.value) or code.meaning or "Correction not stated"
+    distance = root.text("ViewingDistanceType").lower()
+    return f"{correction}, {distance}" if distance else correction
 
 
 def axial(root: Item) -> Iterator[Reading]:
-    """Only what the device selected. Its single readings are not results."""
-    length, segment_name = "OphthalmicAxialLength", "OphthalmicAxialLengthMeasurementsSegmentNameCodeSequence"
+    """Yield each eye's axial length and the lengths of its segments, measured optically or by ultrasound.
+
+    Only the values that the device selected are read. Its single readings are not results.
+    """
     ultrasound = root.code("OphthalmicUltrasoundMethodCodeSequence").meaning or "Ultrasound"
-    for eye, item in _eyes(root, "OphthalmicAxialMeasurements{}EyeSequence"):
-        for kind, method, path in (
-            ("Optical", "Optical", f"SelectedTotal{length}Sequence {length}"),
-            ("Ultrasound", ultrasound, length),
-        ):
-            for selected in item.all(f"{kind}Selected{length}Sequence"):
-                yield from readings(selected, {"axial_length": ("mm", path)}, eye, method)
-                for segment in selected.all(f"SelectedSegmental{length}Sequence"):
-                    if name := _SEGMENTS.get(segment.code(segment_name).value):
-                        yield from readings(segment, {name: ("mm", length)}, eye, method)
+    for eye, item in _items_by_eye(root, "OphthalmicAxialMeasurements{}EyeSequence"):
+        for selected in item.all("OpticalSelectedOphthalmicAxialLengthSequence"):
+            total_path = "SelectedTotalOphthalmicAxialLengthSequence OphthalmicAxialLength"
+            yield from _lengths(selected, total_path, eye, "Optical")
+        for selected in item.all("UltrasoundSelectedOphthalmicAxialLengthSequence"):
+            yield from _lengths(selected, "OphthalmicAxialLength", eye, ultrasound)
+
+
+def _lengths(selected: Item, total_path: str, eye: str, method: str) -> Iterator[Reading]:
+    """Yield the axial length of one selected measurement, and the length of each segment that we know."""
+    yield from readings(selected, {"axial_length": ("mm", total_path)}, eye, method)
+    for segment in selected.all("SelectedSegmentalOphthalmicAxialLengthSequence"):
+        kind = _SEGMENTS.get(segment.code("OphthalmicAxialLengthMeasurementsSegmentNameCodeSequence").value)
+        if kind:
+            yield from readings(segment, {kind: ("mm", "OphthalmicAxialLength")}, eye, method)
 
 
 @dataclass(frozen=True)
 class Calculation:
-    """The device's own table for one eye, formula and lens."""
+    """The device's own table of lens powers for one eye, formula and lens."""
 
     eye: str
     item: Item
 
     @property
     def method(self) -> str:
+        """The formula and the lens, as far as they are stated."""
         lens = f"{self.item.text('IOLManufacturer')} {self.item.text('ImplantName')}".strip()
-        return ", ".join(filter(None, (self.item.code("IOLFormulaCodeSequence").meaning, lens))) or "Lens calculation"
+        formula = self.item.code("IOLFormulaCodeSequence").meaning
+        return ", ".join(filter(None, (formula, lens))) or "Lens calculation"
 
     @property
     def powers(self) -> list[Item]:
@@ -139,12 +179,14 @@ class Calculation:
 
 
 def calculations(root: Item) -> list[Calculation]:
-    return [Calculation(*pair) for pair in _eyes(root, "IntraocularLensCalculations{}EyeSequence")]
+    """Return the lens calculations in a header, the right eye's first."""
+    return [Calculation(eye, item) for eye, item in _items_by_eye(root, "IntraocularLensCalculations{}EyeSequence")]
 
 
 def lens_calculations(root: Item) -> Iterator[Reading]:
-    for one in calculations(root):
-        yield from readings(one.item, _CALCULATION, one.eye, one.method)
-        for power in one.powers:
+    """Yield each calculation's target and exact powers, and the lens that was chosen on the device."""
+    for calculation in calculations(root):
+        yield from readings(calculation.item, _CALCULATION, calculation.eye, calculation.method)
+        for power in calculation.powers:
             if power.text("PreSelectedForImplantation") == "YES":
-                yield from readings(power, _CHOSEN_LENS, one.eye, one.method)
+                yield from readings(power, _CHOSEN_LENS, calculation.eye, calculation.method)

@@ -11,10 +11,9 @@ class Command(ForumCommand):
     help = "Read the measurements of the whole archive again."
 
     def handle(self, *args: Any, **options: Any) -> None:
-        keys = list(Instance.objects.filter(sop_class_uid__in=registry.READERS).values_list("pk", flat=True))
-        starts = range(0, len(keys), extraction.BATCH)
-        count = sum(
-            extraction.read(keys[start : start + extraction.BATCH])
-            for start in with_progress(starts, "Reading", len(starts))
-        )
-        self.stdout.write(f"{count:,} measurements read from {len(keys):,} instances.")
+        instance_keys = list(Instance.objects.filter(sop_class_uid__in=registry.READERS).values_list("pk", flat=True))
+        starts = range(0, len(instance_keys), extraction.BATCH)
+        count = 0
+        for start in with_progress(starts, "Reading", len(starts)):
+            count += extraction.read(instance_keys[start : start + extraction.BATCH])
+        self.stdout.write(f"{count:,} measurements read from {len(instance_keys):,} instances.")
