@@ -15,6 +15,8 @@ admin.site.register(LoginSettings, SingletonAdmin)
 
 @admin.register(User)
 class PersonAdmin(UserAdmin[User]):
+    """The admin pages for people's accounts. The accounts that belong to tokens are left out."""
+
     list_display = ["username", "first_name", "last_name", "role", "is_active", "last_login"]
     list_filter = ["role", "is_active"]
     fieldsets = [(None, {"fields": ["username", "password", "first_name", "last_name", "role", "is_active"]})]
@@ -24,7 +26,7 @@ class PersonAdmin(UserAdmin[User]):
         return super().get_queryset(request).filter(token=None)
 
     def has_delete_permission(self, request: HttpRequest, obj: User | None = None) -> bool:
-        """An account is switched off instead, so that what it did stays on record."""
+        """Forbid deleting an account. It is switched off instead, so that what it did stays on record."""
         return False
 
 

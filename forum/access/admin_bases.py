@@ -16,7 +16,7 @@ COUNT_LIMIT = 10_000
 
 
 class CappedPaginator(Paginator[Any]):
-    """Counts no further than people page, because counting a million rows takes seconds."""
+    """A paginator that stops counting at `COUNT_LIMIT`, because counting a million rows takes seconds."""
 
     @cached_property
     def count(self) -> int:
@@ -25,7 +25,7 @@ class CappedPaginator(Paginator[Any]):
 
 
 class ReadOnlyAdmin(admin.ModelAdmin[Any]):
-    """For rows that only the archive's own functions may change."""
+    """Admin pages that only show rows, for models that only the archive's own functions may change."""
 
     paginator = CappedPaginator
     show_full_result_count = False
@@ -44,12 +44,15 @@ class ReadOnlyAdmin(admin.ModelAdmin[Any]):
         return False
 
     def changelist_view(self, request: HttpRequest, extra_context: dict[str, Any] | None = None) -> HttpResponse:
+        """Show the list under the model's plural name, in place of Django's "Select … to view"."""
         title = str(self.opts.verbose_name_plural)
         context = {"title": title[0].upper() + title[1:], "count_limit": COUNT_LIMIT}
         return super().changelist_view(request, context | (extra_context or {}))
 
 
 class SingletonAdmin(admin.ModelAdmin[Singleton]):
+    """The admin page for a settings model with one row, which can be changed but not added or deleted."""
+
     def has_add_permission(self, request: HttpRequest) -> bool:
         return False
 
@@ -57,22 +60,26 @@ class SingletonAdmin(admin.ModelAdmin[Singleton]):
         return False
 
     def changelist_view(self, request: HttpRequest, extra_context: dict[str, Any] | None = None) -> HttpResponse:
+        """Redirect from the list to the form of the only row."""
         return HttpResponseRedirect(change_url(self.get_object(request, "1")))
 
     def get_object(self, request: HttpRequest, object_id: str, from_field: str | None = None) -> Singleton:
+        """Return the only row whatever ID is asked for, with its defaults if it has never been saved."""
         row = self.model.load()
         row.pk = 1
         return row
 
 
 def change_url(row: Model) -> str:
+    """Return the URL of a row's page on the admin site."""
     return reverse(f"admin:{row._meta.app_label}_{row._meta.model_name}_change", args=[row.pk])
 
 
 def link(row: Model) -> str:
+    """Return an HTML link to a row's page on the admin site."""
     return format_html('<a href="{}">{}</a>', change_url(row), row)
 
 
 def row_button(url: str, label: str) -> str:
-    """Posts the list's own form, with its CSRF token, to another address."""
+    """Return an HTML button for a row of an admin list. It posts the list's own form, with its CSRF token, to `url`."""
     return format_html('<button class="button" formaction="{}" formmethod="post">{}</button>', url, label)

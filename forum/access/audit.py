@@ -11,19 +11,23 @@ from django.http import HttpRequest
 
 from forum.access.models import Action, AuditEvent, Door
 from forum.db import prepared, writer
+from forum.db.keys import PrimaryKey
 
 # A worklist that is polled, or a scan that is scrolled through, would otherwise bury the trail.
 REPEAT_SECONDS = 600
-_BATCH = 500
+_ROWS_IN_AN_INSERT = 500
 _TABLE = AuditEvent._meta.db_table
 
-_recent: dict[tuple["Actor", str, str], set[int]] = {}
+# The patients for whom this process has lately recorded a reading, by its actor, action and detail.
+_recent: dict[tuple["Actor", str, str], set[PrimaryKey]] = {}
 _recent_until = 0.0
-_remembering = threading.Lock()
+_recent_lock = threading.Lock()
 
 
 @dataclass(frozen=True, slots=True)
 class Actor:
+    """The person, program or node that does something, and the door through which it came."""
+
     name: str
     door: str
     # The IP address of the client, if there is one.
@@ -31,41 +35,48 @@ class Actor:
 
     @classmethod
     def of(cls, request: HttpRequest, door: str = Door.PAGE) -> "Actor":
+        """Return the actor for the user who made a web request."""
         return cls(request.user.get_username(), door, request.META.get("REMOTE_ADDR", ""))
 
 
-def record(actor: Actor, action: str, patient_keys: Iterable[int], detail: str = "") -> None:
-    """Call this in the transaction of the change, or before the data leaves."""
-    keys = list(dict.fromkeys(patient_keys))
-    fixed = (prepared.now(), actor.name, actor.address or None, str(actor.door), str(action), detail)
-    for start in range(0, len(keys), _BATCH):
-        batch = keys[start : start + _BATCH]
+def record(actor: Actor, action: str, patient_keys: Iterable[PrimaryKey], detail: str = "") -> None:
+    """Add one event to the audit trail for each of these patients.
+
+    Call this in the transaction of the change, or before the data leaves.
+    """
+    distinct_patients = list(dict.fromkeys(patient_keys))
+    shared_values = (prepared.now(), actor.name, actor.address or None, str(actor.door), str(action), detail)
+    for start in range(0, len(distinct_patients), _ROWS_IN_AN_INSERT):
+        batch = distinct_patients[start : start + _ROWS_IN_AN_INSERT]
+        placeholders = ", ".join(["(%s)"] * len(batch))
         prepared.rows(
             f"INSERT INTO {_TABLE} (at, actor, address, door, action, detail, patient_key) "
-            f"SELECT %s, %s, %s, %s, %s, %s, column1 FROM (VALUES {', '.join(['(%s)'] * len(batch))}) AS patients",
-            *fixed,
+            f"SELECT %s, %s, %s, %s, %s, %s, column1 FROM (VALUES {placeholders}) AS patients",
+            *shared_values,
             *batch,
         )
 
 
-def seen(actor: Actor, action: str, patient_keys: Iterable[int], detail: str = "") -> None:
-    """Records reading, unless this process has just recorded the same."""
+def seen(actor: Actor, action: str, patient_keys: Iterable[PrimaryKey], detail: str = "") -> None:
+    """Record that the actor has read these patients' data, unless this process has lately recorded the same."""
     seen_each(actor, action, {detail: patient_keys})
 
 
-def seen_each(actor: Actor, action: str, keys_by_detail: Mapping[str, Iterable[int]]) -> None:
-    """Record several readings as `seen` does, in one commit."""
-    new = {detail: set(keys) - _recorded(actor, action, detail) for detail, keys in keys_by_detail.items()}
-    if not any(new.values()):
+def seen_each(actor: Actor, action: str, keys_by_detail: Mapping[str, Iterable[PrimaryKey]]) -> None:
+    """Record several readings as `seen` does, in one commit. Each is given as its detail and its patients."""
+    unrecorded = {
+        detail: set(patient_keys) - _recorded(actor, action, detail) for detail, patient_keys in keys_by_detail.items()
+    }
+    if not any(unrecorded.values()):
         return
 
     def write() -> None:
-        for detail, keys in new.items():
-            record(actor, action, sorted(keys), detail)
+        for detail, patient_keys in unrecorded.items():
+            record(actor, action, sorted(patient_keys), detail)
 
     def remember() -> None:
-        for detail, keys in new.items():
-            _recorded(actor, action, detail).update(keys)
+        for detail, patient_keys in unrecorded.items():
+            _recorded(actor, action, detail).update(patient_keys)
 
     # The writer would wait for ever on a transaction of this thread.
     if connection.in_atomic_block:
@@ -76,23 +87,28 @@ def seen_each(actor: Actor, action: str, keys_by_detail: Mapping[str, Iterable[i
         remember()
 
 
-def _recorded(actor: Actor, action: str, detail: str) -> set[int]:
+def _recorded(actor: Actor, action: str, detail: str) -> set[PrimaryKey]:
     """Return the patients for whom this process has lately recorded this reading."""
     global _recent_until
-    with _remembering:
+    with _recent_lock:
         if time.monotonic() > _recent_until:
             _recent.clear()
             _recent_until = time.monotonic() + REPEAT_SECONDS
         return _recent.setdefault((actor, action, detail), set())
 
 
-def listed(actor: Actor, patient_keys: Iterable[int], where: str) -> None:
+def listed(actor: Actor, patient_keys: Iterable[PrimaryKey], where: str) -> None:
+    """Record that these patients were shown to the actor in a list, which `where` names."""
     seen(actor, Action.LISTED, patient_keys, where)
 
 
 def protect(using: str, **_: Any) -> None:
-    """Runs after each migration, because SQLite drops a table's triggers when its columns change."""
-    database, message = connections[using], "'The audit trail cannot be changed.'"
+    """Create the triggers with which the database refuses to change or delete audit events.
+
+    This runs after each migration, because SQLite drops a table's triggers when its columns change.
+    """
+    database = connections[using]
+    message = "'The audit trail cannot be changed.'"
     if _TABLE not in database.introspection.table_names():
         return
     if database.vendor == "postgresql":

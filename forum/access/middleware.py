@@ -1,4 +1,4 @@
-"""Who is asking, and whether they may."""
+"""Finds out who makes each web request, and checks that they may open its view."""
 
 import time
 from collections.abc import Callable
@@ -19,13 +19,19 @@ ACTIVITY_SECONDS = 30
 
 
 def has_token(request: HttpRequest) -> bool:
+    """Return whether the request carries a bearer token, valid or not."""
     return request.headers.get("Authorization", "").lower().startswith("bearer ")
 
 
 class AccessMiddleware(MiddlewareMixin):
+    """The middleware that accepts tokens, ends idle logins, checks roles, and keeps responses out of caches."""
+
     def process_request(self, request: HttpRequest) -> HttpResponse | None:
+        """Take the user from a bearer token, and answer 401 for a bad one. Without a token, end an idle login."""
         if has_token(request):
-            if not (user := Token.user_for(request.headers["Authorization"][7:].strip())):
+            secret = request.headers["Authorization"][len("Bearer ") :].strip()
+            user = Token.user_for(secret)
+            if not user:
                 problem = {"detail": "This token is unknown or revoked."}
                 return JsonResponse(problem, status=401, headers={"WWW-Authenticate": "Bearer"})
             request.user = user
@@ -34,11 +40,14 @@ class AccessMiddleware(MiddlewareMixin):
         return None
 
     def process_view(self, request: HttpRequest, view: Callable[..., Any], *_: Any) -> HttpResponse | None:
-        """Views that need no login here are open, or check for themselves as the APIs do."""
+        """Send an anonymous user to the login, and refuse one whose role lacks an ability that the view needs.
+
+        A view that needs no login is let through: it is open, or checks for itself as the APIs do.
+        """
         if not getattr(view, "login_required", True):
             return None
         if not request.user.is_authenticated:
-            return _to_login(request)
+            return _send_to_login(request)
         is_admin_site = request.resolver_match and request.resolver_match.namespace == "admin"
         needed = {Ability.ADMINISTER} if is_admin_site else getattr(view, "abilities", None)
         if not needed or not needed <= abilities_of(request.user):
@@ -46,6 +55,7 @@ class AccessMiddleware(MiddlewareMixin):
         return None
 
     def process_response(self, request: HttpRequest, response: HttpResponse) -> HttpResponse:
+        """Forbid caching of a response, unless its view has set Cache-Control."""
         # The Back button of a shared computer must not show a patient after logging out.
         if "Cache-Control" not in response:
             add_never_cache_headers(response)
@@ -53,22 +63,23 @@ class AccessMiddleware(MiddlewareMixin):
 
 
 def _end_if_idle(request: HttpRequest) -> None:
+    """Log the user out if the session has been idle for too long, and otherwise note this activity."""
     now = time.time()
-    idle = now - request.session.setdefault("active_at", now)
-    if idle > ACTIVITY_SECONDS:
-        if idle > LoginSettings.load().idle_minutes * 60:
+    idle_seconds = now - request.session.setdefault("active_at", now)
+    if idle_seconds > ACTIVITY_SECONDS:
+        if idle_seconds > LoginSettings.load().idle_minutes * 60:
             logout(request)
-        elif "X-Background" not in request.headers:
+        elif "X-Background" not in request.headers:  # A page that refreshes itself does not count as activity.
             request.session["active_at"] = now
 
 
-def _to_login(request: HttpRequest) -> HttpResponse:
+def _send_to_login(request: HttpRequest) -> HttpResponse:
     if "HX-Request" not in request.headers:
         return redirect_to_login(request.get_full_path())
-    # The whole page must go, and not only the part that asked.
+    # After a redirect, htmx would put the login form into a part of the page. So it is told to reload all of it.
     return HttpResponse(status=401, headers={"HX-Refresh": "true"})
 
 
 def abilities(request: HttpRequest) -> dict[str, Any]:
-    """For templates: `{% if may.schedule %}`."""
+    """Give every template the user's abilities as `may`, for tests such as `{% if may.schedule %}`."""
     return {"may": dict.fromkeys(abilities_of(getattr(request, "user", None)), True)}

@@ -12,15 +12,21 @@ from forum.db.singleton import Singleton
 
 
 def digest_of(secret: str) -> str:
-    """A plain hash is enough: our secrets are random, and too long to guess."""
+    """Return the hash that is stored in place of a secret.
+
+    A plain SHA-256 is enough, because our secrets are random, and too long to guess.
+    """
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
 
 
 class User(AbstractUser):
+    """The account of a person or of a token. Its role decides what it may do."""
+
     role = models.CharField(max_length=16, choices=Role)
 
     def save(self, *args: Any, **kwargs: Any) -> None:
-        # `createsuperuser` knows nothing of roles. Otherwise the role alone decides.
+        """Save the account, with Django's staff and superuser flags set from its role."""
+        # `createsuperuser` knows nothing of roles.
         if not self.role and self.is_superuser:
             self.role = Role.ADMIN
         self.is_staff = self.is_superuser = self.role == Role.ADMIN
@@ -28,7 +34,7 @@ class User(AbstractUser):
 
 
 class Token(models.Model):
-    """Lets a program in. Each has an account of its own, without a password, that carries its role."""
+    """A secret with which a program uses the archive. Each has a passwordless account that carries its role."""
 
     name = models.CharField(max_length=100)
     user = models.OneToOneField(User, on_delete=models.PROTECT)
@@ -41,6 +47,7 @@ class Token(models.Model):
 
     @classmethod
     def issue(cls, name: str, role: str) -> str:
+        """Create a token and its account, and return the secret. Only its digest is stored."""
         secret = "forum_" + secrets.token_hex(24)
         with transaction.atomic():
             # No person's account can have a colon in its name.
@@ -50,6 +57,7 @@ class Token(models.Model):
 
     @classmethod
     def user_for(cls, secret: str) -> User | None:
+        """Return the account of the token with this secret, or None if it is unknown, revoked or switched off."""
         return User.objects.filter(token__digest=digest_of(secret), token__revoked_at=None, is_active=True).first()
 
 
@@ -75,6 +83,8 @@ class LoginSettings(Singleton):
 
 
 class Door(models.TextChoices):
+    """The ways in and out of the archive, as the audit trail names them."""
+
     PAGE = "page"
     ADMIN = "admin", "Admin site"
     REST = "rest", "REST"
@@ -85,6 +95,8 @@ class Door(models.TextChoices):
 
 
 class Action(models.TextChoices):
+    """What an audit event says was done with a patient's data."""
+
     LISTED = "listed"
     READ = "read"
     STORED = "stored"
@@ -98,7 +110,7 @@ NO_RECORD = 0
 
 
 class AuditEvent(models.Model):
-    """The database itself refuses to change or delete these rows."""
+    """One entry of the audit trail, about one patient. The database itself refuses to change or delete these rows."""
 
     at = models.DateTimeField("time")
     actor = models.TextField("who")

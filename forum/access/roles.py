@@ -17,6 +17,8 @@ class Role(models.TextChoices):
 
 
 class Ability(StrEnum):
+    """Something that a role may do. `ABILITIES` says which role has which."""
+
     BROWSE = auto()  # Use the pages at all.
     PATIENTS = auto()  # Find, register and edit patients, and list their studies.
     SCHEDULE = auto()
@@ -38,11 +40,15 @@ ABILITIES: dict[str, frozenset[Ability]] = {
 
 
 def abilities_of(user: object) -> frozenset[Ability]:
+    """Return the abilities of a user's role. An anonymous user has none."""
     return ABILITIES.get(getattr(user, "role", ""), frozenset())
 
 
 def page(*needed: Ability) -> Callable[[View], View]:
-    """Says who may open a page. A view that does not say is closed to all."""
+    """Return a decorator that opens a view to the roles with `BROWSE` and all the `needed` abilities.
+
+    `AccessMiddleware` does the check. A view without this decorator is closed to all.
+    """
 
     def mark(view: View) -> View:
         vars(view)["abilities"] = frozenset({Ability.BROWSE, *needed})

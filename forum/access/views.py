@@ -18,6 +18,7 @@ class AdministratorForm(UserCreationForm[User]):
 
 @login_not_required
 def first_administrator(request: HttpRequest, key: str) -> HttpResponse:
+    """Show the form behind the one-time set-up link. Once it is filled in, create the administrator and log in."""
     if not setup.is_valid(key):
         return render(request, "access/setup.html", status=404)
     form = AdministratorForm(request.POST if request.method == "POST" else None, instance=User(role=Role.ADMIN))
@@ -34,5 +35,5 @@ def first_administrator(request: HttpRequest, key: str) -> HttpResponse:
 
 @page()
 def still_here(request: HttpRequest) -> HttpResponse:
-    """Each page asks now and then, so that it closes once its login has timed out."""
+    """Answer 204 while the login lasts. Each page asks now and then, so that it closes once its login has timed out."""
     return HttpResponse(status=204)

@@ -1,1 +1,1 @@
-"""Work that must outlive a crash. The row is the record, and django-q2 runs it."""
+"""Background jobs, for work that must outlive a crash. Each is a row in the database, and django-q2 runs it."""

@@ -7,7 +7,7 @@ from forum.access.admin_bases import ReadOnlyAdmin
 from forum.jobs import queue
 from forum.jobs.models import Job
 
-# Jobs are the record. django-q2's own pages would stay empty, and its schedules can call any function.
+# Hide django-q2's own pages. They would stay empty, since jobs are in our table, and a schedule can call any function.
 for model in (django_q_admin.Schedule, django_q_admin.Success, django_q_admin.Failure, django_q_admin.OrmQ):
     if admin.site.is_registered(model):
         admin.site.unregister(model)

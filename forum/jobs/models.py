@@ -11,7 +11,7 @@ class State(models.TextChoices):
 
 
 class Pause(models.Model):
-    """Has a row from a restore until a person says that this archive is the live one."""
+    """The mark of a paused archive. Its one row exists from a restore until a person says that this is the live one."""
 
     since = models.DateTimeField()
 
@@ -20,21 +20,24 @@ class Pause(models.Model):
 
 
 class Job(models.Model):
+    """A piece of background work. The handler for its `kind` runs it, and it is tried again if that fails."""
+
     kind = models.CharField(max_length=40)
-    # What it is about, where one waiting job is enough for many causes.
+    # Tells jobs of one kind apart, where one waiting job for each subject is enough.
     subject = models.CharField(max_length=100, blank=True)
     summary = models.CharField(max_length=200)
     payload = models.JSONField()
     state = models.CharField(max_length=10, choices=State, default=State.WAITING)
     attempts = models.PositiveIntegerField(default=0)
-    # Also the end of a running job's lease. Null once the job has ended, or while it rests.
+    # For a running job, this is the end of its lease. Null once the job has ended, or while it waits to be woken.
     next_attempt_at = models.DateTimeField("next attempt", null=True, default=timezone.now)
     last_error = models.TextField(blank=True)
     created_at = models.DateTimeField("created", default=timezone.now)
     give_up_at = models.DateTimeField("tried until")
     finished_at = models.DateTimeField("finished", null=True)
-    # Never ends: it rests until the time that its handler names, or until it is woken.
+    # A recurring job never ends. It waits until the time that its handler names, or until it is woken.
     is_standing = models.BooleanField("recurring", default=False)
+    # New work has come for a recurring job since its last attempt began.
     is_woken = models.BooleanField(default=False)
 
     class Meta:

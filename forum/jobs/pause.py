@@ -1,6 +1,7 @@
-"""A restored archive may be a drill beside the live one, so it acts on nothing outside until a person resumes it.
+"""Pauses the jobs of a restored archive until a person resumes it.
 
-A job waits unless its kind has been exempted, so that a new kind is safe by default.
+A restored archive may be a drill beside the live one, so it must act on nothing outside itself. A job waits unless
+its kind has been exempted, so that a new kind is safe by default.
 """
 
 from django.db import transaction
@@ -19,19 +20,22 @@ answering_kinds: set[str] = set()
 
 
 def is_on() -> bool:
+    """Return whether the archive is paused."""
     return Pause.objects.exists()
 
 
 def begin() -> None:
+    """Pause the archive."""
     Pause.objects.update_or_create(pk=1, defaults={"since": timezone.now()})
 
 
 def end() -> bool:
-    """Return whether the archive was paused."""
+    """Resume the archive, and return whether it was paused."""
     with transaction.atomic():
-        was_paused = bool(Pause.objects.all().delete()[0])
+        deleted_count, _ = Pause.objects.all().delete()
+        was_paused = deleted_count > 0
         if was_paused:
-            # The time in the backup and in the pause must not count against a job.
+            # The time that a job has spent in the backup and in the pause must not make it give up sooner.
             waiting = Job.objects.filter(state__in=[State.WAITING, State.RUNNING], is_standing=False)
             patience_ends = timezone.now() + queue.PATIENCE
             waiting.filter(give_up_at__lt=patience_ends).update(give_up_at=patience_ends)

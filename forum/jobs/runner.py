@@ -10,6 +10,7 @@ from django.db import Error, connection
 from django.db.models import Case, DateTimeField, QuerySet, Value, When
 from django.utils import timezone
 
+from forum.db.keys import PrimaryKey
 from forum.jobs import pause, queue
 from forum.jobs.models import Job, State
 from forum.jobs.watchdog import Watchdog
@@ -18,47 +19,65 @@ logger = logging.getLogger(__name__)
 
 LEASE = timedelta(seconds=15)
 LONGEST_WAIT = timedelta(minutes=5)
-# Lets work gather for a standing job that was woken while it ran.
+# A recurring job that was woken while it ran waits this long before it runs again, so that work can gather.
 BREATH = timedelta(seconds=0.5)
 KEEP_DONE = timedelta(days=30)
+_FIRST_WAIT_SECONDS = 2
+_WAIT_GROWTH = 1.5
+# Keeps the wait from overflowing. It has reached `LONGEST_WAIT` well before.
+_HIGHEST_EXPONENT = 30
+_RENEWALS_IN_A_LEASE = 3
 
 
 def back_off(attempts: int) -> timedelta:
-    return min(timedelta(seconds=2 * 1.5 ** min(attempts - 1, 30)), LONGEST_WAIT)
+    """Return how long a job waits after this many failed attempts. The wait grows up to `LONGEST_WAIT`."""
+    exponent = min(attempts - 1, _HIGHEST_EXPONENT)
+    return min(timedelta(seconds=_FIRST_WAIT_SECONDS * _WAIT_GROWTH**exponent), LONGEST_WAIT)
 
 
-def run(job_id: int, attempts: int) -> None:
-    """`attempts` is the count when the job was offered, so that of two offers only one is taken."""
-    open_job = Job.objects.filter(pk=job_id, attempts=attempts, state__in=[State.WAITING, State.RUNNING])
+def run(job_id: PrimaryKey, attempts: int) -> None:
+    """Claim a job, make one attempt at it, and record the outcome. Do nothing if it is taken or may not run now.
+
+    `attempts` is the count when the job was offered, so that of two offers only one is taken.
+    """
+    offered = Job.objects.filter(pk=job_id, attempts=attempts, state__in=[State.WAITING, State.RUNNING])
     if not all(is_met() for is_met in queue.preconditions):
         return
-    open_job = open_job.filter(pause.allowed_jobs())
-    lease = timezone.now() + LEASE
-    if not open_job.update(state=State.RUNNING, attempts=attempts + 1, next_attempt_at=lease, is_woken=False):
+    offered = offered.filter(pause.allowed_jobs())
+    lease_ends = timezone.now() + LEASE
+    if not offered.update(state=State.RUNNING, attempts=attempts + 1, next_attempt_at=lease_ends, is_woken=False):
         return
     job = Job.objects.get(pk=job_id)
-    ours = Job.objects.filter(pk=job_id, attempts=attempts + 1, state=State.RUNNING)
-    # Checked first, so that a job which kills its worker also comes to an end.
+    # This matches no row once the job has been cancelled, or another worker has taken it over.
+    claimed = Job.objects.filter(pk=job_id, attempts=attempts + 1, state=State.RUNNING)
+    # Checked before the attempt, so that a job which kills its worker also comes to an end.
     if attempts and not job.is_standing and timezone.now() > job.give_up_at:
         error = job.last_error or "Its worker ended in mid-run."
-        ours.update(state=State.FAILED, next_attempt_at=None, finished_at=timezone.now(), last_error=error)
+        claimed.update(state=State.FAILED, next_attempt_at=None, finished_at=timezone.now(), last_error=error)
         logger.error("Job %d (%s) was given up: %s", job.pk, job.kind, error)
         return
-    with _lease_renewed(ours):
-        error, rest = _attempt(job)
+    with _lease_renewed(claimed):
+        error, interval = _attempt(job)
+    _record_outcome(job, claimed, error, interval)
+
+
+def _record_outcome(job: Job, claimed: QuerySet[Job], error: str, interval: timedelta | None) -> None:
+    """Schedule the next attempt of a failed or recurring job. Mark any other as done, and delete old done jobs."""
     now = timezone.now()
     if error:
-        ours.update(state=State.WAITING, next_attempt_at=now + back_off(job.attempts), last_error=error)
+        claimed.update(state=State.WAITING, next_attempt_at=now + back_off(job.attempts), last_error=error)
     elif job.is_standing:
-        planned = Value(None if rest is None else now + rest, DateTimeField())
-        again = Case(When(is_woken=True, then=Value(now + min(BREATH, rest or BREATH))), default=planned)
-        ours.update(state=State.WAITING, attempts=0, next_attempt_at=again, finished_at=now, last_error="")
+        as_planned = Value(None if interval is None else now + interval, DateTimeField())
+        wait_if_woken = min(BREATH, interval) if interval else BREATH
+        next_run = Case(When(is_woken=True, then=Value(now + wait_if_woken)), default=as_planned)
+        claimed.update(state=State.WAITING, attempts=0, next_attempt_at=next_run, finished_at=now, last_error="")
     else:
-        ours.update(state=State.DONE, next_attempt_at=None, finished_at=now, last_error="")
+        claimed.update(state=State.DONE, next_attempt_at=None, finished_at=now, last_error="")
         Job.objects.filter(state=State.DONE, finished_at__lt=now - KEEP_DONE).delete()
 
 
 def _attempt(job: Job) -> tuple[str, timedelta | None]:
+    """Call the job's handler. Return its error, which is empty on success, and the time until its next run, if any."""
     try:
         return "", queue.handlers[job.kind](job)
     except queue.TryAgain as error:
@@ -77,7 +96,7 @@ def _lease_renewed(job: QuerySet[Job]) -> Iterator[None]:
 
     def renew() -> None:
         with closing(Watchdog()) as watchdog:
-            while not finished.wait(LEASE.total_seconds() / 3):
+            while not finished.wait(LEASE.total_seconds() / _RENEWALS_IN_A_LEASE):
                 watchdog.check()
                 try:
                     job.update(next_attempt_at=timezone.now() + LEASE)

@@ -1,1 +1,1 @@
-"""The registered instruments and archives, and how we meet them on the network."""
+"""The registered instruments and archives, and the settings of the DICOM network."""

@@ -20,13 +20,22 @@ class NodeAdmin(admin.ModelAdmin[Node]):
     ]
 
     def address(self, node: Node) -> str:
-        return node.host + (f", port {node.port}" if node.port else "") + (" (pinned)" if node.pinned else "")
+        """Return the node's host for the list, with its port and whether it is pinned."""
+        text = node.host
+        if node.port:
+            text += f", port {node.port}"
+        if node.pinned:
+            text += " (pinned)"
+        return text
 
     def services(self, node: Node) -> str:
-        return ", ".join(name.removeprefix("may_") for name in _PERMISSIONS if getattr(node, name)) or "echo only"
+        """Return the services that the node may use, such as "store, find"."""
+        allowed = [name.removeprefix("may_") for name in _PERMISSIONS if getattr(node, name)]
+        return ", ".join(allowed) if allowed else "echo only"
 
     @admin.display(description="Test")
     def echo(self, node: Node) -> str:
+        """Return the button that tests the node with a C-ECHO."""
         return row_button(reverse("admin:dimse_gateway_echo", args=[node.pk]), "Echo")
 
 

@@ -13,6 +13,10 @@ from django.utils import timezone
 from forum.db.singleton import Singleton
 from forum.imaging import criteria
 
+# A node's last contact is saved no more often than this, so that a busy node seldom causes a write.
+_CONTACT_INTERVAL = timedelta(seconds=10)
+
+# Printable ASCII without a backslash, and with spaces only inside.
 validate_ae_title = RegexValidator(
     r"\A[!-\[\]-~]([ -\[\]-~]*[!-\[\]-~])?\Z",
     "An AE title has only ASCII letters, digits and signs, and no backslash.",
@@ -21,6 +25,7 @@ validate_modality = RegexValidator(r"\A[A-Za-z0-9_]{1,16}\Z", "A modality is a c
 
 
 def validate_host(host: str) -> None:
+    """Raise `ValidationError` unless this is an IP address or a host name."""
     try:
         ipaddress.ip_address(host)
     except ValueError:
@@ -29,6 +34,7 @@ def validate_host(host: str) -> None:
 
 
 def validate_folder(text: str) -> None:
+    """Raise `ValidationError` unless this is an absolute path outside the archive's own `objects/`."""
     if not Path(text).is_absolute():
         raise ValidationError("Give the whole path, starting with /.")
     if Path(text).resolve().is_relative_to(settings.DATA_DIR.resolve() / "objects"):
@@ -36,6 +42,7 @@ def validate_folder(text: str) -> None:
 
 
 def validate_criteria(text: str) -> None:
+    """Raise `ValidationError` unless `criteria.parse` can read this text."""
     try:
         criteria.parse(text)
     except ValueError as error:
@@ -43,16 +50,21 @@ def validate_criteria(text: str) -> None:
 
 
 def between(low: int, high: int) -> list[Any]:
+    """Return the validators for a number from `low` to `high`, both included."""
     return [MinValueValidator(low), MaxValueValidator(high)]
 
 
 class DuplicatePolicy(models.TextChoices):
+    """What to do with an object whose SOP Instance UID is already stored."""
+
     REFUSE = "refuse", "Refuse it (status 0111)"
     IDENTICAL = "identical", "Answer Success if it is an identical copy"
     REPLACE = "replace", "Replace the stored one, and keep the former file"
 
 
 class Node(models.Model):
+    """An instrument or another archive that is registered here: its AE title, its address, and what it may do."""
+
     ae_title = models.CharField(
         "AE title",
         max_length=16,
@@ -107,27 +119,33 @@ class Node(models.Model):
         return self.ae_title
 
     def clean(self) -> None:
+        """Put the modality in upper case, turn TLS on if a certificate is named, and require a host where needed."""
         self.modality = self.modality.upper()
-        self.uses_tls |= bool(self.certificate_name)
+        if self.certificate_name:
+            self.uses_tls = True
         if not self.host and (self.pinned or self.port):
             raise ValidationError({"host": "A node with a port, or pinned to its host, needs a host."})
 
     @classmethod
     def reachable(cls) -> "models.QuerySet[Node]":
+        """Return the nodes that we can call: those that are enabled and have a port."""
         return cls.objects.filter(enabled=True, port__isnull=False)
 
     @classmethod
     def note_contact(cls, ae_title: str) -> None:
+        """Set the last contact of the node with this AE title to now, unless it was set a moment ago."""
         now = timezone.now()
-        stale = cls.objects.filter(ae_title=ae_title).exclude(last_contact_at__gt=now - timedelta(seconds=10))
+        stale = cls.objects.filter(ae_title=ae_title).exclude(last_contact_at__gt=now - _CONTACT_INTERVAL)
         stale.update(last_contact_at=now)
 
     @property
     def label(self) -> str:
+        """The node's name for people: its description, if it has one, and its AE title."""
         return f"{self.description} ({self})" if self.description else self.ae_title
 
     @property
     def wants_latin1(self) -> bool:
+        """True if the node is sent Latin-1 in place of UTF-8, by its setting or because its AE title has "IR100"."""
         return self.latin1 or "IR100" in self.ae_title
 
     @property
@@ -136,6 +154,8 @@ class Node(models.Model):
 
 
 class NetworkSettings(Singleton):
+    """Our own AE titles, and the limits and timeouts of DIMSE associations."""
+
     archive_title = models.CharField(
         "archive's AE title", max_length=16, default="CZMA", validators=[validate_ae_title]
     )
@@ -189,4 +209,6 @@ class NetworkSettings(Singleton):
 
     @property
     def local_titles(self) -> list[str]:
-        return list(dict.fromkeys(filter(None, (self.archive_title, self.worklist_title))))
+        """The one or two AE titles by which nodes may call us, with the archive's first."""
+        titles = [title for title in (self.archive_title, self.worklist_title) if title]
+        return list(dict.fromkeys(titles))

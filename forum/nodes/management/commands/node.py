@@ -33,9 +33,10 @@ class Command(ForumCommand):
             for node in Node.objects.all():
                 self.stdout.write(f"{node.ae_title}\t{node.host}\t{node.port or ''}\t{node.modality}")
         else:
-            self._add(options["ae_title"].strip(), options)
+            self._register_or_update(options["ae_title"].strip(), options)
 
-    def _add(self, title: str, options: dict[str, Any]) -> None:
+    def _register_or_update(self, title: str, options: dict[str, Any]) -> None:
+        """Save the given options on the node with this AE title, which is created if it is new."""
         node = Node.objects.filter(ae_title=title).first() if title.isascii() else None
         verb = "Updated" if node else "Registered"
         node = node or Node(ae_title=title)
@@ -50,4 +51,5 @@ class Command(ForumCommand):
             name, messages = next(iter(error.message_dict.items()))
             raise CommandError(f"{name.replace('ae_title', 'AE title')}: {messages[0]}") from None
         node.save()
-        self.stdout.write(f"{verb} {node}" + (f" at {node.host}, port {node.port}." if node.port else "."))
+        address = f" at {node.host}, port {node.port}" if node.port else ""
+        self.stdout.write(f"{verb} {node}{address}.")
