@@ -1,1 +1,1 @@
-"""Care of the data: the journal, checks, backups, rebuilding, and the archive's status."""
+"""Maintenance of the data: the journal, verification, backups, rebuilding, and the archive's status."""

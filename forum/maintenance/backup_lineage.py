@@ -11,24 +11,29 @@ from typing import NamedTuple
 
 from forum.archive.models import Installation, Instance
 from forum.archive.storage import installation
+from forum.db.keys import PrimaryKey
 from forum.maintenance import database_copy, journal
 
 
 class _BackedUp(NamedTuple):
+    """What a backup's database says of where it comes from, and of how far it had got."""
+
     store_mark: str
     lineage: str
     recovered_at: datetime | None
-    instance_key: int
+    highest_instance_key: PrimaryKey
     journal_number: int
 
 
 def may_replace(backup_index: Path) -> bool:
-    theirs, ours = _read(backup_index), Installation.load()
+    """Return whether our database may replace this one of a backup, which it may unless the backup's is newer."""
+    theirs = _read_backup(backup_index)
+    ours = Installation.load()
     if not theirs:
         return True
     if theirs.lineage == ours.lineage:
         return (
-            theirs.instance_key <= database_copy.highest_key(Instance)
+            theirs.highest_instance_key <= database_copy.highest_key(Instance)
             and theirs.journal_number <= journal.last_number()
         )
     # Of two lineages, the one that was restored, caught up or rebuilt last is the live one.
@@ -37,8 +42,8 @@ def may_replace(backup_index: Path) -> bool:
     return ours.recovered_at is not None or installation.are_of_one_archive(theirs.store_mark, ours.store_mark)
 
 
-def _read(path: Path) -> _BackedUp | None:
-    """Return None if the file is missing or damaged."""
+def _read_backup(path: Path) -> _BackedUp | None:
+    """Read the lineage and progress of a backup's database. Return None if the file is missing or damaged."""
     try:
         with closing(database_copy.read_only(path)) as database:
             database.row_factory = sqlite3.Row
@@ -50,8 +55,13 @@ def _read(path: Path) -> _BackedUp | None:
         return None
     if not row:
         return None
-    recovered = dict(row).get("recovered_at")
-    recovered_at = datetime.fromisoformat(recovered).replace(tzinfo=UTC) if recovered else None
+    # A database of an older format has no such column.
+    recovered_text = dict(row).get("recovered_at")
+    recovered_at = datetime.fromisoformat(recovered_text).replace(tzinfo=UTC) if recovered_text else None
     return _BackedUp(
-        row["store_mark"], row["lineage"], recovered_at, row["instance_key"] or 0, row["journal_number"] or 0
+        store_mark=row["store_mark"],
+        lineage=row["lineage"],
+        recovered_at=recovered_at,
+        highest_instance_key=row["instance_key"] or 0,
+        journal_number=row["journal_number"] or 0,
     )

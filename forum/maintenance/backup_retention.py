@@ -1,4 +1,4 @@
-"""The earlier databases that a backup keeps: the last of each recent day, week and month."""
+"""The generations of a backup, which are its earlier databases: the last of each recent day, week and month."""
 
 import os
 import re
@@ -13,13 +13,14 @@ from forum.archive.storage import stores
 FOLDER = "generations"
 # How many of each period are kept. Only periods with a backup count, so a long break removes nothing.
 _KEPT: list[tuple[int, Callable[[date], Hashable]]] = [
-    (7, lambda day: day),
-    (5, lambda day: day.isocalendar()[:2]),
-    (12, lambda day: (day.year, day.month)),
+    (7, lambda day: day),  # Days.
+    (5, lambda day: (day.isocalendar().year, day.isocalendar().week)),  # Weeks.
+    (12, lambda day: (day.year, day.month)),  # Months.
 ]
 
 
 def path_of(backup: Path, day: date) -> Path:
+    """Return where a backup keeps the generation of this day."""
     return backup / FOLDER / f"{day.isoformat()}.sqlite3"
 
 
@@ -34,11 +35,15 @@ def days_in(backup: Path) -> list[date]:
 
 
 def add(backup: Path, database: Path, day: date) -> None:
-    """Keep a copy of its own, because a hard link would share any damage."""
+    """Copy a database into the backup as the generation of this day, in place of any that the day has.
+
+    It is a real copy, because a hard link would share any damage.
+    """
     target = path_of(backup, day)
     stores.make_folder(target.parent)
     draft = target.with_name(".draft")
     try:
+        # Created first, so that only its owner can ever read it.
         os.close(os.open(draft, os.O_WRONLY | os.O_CREAT, 0o600))
         shutil.copyfile(database, draft)
         stores.sync_path(draft)

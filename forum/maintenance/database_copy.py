@@ -1,4 +1,4 @@
-"""Copies all rows from one database to another, whichever kinds they are."""
+"""Copies all rows from one database to another, each of which may be SQLite or PostgreSQL."""
 
 import sqlite3
 from collections.abc import Iterator
@@ -16,6 +16,7 @@ from forum import environment
 from forum.access.models import User
 from forum.archive.models import Patient
 from forum.db import pool
+from forum.db.keys import PrimaryKey
 from forum.db.upgrade import migrate
 from forum.nodes.models import Node
 
@@ -24,13 +25,13 @@ BATCH = 1000
 
 @contextmanager
 def opened(where: Path | str) -> Iterator[Database]:
-    """A SQLite file or a URL, brought up to this version's tables."""
-    config = environment.database(settings.DATA_DIR, "" if isinstance(where, Path) else where)
-    with closing(
-        ConnectionHandler({DEFAULT_DB_ALIAS: config | ({"NAME": str(where)} if isinstance(where, Path) else {})})[
-            DEFAULT_DB_ALIAS
-        ]
-    ) as database:
+    """Connect to a SQLite file or to a database URL, migrate it to this version's tables, and yield the connection."""
+    if isinstance(where, Path):
+        config = environment.database(settings.DATA_DIR, "") | {"NAME": str(where)}
+    else:
+        config = environment.database(settings.DATA_DIR, where)
+    handler = ConnectionHandler({DEFAULT_DB_ALIAS: config})
+    with closing(handler[DEFAULT_DB_ALIAS]) as database:
         with pool.using(database):
             migrate()
         yield database
@@ -42,11 +43,12 @@ def read_only(path: Path) -> sqlite3.Connection:
 
 
 def has_data() -> bool:
+    """Return whether the database in use has any patient, user or node."""
     return any(model.objects.exists() for model in (Patient, User, Node))
 
 
 def snapshot(path: Path) -> None:
-    """Our database as it is at one moment, as a new SQLite file. Nothing waits for it."""
+    """Write our database, as it is at one moment, to a new SQLite file. The archive need not wait meanwhile."""
     ours = connections[DEFAULT_DB_ALIAS]
     path.touch(0o600)
     if ours.vendor == "sqlite":
@@ -59,7 +61,10 @@ def snapshot(path: Path) -> None:
 
 
 def copy(source: Database, target: Database) -> None:
-    """In one transaction, in place of what the target's migrations put there."""
+    """Replace all rows of `target` with those of `source`, in one transaction.
+
+    That also removes the rows that the target's migrations put there.
+    """
     tables = [model for model in apps.get_models(include_auto_created=True) if not model._meta.proxy]
     with pool.using(source), transaction.atomic():
         if source.vendor == "postgresql":
@@ -69,47 +74,58 @@ def copy(source: Database, target: Database) -> None:
                 if model._base_manager.exists():
                     target.cursor().execute(f'DELETE FROM "{model._meta.db_table}"')
             for model in tables:
-                for rows in _rows(source, model):
+                for rows in _batches_of_rows(source, model):
                     _insert(target, model, rows)
                 if isinstance(model._meta.pk, models.AutoField):
-                    reserve_keys(target, model, _last_key(source, model))
+                    reserve_keys(target, model, _highest_key_in(source, model))
     if target.vendor == "postgresql":
         target.cursor().execute("ANALYZE")
 
 
-def _rows(source: Database, model: type[models.Model]) -> Iterator[list[tuple[Any, ...]]]:
-    fields, after = [field.attname for field in model._meta.concrete_fields], models.Q()
+def _batches_of_rows(source: Database, model: type[models.Model]) -> Iterator[list[tuple[Any, ...]]]:
+    """Yield all rows of a model in batches, by primary key. Each row is a tuple of its columns' values."""
+    fields = [field.attname for field in model._meta.concrete_fields]
+    after = models.Q()
     while True:
         with pool.using(source):
             rows = list(model._base_manager.filter(after).order_by("pk").values_list(*fields, "pk")[:BATCH])
         if not rows:
             return
+        # The extra "pk" at the end of each row only says where the next batch starts.
         yield [row[:-1] for row in rows]
-        after = models.Q(pk__gt=rows[-1][-1])
+        last_pk = rows[-1][-1]
+        after = models.Q(pk__gt=last_pk)
 
 
 def _insert(target: Database, model: type[models.Model], rows: list[tuple[Any, ...]]) -> None:
+    """Insert rows into a model's table with plain SQL, converting each value for the target database."""
     fields = model._meta.concrete_fields
-    into = f'"{model._meta.db_table}" ({", ".join(target.ops.quote_name(str(field.column)) for field in fields)})'
-    ready = [
-        [
-            value
-            if value is None or (type(value) in (str, int) and not isinstance(field, models.JSONField))
-            else field.get_db_prep_save(value, target)
-            for field, value in zip(fields, row, strict=True)
-        ]
-        for row in rows
-    ]
+    columns = ", ".join(target.ops.quote_name(str(field.column)) for field in fields)
+    placeholders = ", ".join(["%s"] * len(fields))
+    converted_rows = []
+    for row in rows:
+        converted = []
+        for field, value in zip(fields, row, strict=True):
+            # Most values need no conversion, and are spared the call.
+            if value is None or (type(value) in (str, int) and not isinstance(field, models.JSONField)):
+                converted.append(value)
+            else:
+                converted.append(field.get_db_prep_save(value, target))
+        converted_rows.append(converted)
     with target.cursor() as cursor:
-        cursor.executemany(f"INSERT INTO {into} VALUES ({', '.join(['%s'] * len(fields))})", ready)
+        cursor.executemany(f'INSERT INTO "{model._meta.db_table}" ({columns}) VALUES ({placeholders})', converted_rows)
 
 
-def highest_key(model: type[models.Model]) -> int:
-    return _last_key(connections[DEFAULT_DB_ALIAS], model)
+def highest_key(model: type[models.Model]) -> PrimaryKey:
+    """Return the highest primary key that our database has ever given out for a model, or 0."""
+    return _highest_key_in(connections[DEFAULT_DB_ALIAS], model)
 
 
-def _last_key(database: Database, model: type[models.Model]) -> int:
-    """The highest that was ever given out. The bin, the audit trail and undo all name rows that are gone."""
+def _highest_key_in(database: Database, model: type[models.Model]) -> PrimaryKey:
+    """Return the highest primary key that a database has ever given out for a model, or 0.
+
+    Deleted rows count, because the bin, the audit trail and undo all name rows that are gone.
+    """
     with database.cursor() as cursor:
         if database.vendor == "sqlite":
             cursor.execute("SELECT max(seq) FROM sqlite_sequence WHERE name = %s", [model._meta.db_table])
@@ -118,10 +134,11 @@ def _last_key(database: Database, model: type[models.Model]) -> int:
         return int(cursor.fetchone()[0] or 0)
 
 
-def reserve_keys(database: Database, model: type[models.Model], up_to: int) -> None:
+def reserve_keys(database: Database, model: type[models.Model], up_to: PrimaryKey) -> None:
+    """Advance a model's sequence if need be, so that new rows get primary keys above `up_to`."""
     table = model._meta.db_table
     with database.cursor() as cursor:
-        if up_to <= _last_key(database, model):
+        if up_to <= _highest_key_in(database, model):
             return
         if database.vendor == "sqlite":
             cursor.execute("DELETE FROM sqlite_sequence WHERE name = %s", [table])

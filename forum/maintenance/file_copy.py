@@ -21,6 +21,8 @@ LONGEST_TRANSFER = timedelta(hours=1)
 
 @dataclass
 class Copied:
+    """The result of copying files: how many there are in all, and how many were copied, with their size in bytes."""
+
     total: int = 0
     new: int = 0
     size: int = 0
@@ -32,15 +34,19 @@ class Copied:
 
     @property
     def problems(self) -> list[str]:
+        """One line for the administrator about each file that could not be read."""
         return [f"{OBJECTS}{file.path}: {why}" for file, why in self.failed]
 
 
 def copy_files(source: Store, target: Store, rechecks: bool = False) -> Copied:
-    """Those that the database in use names, and the journal. Files never change, so one that is there is skipped."""
+    """Copy the files that the database in use names, and its journal, from one store to another.
+
+    Files never change, so one that the target has is skipped. With `rechecks`, it is skipped only if it reads whole.
+    """
     copied = Copied()
     for file in with_progress(verification.all_files(), "Copying", verification.count_files()):
         copied.total += 1
-        if _has(target, file, rechecks):
+        if _has_file(target, file, rechecks):
             continue
         try:
             with files.open_intact(file, store=source) as data:
@@ -50,64 +56,89 @@ def copy_files(source: Store, target: Store, rechecks: bool = False) -> Copied:
         except Unavailable as error:
             copied.failed.append((file, str(error)))
         else:
-            copied.new, copied.size = copied.new + 1, copied.size + file.size
-    # Later entries are of corrections that this database does not hold.
-    last = journal.last_number()
-    for number, key in journal.numbered(source):
-        is_there = journal.read(target, key) if rechecks else stores.holds(target, key)
-        if number <= last and not is_there and journal.read(source, key):
-            with source.opened(key) as data:
-                target.put(key, data)
+            copied.new += 1
+            copied.size += file.size
+    _copy_journal(source, target, rechecks)
     return copied
 
 
+def _copy_journal(source: Store, target: Store, rechecks: bool) -> None:
+    """Copy the readable journal entries that the target lacks, up to the last one that the database in use knows."""
+    # Later entries are of corrections that this database does not hold.
+    last_number = journal.last_number()
+    for number, storage_key in journal.numbered(source):
+        is_there = journal.read(target, storage_key) if rechecks else stores.holds(target, storage_key)
+        if number <= last_number and not is_there and journal.read(source, storage_key):
+            with source.opened(storage_key) as data:
+                target.put(storage_key, data)
+
+
 def copy_later(backup: Store, target: Store, copied: Copied, latest_index: Path) -> bool:
-    """Copy the files and corrections that reached a backup after the database in use. Return whether there are any."""
-    last, has_later = journal.last_number(), False
-    for number, key in journal.numbered(backup):
-        if number > last:
-            has_later = True
-            with suppress(FileLost), backup.opened(key) as data:
-                target.put(key, data)
-    # A backup also keeps the files that were purged or offloaded long before, and those must not return.
-    newest_arrival = Instance.objects.aggregate(at=Max("received_at"))["at"]
-    times = [datetime.fromtimestamp(last / 1e9, UTC), *filter(None, [newest_arrival])]
-    earliest = max(times) - LONGEST_TRANSFER
-    left_out = journal.binned_paths(backup, last) | {file.path for file, _ in copied.failed}
-    later = set()
-    for key in backup.keys(OBJECTS):
-        begun_at, path = files.begun_at(key), key.removeprefix(OBJECTS)
-        if begun_at is not None and begun_at > earliest and path not in left_out and not stores.holds(target, key):
-            later.add(path)
-    checksums = _checksums_in(latest_index, later)
-    for path in sorted(later):
+    """Copy the files and corrections that reached a backup after the database in use. Return whether there are any.
+
+    The files are added to the counts in `copied`, and checked against the backup's latest database, `latest_index`.
+    """
+    last_number = journal.last_number()
+    has_later_entries = False
+    for number, storage_key in journal.numbered(backup):
+        if number > last_number:
+            has_later_entries = True
+            with suppress(FileLost), backup.opened(storage_key) as data:
+                target.put(storage_key, data)
+    later_paths = _later_paths(backup, target, copied, last_number)
+    checksums = _checksums_in(latest_index, later_paths)
+    for path in sorted(later_paths):
         copied.total += 1
         with backup.opened(OBJECTS + path) as data:
             if path in checksums and files.checksum_of(data) != checksums[path]:
                 copied.failed.append((FormerFile(path=path), "It is damaged, and was left out."))
             else:
                 target.put(OBJECTS + path, data)
-                copied.new, copied.size = copied.new + 1, copied.size + data.size
-    return has_later or bool(later)
+                copied.new += 1
+                copied.size += data.size
+    return has_later_entries or bool(later_paths)
+
+
+def _later_paths(backup: Store, target: Store, copied: Copied, last_number: int) -> set[str]:
+    """Return the paths of the backup's files that the target lacks, and that may be newer than the database in use.
+
+    A backup also keeps the files that were purged or offloaded long before, and those must not return.
+    """
+    newest_arrival = Instance.objects.aggregate(at=Max("received_at"))["at"]
+    # An entry's number is its time in nanoseconds.
+    last_change = datetime.fromtimestamp(last_number / 1e9, UTC)
+    if newest_arrival:
+        last_change = max(last_change, newest_arrival)
+    earliest = last_change - LONGEST_TRANSFER
+    left_out = journal.binned_paths(backup, last_number) | {file.path for file, _ in copied.failed}
+    paths = set()
+    for storage_key in backup.keys(OBJECTS):
+        begun_at = files.begun_at(storage_key)
+        path = storage_key.removeprefix(OBJECTS)
+        is_recent = begun_at is not None and begun_at > earliest
+        if is_recent and path not in left_out and not stores.holds(target, storage_key):
+            paths.add(path)
+    return paths
 
 
 def _checksums_in(index: Path, paths: set[str]) -> dict[str, str]:
-    """Return what a backup's database knows of these files, as far as it can be read."""
-    found = {}
+    """Return the checksums that a backup's database has for these files, by path, as far as it can be read."""
+    checksums = {}
     with suppress(sqlite3.DatabaseError), closing(database_copy.read_only(index)) as database:
         for model in verification.MODELS:
             rows = database.execute(f"SELECT path, checksum FROM {model._meta.db_table}")
-            found.update({path: checksum for path, checksum in rows if path in paths})
-    return found
+            checksums.update({path: checksum for path, checksum in rows if path in paths})
+    return checksums
 
 
-def _has(store: Store, file: StoredFile, rechecks: bool) -> bool:
+def _has_file(store: Store, file: StoredFile, rechecks: bool) -> bool:
+    """Return whether the store has this file. With `rechecks`, it must also match its checksum."""
     try:
-        with (
-            files.open_intact(file, from_disk=True, store=store)
-            if rechecks
-            else files.open_unchecked(file, store=store)
-        ):
+        if rechecks:
+            opening = files.open_intact(file, from_disk=True, store=store)
+        else:
+            opening = files.open_unchecked(file, store=store)
+        with opening:
             return True
     except StoreAway:
         raise

@@ -18,6 +18,8 @@ CLOSED = "The archive is out of service, because its database and its files do n
 
 
 def require_live_index(get_response: View) -> View:
+    """Return a middleware that answers every request with 503 while the database is not the live index."""
+
     def respond(request: HttpRequest) -> HttpResponse:
         try:
             # A database that is away is for the view to report.
@@ -26,13 +28,14 @@ def require_live_index(get_response: View) -> View:
                 connection.close_if_health_check_failed()
                 live_index.check()
         except NotLive:
-            return _closed(request)
+            return _out_of_service(request)
         return get_response(request)
 
     return respond
 
 
-def _closed(request: HttpRequest) -> HttpResponse:
+def _out_of_service(request: HttpRequest) -> HttpResponse:
+    """Return the 503 response: a page for a browser, and JSON for any other client."""
     if "text/html" in request.headers.get("Accept", ""):
         response = render(request, "maintenance/closed.html", {"message": CLOSED}, status=503)
     else:

@@ -9,7 +9,10 @@ from forum.archive.errors import Refused
 
 
 class JournalEntry(models.Model):
-    """Waits here until the store has it. The newest row stays, to say how far this database has come."""
+    """An entry of the journal, which waits here until it has been written to the store.
+
+    The newest row then stays, without its content, to say how far this database has come.
+    """
 
     number = models.BigIntegerField(unique=True)
     content = models.JSONField(null=True)
@@ -32,13 +35,16 @@ class Damage(models.Model):
 class Run(models.Model):
     """The last backup, verification, round of the scrub, or sample of offloaded instances."""
 
-    BACKUP, VERIFY, SCRUB, SAMPLE = "backup", "verify", "scrub", "sample"
+    BACKUP = "backup"
+    VERIFY = "verify"
+    SCRUB = "scrub"
+    SAMPLE = "sample"
 
     kind = models.CharField(max_length=10, unique=True)
     finished_at = models.DateTimeField()
     summary = models.TextField()
     is_clean = models.BooleanField()
-    # Of the last run that was clean.
+    # When the last clean run finished.
     succeeded_at = models.DateTimeField(null=True)
 
     def __str__(self) -> str:
@@ -46,6 +52,7 @@ class Run(models.Model):
 
     @classmethod
     def note(cls, kind: str, summary: str, is_clean: bool) -> None:
+        """Record that a run of this kind has just finished, in place of the one before it."""
         values = {"finished_at": timezone.now(), "summary": summary, "is_clean": is_clean}
         if is_clean:
             values["succeeded_at"] = values["finished_at"]
@@ -54,13 +61,14 @@ class Run(models.Model):
     @classmethod
     @contextmanager
     def recorded(cls, kind: str) -> Iterator[None]:
-        """Note the block's failure, if it fails."""
+        """Record a failed run of this kind if the block raises, and let the error pass on. Success is not recorded."""
         try:
             yield
         except BaseException as error:
             is_explained = isinstance(error, CommandError | Refused)
+            summary = str(error) if is_explained else f"The {kind} ended with {type(error).__name__}."
             with suppress(Error):
-                cls.note(kind, str(error) if is_explained else f"The {kind} ended with {type(error).__name__}.", False)
+                cls.note(kind, summary, is_clean=False)
             raise
 
 

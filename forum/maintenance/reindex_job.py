@@ -14,6 +14,7 @@ from forum.archive.errors import NotLive, Refused, StoreAway
 from forum.archive.models import Binned, Instance
 from forum.archive.storage import live_index
 from forum.db.batches import in_batches
+from forum.db.keys import PrimaryKey
 from forum.imaging.errors import Unreadable
 from forum.jobs import queue, recurring
 from forum.jobs.models import Job
@@ -23,8 +24,8 @@ logger = logging.getLogger(__name__)
 M = TypeVar("M", bound=Model)
 
 SECONDS_IN_A_TURN = 10
-_AT_ONCE = 200
-_ABOVE_EVERY_KEY = 2**63 - 1
+_ROWS_AT_ONCE = 200
+_ABOVE_EVERY_PK = 2**63 - 1
 
 
 @receiver(signals.upgraded)
@@ -32,18 +33,19 @@ def _begin_at_once(**_: Any) -> None:
     """Mend the newest instances, which in a small archive is all, before any door opens."""
     try:
         live_index.require()
-        _turn(_ABOVE_EVERY_KEY)
+        _mend_for_a_turn(_ABOVE_EVERY_PK)
     except (NotLive, StoreAway):
         pass  # The job does it later.
 
 
-def _work(job: Job) -> timedelta | None:
-    below = job.payload.get("below", _ABOVE_EVERY_KEY)
+def _run_job(job: Job) -> timedelta | None:
+    """Mend instances for one turn, from where the last turn stopped. After the last instance, mend the bin and rest."""
+    below = job.payload.get("below", _ABOVE_EVERY_PK)
     if not below:
         return None
     try:
         live_index.require()
-        below = _turn(below)
+        below = _mend_for_a_turn(below)
         if not below:
             for binned in in_batches(Binned.objects.all()):
                 _mend(reindexing.mend_binned, binned)
@@ -53,11 +55,11 @@ def _work(job: Job) -> timedelta | None:
     return timedelta(seconds=1) if below else None
 
 
-def _turn(below: int) -> int:
-    """Mend instances with keys below this one for a while. Return where to go on, or 0 if none is left."""
+def _mend_for_a_turn(below: PrimaryKey) -> PrimaryKey:
+    """Mend instances with primary keys below this one for a while. Return where to go on, or 0 if none is left."""
     deadline = time.monotonic() + SECONDS_IN_A_TURN
     instances = Instance.objects.select_related("series__study", "header").order_by("-pk")
-    while batch := list(instances.filter(pk__lt=below)[:_AT_ONCE]):
+    while batch := list(instances.filter(pk__lt=below)[:_ROWS_AT_ONCE]):
         for instance in batch:
             _mend(reindexing.mend_instance, instance)
             below = instance.pk
@@ -67,7 +69,7 @@ def _turn(below: int) -> int:
 
 
 def _mend(mend: Callable[[M], None], row: M) -> None:
-    """One bad object must not stop the work on the others."""
+    """Call `mend` for a row. If its object cannot be read, only log that, so that the work on the others goes on."""
     try:
         mend(row)
     except StoreAway:
@@ -76,4 +78,4 @@ def _mend(mend: Callable[[M], None], row: M) -> None:
         logger.warning("%s %d could not be read anew: %s", row._meta.verbose_name, row.pk, error)
 
 
-REREAD = recurring.Standing("reread", "Checking once how stored objects were read", _work, is_local=True)
+REREAD = recurring.Standing("reread", "Checking once how stored objects were read", _run_job, is_local=True)

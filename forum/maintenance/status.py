@@ -10,20 +10,26 @@ from forum.archive.models import Instance, StorageSettings
 from forum.archive.storage import files
 
 GROWTH_DAYS = 30
+# In days.
 LONGEST_FORECAST = 50 * 365
+_BYTES_IN_A_MB = 1 << 20
 
 
 @dataclass(frozen=True)
 class Space:
+    """How much the archive holds, how much room is left, and how fast it grows. Sizes are in bytes."""
+
     instances: int
     size: int
     free: int
     capacity: int
     bytes_a_day: float
+    # The free space below which new objects are refused.
     reserve: int
 
     @classmethod
     def now(cls) -> "Space":
+        """Measure the archive. Its growth is the average of the last `GROWTH_DAYS`, or of its life if that is less."""
         is_here = ~Q(path="")
         is_recent = is_here & Q(received_at__gt=timezone.now() - timedelta(GROWTH_DAYS))
         totals = Instance.objects.aggregate(
@@ -32,15 +38,21 @@ class Space:
             recent=Sum("size", filter=is_recent, default=0),
             first=Min("received_at"),
         )
-        days = min(GROWTH_DAYS, max(1, (timezone.now() - (totals["first"] or timezone.now())).days))
-        reserve = StorageSettings.load().min_free_mb << 20
+        age_in_days = (timezone.now() - totals["first"]).days if totals["first"] else 0
+        days_measured = min(GROWTH_DAYS, max(1, age_in_days))
+        reserve = StorageSettings.load().min_free_mb * _BYTES_IN_A_MB
         return cls(
-            totals["count"], totals["held"], files.free_space(), files.capacity(), totals["recent"] / days, reserve
+            instances=totals["count"],
+            size=totals["held"],
+            free=files.free_space(),
+            capacity=files.capacity(),
+            bytes_a_day=totals["recent"] / days_measured,
+            reserve=reserve,
         )
 
     @property
     def days_left(self) -> float | None:
-        """Until new objects are refused. None if that is not in sight."""
+        """The days until new objects are refused for lack of space, or None if that is not in sight."""
         if self.free <= self.reserve:
             return 0
         days = (self.free - self.reserve) / self.bytes_a_day if self.bytes_a_day else LONGEST_FORECAST
@@ -48,4 +60,5 @@ class Space:
 
     @property
     def full_on(self) -> date | None:
+        """The day on which new objects will be refused for lack of space, or None if that is not in sight."""
         return None if self.days_left is None else timezone.localdate() + timedelta(self.days_left)

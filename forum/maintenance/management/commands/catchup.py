@@ -23,18 +23,21 @@ class Command(ForumCommand):
 
     def handle(self, *args: Any, despite_gaps: bool, take_over: bool, **options: Any) -> None:
         hold_data_folder(fcntl.LOCK_EX)
-        ours, marks = Installation.load(), store_marks.read()
+        ours = Installation.load()
+        marks = store_marks.read()
         if not ours.store_mark and not database_copy.has_data():
             raise CommandError("This database is empty. Run `forum restore DIR --keep-files`, or `forum rebuild`.")
         if ours.store_mark and marks.mark != ours.store_mark:
             raise CommandError(live_index.wrong_store())
-        is_moved = ours.home == live_index.MOVED_AWAY or (marks.live is not None and marks.live.home != ours.home)
+        store_names_another = marks.live is not None and marks.live.home != ours.home
+        is_moved = ours.home == live_index.MOVED_AWAY or store_names_another
         if is_moved and not take_over and not ours.needs_rebuild:
             raise CommandError(live_index.MOVED)
         installation.require_objects_folder()
         try:
             Installation.objects.update(needs_rebuild=True, is_restored=True)
-            for line in rebuild.rebuild(despite_gaps, new_home=secrets.token_hex(8) if is_moved else ""):
+            new_home = secrets.token_hex(8) if is_moved else ""
+            for line in rebuild.rebuild(despite_gaps, new_home=new_home):
                 self.stdout.write(line)
         except Refused as error:
             raise CommandError(f"The database cannot catch up. {error}") from None

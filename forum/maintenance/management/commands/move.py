@@ -44,16 +44,21 @@ class Command(ForumCommand):
         self.stdout.write(f"Done. Set {names}, also for scheduled commands. Run `forum verify`, and start the archive.")
 
     def _move(self, database_url: str, storage_url: str, despite_damage: bool) -> None:
-        before, old_store = Installation.load(), stores.current()
+        """Copy the files, the database or both, and then mark the new as live and the old as moved away."""
+        before = Installation.load()
+        old_store = stores.current()
         with ExitStack() as stack:
             database = stack.enter_context(database_copy.opened(database_url)) if database_url else None
             if database:
                 with pool.using(database):
                     if database_copy.has_data():
                         raise CommandError("That database has data. Name an empty one.")
-            new_store, mark, home = old_store, before.store_mark, secrets.token_hex(8)
+            new_store = old_store
+            mark = before.store_mark
+            home = secrets.token_hex(8)
             if environment.storage_url(storage_url):
-                new_store, mark = stores.at(storage_url), installation.next_mark(mark)
+                new_store = stores.at(storage_url)
+                mark = installation.next_mark(mark)
                 self._copy_files(new_store, before, despite_damage)
                 installation.write_mark(new_store, mark)
             if database:
@@ -68,8 +73,10 @@ class Command(ForumCommand):
             live_index.claim(new_store)
 
     def _copy_files(self, target: stores.Store, ours: Installation, despite_damage: bool) -> None:
-        found, live = installation.mark_of(target), store_marks.read_live_index(target)
-        if found and not installation.are_of_one_archive(found, ours.store_mark):
+        """Copy the files and the journal to a bucket, unless it holds another archive or is in use."""
+        target_mark = installation.mark_of(target)
+        live = store_marks.read_live_index(target)
+        if target_mark and not installation.are_of_one_archive(target_mark, ours.store_mark):
             raise CommandError("That bucket holds another archive. Name an empty one, or another prefix.")
         if live and live.home != live_index.MOVED_AWAY:
             raise CommandError("That bucket is in use by this archive or a copy of it. Name an empty one.")
@@ -79,9 +86,12 @@ class Command(ForumCommand):
             self._leave_behind(copied, despite_damage)
 
     def _leave_behind(self, copied: Copied, despite_damage: bool) -> None:
-        """Damage that `verify` has already reported does not hold up the move."""
-        known = set(Damage.objects.values_list("path", flat=True))
-        if not despite_damage and any(file.path not in known for file, _ in copied.failed):
+        """Record the files that could not be copied as damaged, or stop the move if any of that damage is new.
+
+        Damage that `verify` has already reported does not hold up the move, and with `despite_damage` none does.
+        """
+        known_damage = set(Damage.objects.values_list("path", flat=True))
+        if not despite_damage and any(file.path not in known_damage for file, _ in copied.failed):
             raise CommandError(
                 "Some files cannot be read. Run `forum verify --repair`, or bring them back from cold storage, and "
                 "then this again. To move without them, add --despite-damage."

@@ -24,9 +24,14 @@ _FRESH = (
     "running.lock",
     "incoming",
     "lost+found",
-    # A volume of its own may be mounted there. That it holds no file is checked by itself.
+    # A volume of its own may be mounted there. A separate check makes sure that it holds no file.
     "objects",
 )
+
+
+def _is_data_folder_fresh() -> bool:
+    """Return whether the data folder holds only what any command leaves in a new one."""
+    return all(path.name.startswith(_FRESH) for path in settings.DATA_DIR.iterdir())
 
 
 class Command(ForumCommand):
@@ -51,18 +56,18 @@ class Command(ForumCommand):
         if database_copy.has_data():
             raise CommandError("This archive has data. Restore into an empty data folder and an empty database.")
         has_files = any(stores.current().keys(stores.OBJECTS)) or any(stores.current().keys(journal.FOLDER))
-        if not keep_files and (
-            has_files or not all(path.name.startswith(_FRESH) for path in settings.DATA_DIR.iterdir())
-        ):
+        if not keep_files and (has_files or not _is_data_folder_fresh()):
+            place = "bucket" if has_files and settings.STORAGE_URL else "data folder"
             raise CommandError(
-                f"The {'bucket' if has_files and settings.STORAGE_URL else 'data folder'} is not empty. For a drill, "
+                f"The {place} is not empty. For a drill, "
                 "name an empty one. If the files are this archive's and its database is lost, add --keep-files."
             )
         try:
             copied = backups.restore(folder, needs_rebuild=has_files, day=generation)
             self.stdout.write("\n".join([*copied.problems, f"Restored {copied}."]))
-            for line in rebuild.rebuild(despite_gaps=False) if Installation.load().needs_rebuild else ():
-                self.stdout.write(line)
+            if Installation.load().needs_rebuild:
+                for line in rebuild.rebuild(despite_gaps=False):
+                    self.stdout.write(line)
         except (Refused, OSError, ValueError) as error:
             raise CommandError(f"The restore failed. {error}") from None
         self.stdout.write(
