@@ -5,15 +5,15 @@ from django.http import HttpRequest
 
 from forum.access.admin_bases import SingletonAdmin
 from vna import offloading, prefetching
-from vna.models import NODE_FIELDS, VnaSettings
+from vna.models import SERVICES, VnaSettings
 
 
 @admin.register(VnaSettings)
 class VnaSettingsAdmin(SingletonAdmin):
     fieldsets = [
         (None, {"fields": ["enabled", "communicates", "includes_earlier"]}),
-        ("VNA", {"fields": [*NODE_FIELDS[:4]]}),
-        ("HUB, if there is one", {"fields": [*NODE_FIELDS[4:]]}),
+        ("VNA", {"fields": [f"vna_{service}" for service in SERVICES]}),
+        ("HUB, if there is one", {"fields": [f"hub_{service}" for service in SERVICES]}),
         ("Calls", {"fields": ["is_relational", "negotiates", "returns_as", "fetch_timeout"]}),
         (
             "Sending",
@@ -46,5 +46,6 @@ class VnaSettingsAdmin(SingletonAdmin):
     ]
 
     def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
+        """Save the settings through `offloading.apply`, and wake the job that prefetches."""
         offloading.apply(obj, declares_independent=obj.is_independent and "is_independent" in form.changed_data)
         prefetching.plan()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 from django.db import transaction
 from django.db.models import F
@@ -25,13 +25,27 @@ ACTOR = Actor("VNA", Door.DIMSE)
 
 Uids = dict[str, str]
 
+_MOST_MATCHES = 10
+
+
+class _Finding(NamedTuple):
+    """What `check` has decided for a copy: its next state, and where the VNA has it, if it does."""
+
+    copy: Copy
+    state: State
+    place: Uids | None = None
+
 
 def call(node: Node, sop_class: str, settings: VnaSettings) -> AbstractContextManager[Call]:
+    """Return a context manager for an association with a node, with extended negotiation if the settings ask for it."""
     return scu.to(node, sop_class, options=scu.relational(sop_class) if settings.negotiates else ())
 
 
 def keys_for(copy: Copy) -> Uids:
-    """Where the VNA has it, which a reassignment here does not change."""
+    """Return the query keys that name a copy on the VNA: its Study, Series and SOP Instance UID.
+
+    They say where the VNA has it, which a reassignment here does not change.
+    """
     series = copy.instance.series
     return {
         "StudyInstanceUID": copy.study_uid or series.study.uid,
@@ -42,17 +56,21 @@ def keys_for(copy: Copy) -> Uids:
 
 @contextmanager
 def searcher(settings: VnaSettings) -> Iterator[Callable[[Copy], Iterator[Row]]]:
-    """Yield a function that gives the answers about a copy: the HUB's, and then the VNA's."""
-    nodes, opened = settings.nodes("find"), dict[Node, Call]()
+    """Yield a function that looks for a copy by C-FIND, and yields the matches: the HUB's, and then the VNA's.
+
+    Each node's association is opened when it is first needed, and stays open until the block ends.
+    """
+    nodes = settings.nodes("find")
+    open_calls: dict[Node, Call] = {}
 
     def search(copy: Copy) -> Iterator[Row]:
-        keys = keys_for(copy) | {"SOPClassUID": "", "InstanceAvailability": ""}
+        query_keys = keys_for(copy) | {"SOPClassUID": "", "InstanceAvailability": ""}
         if settings.is_relational:
-            keys |= {"StudyInstanceUID": "", "SeriesInstanceUID": ""}
+            query_keys |= {"StudyInstanceUID": "", "SeriesInstanceUID": ""}
         for node in nodes:
-            if node not in opened:
-                opened[node] = stack.enter_context(call(node, sop_classes.STUDY_ROOT_FIND, settings))
-            rows = opened[node].rows("IMAGE", keys, limit=10)[0]
+            if node not in open_calls:
+                open_calls[node] = stack.enter_context(call(node, sop_classes.STUDY_ROOT_FIND, settings))
+            rows, _ = open_calls[node].rows("IMAGE", query_keys, limit=_MOST_MATCHES)
             yield from (row for row in rows if row["SOPInstanceUID"] == copy.instance.uid)
 
     with ExitStack() as stack:
@@ -61,84 +79,117 @@ def searcher(settings: VnaSettings) -> Iterator[Callable[[Copy], Iterator[Row]]]
 
 @contextmanager
 def finder(settings: VnaSettings) -> Iterator[Callable[[Copy], Uids | None]]:
-    """Yield a function that gives a copy's place on the HUB or the VNA."""
+    """Yield a function that returns the study and series in which the HUB or the VNA has a copy, or else None."""
 
     def find(copy: Copy) -> Uids | None:
         row = next(search(copy), None)
-        return row and {"study_uid": row["StudyInstanceUID"], "series_uid": row["SeriesInstanceUID"]}
+        if not row:
+            return None
+        return {"study_uid": row["StudyInstanceUID"], "series_uid": row["SeriesInstanceUID"]}
 
     with searcher(settings) as search:
         yield find
 
 
 def check(settings: VnaSettings) -> None:
-    outcomes: list[tuple[Copy, State, Uids | None]] = []
+    """Decide for each copy that has waited out its delay whether it is excluded, already on the VNA, or to be sent.
+
+    What has been found out is saved even if a call fails part of the way.
+    """
+    findings: list[_Finding] = []
     try:
         with finder(settings) as find:
             for copy in copies.due(State.WAITING, settings, settings.delay_days):
+                if copies.is_excluded(copy.instance, settings):
+                    findings.append(_Finding(copy, State.EXCLUDED))
+                    continue
                 try:
-                    place = None if (is_excluded := copies.is_excluded(copy.instance, settings)) else find(copy)
+                    place = find(copy)
                 except QueryRefused as error:
                     copies.postpone(copy, str(error))
                 else:
-                    outcomes.append(
-                        (copy, State.EXCLUDED if is_excluded else State.STORED if place else State.TO_SEND, place)
-                    )
+                    findings.append(_Finding(copy, State.STORED if place else State.TO_SEND, place))
     finally:
         with transaction.atomic():
-            for copy, state, place in outcomes:
-                found: dict[str, Any] = {**place, "was_there": True} if place else {}
-                copies.advance(copy, state, peer=settings.addresses(), content_hash="", **found)
+            for copy, state, place in findings:
+                place_fields: dict[str, Any] = {**place, "was_there": True} if place else {}
+                copies.advance(copy, state, peer=settings.addresses(), content_hash="", **place_fields)
 
 
 def send(settings: VnaSettings) -> None:
-    node, network = settings.nodes("store")[0], NetworkSettings.load()
+    """Send the copies that are due by C-STORE, to the HUB or else to the VNA, and record how each one fared."""
+    node = settings.nodes("store")[0]
+    network = NetworkSettings.load()
     due = copies.due(State.TO_SEND, settings)
-    for proposals, share in storage_scu.plan((copy, copy.instance.sop_class_uid, copy.instance.syntax) for copy in due):
+    for proposals, batch in storage_scu.plan((copy, copy.instance.sop_class_uid, copy.instance.syntax) for copy in due):
         results: list[tuple[Copy, Command | Unavailable]] = []
         with storage_scu.sender_to(node, network.archive_title, proposals, network, keeps_text=True) as sender:
             with transaction.atomic():
                 # Noted first, so that after a crash the next Success is not taken for proof.
-                Copy.objects.filter(pk__in=[copy.pk for copy in share]).update(was_there=True)
-                audit.record(
-                    ACTOR, Action.SENT, (copy.instance.series.study.patient_id for copy in share), f"To {node}"
-                )
+                Copy.objects.filter(pk__in=[copy.pk for copy in batch]).update(was_there=True)
+                patient_keys = (copy.instance.series.study.patient_id for copy in batch)
+                audit.record(ACTOR, Action.SENT, patient_keys, f"To {node}")
             try:
-                results.extend(sender.send_all((copy, copy.instance) for copy in share))
+                results.extend(sender.send_all((copy, copy.instance) for copy in batch))
             except CallFailed as error:
-                results += [(copy, Unavailable(str(error))) for copy in share[len(results) :][:1]]
+                # The failure counts against the first copy without an answer, and not against those behind it.
+                unanswered = batch[len(results) :]
+                if unanswered:
+                    results.append((unanswered[0], Unavailable(str(error))))
                 raise
             finally:
                 with transaction.atomic():
                     for copy, result in results:
-                        _note(copy, result, sender.syntax_for(copy.instance) or "", settings)
+                        _record_result(copy, result, sender.syntax_for(copy.instance) or "", settings)
 
 
-def _note(copy: Copy, result: Command | Unavailable, syntax: str, settings: VnaSettings) -> None:
-    instance = copy.instance
+def _record_result(copy: Copy, result: Command | Unavailable, syntax: str, settings: VnaSettings) -> None:
+    """Record the outcome of sending a copy in this syntax. One that failed is tried again, up to `max_attempts`."""
     if isinstance(result, Command) and result.status in (statuses.SUCCESS, statuses.DUPLICATE_SOP_INSTANCE):
-        if syntax != instance.syntax and not syntaxes.is_native(instance.syntax):
-            error = f"The VNA took it only decompressed, not as {uids.name(instance.syntax)}, so it also stays here."
-            copies.advance(copy, State.FAILED, error)
-            return
-        is_ours = result.status == statuses.SUCCESS and not copy.was_there and _keeps_hash(instance, syntax)
-        place = {"study_uid": instance.series.study.uid, "series_uid": instance.series.uid}
-        # Another peer may already have something under this UID.
-        is_ours = is_ours and copy.peer == settings.addresses()
-        evidence: dict[str, Any] = {"peer": settings.addresses(), "checksum": instance.checksum, "compared_at": None}
-        copies.advance(copy, State.STORED, content_hash=instance.content_hash if is_ours else "", **place | evidence)
+        _record_stored(copy, result, syntax, settings)
         return
     error = f"The VNA answered with {result.verdict}" if isinstance(result, Command) else str(result)
-    if 0 < settings.max_attempts <= copy.attempts + 1:
+    is_last_attempt = 0 < settings.max_attempts <= copy.attempts + 1
+    if is_last_attempt:
         copies.advance(copy, State.FAILED, error, attempts=F("attempts") + 1)
     else:
         copies.postpone(copy, error, attempts=F("attempts") + 1)
 
 
+def _record_stored(copy: Copy, response: Command, syntax: str, settings: VnaSettings) -> None:
+    """Mark a copy that the VNA has accepted as stored, or as failed if it had to be decompressed for that.
+
+    It gets our content hash only if we can be sure that what the VNA holds is what we have just sent.
+    """
+    instance = copy.instance
+    if syntax != instance.syntax and not syntaxes.is_native(instance.syntax):
+        error = f"The VNA took it only decompressed, not as {uids.name(instance.syntax)}, so it also stays here."
+        copies.advance(copy, State.FAILED, error)
+        return
+    is_ours = (
+        response.status == statuses.SUCCESS
+        and not copy.was_there
+        and _keeps_hash(instance, syntax)
+        # A peer other than the one that we searched may already have something under this UID.
+        and copy.peer == settings.addresses()
+    )
+    copies.advance(
+        copy,
+        State.STORED,
+        content_hash=instance.content_hash if is_ours else "",
+        study_uid=instance.series.study.uid,
+        series_uid=instance.series.uid,
+        peer=settings.addresses(),
+        checksum=instance.checksum,
+        compared_at=None,
+    )
+
+
 def _keeps_hash(instance: Instance, syntax: str) -> bool:
-    """Whether what we sent in this syntax is sure to pass the check when it comes back."""
+    """Return whether an instance that was sent in this syntax is sure to match its content hash when it comes back."""
     if syntax == instance.syntax:
         return True
-    return syntaxes.is_native(instance.syntax) and any(
-        int(entry[:8], 16) in tags.CONTENT for entry in instance.header.bulk.split()
-    )
+    if not syntaxes.is_native(instance.syntax):
+        return False
+    # Each entry names a large value, and starts with a tag as eight hex digits.
+    return any(int(entry[:8], 16) in tags.CONTENT for entry in instance.header.bulk.split())

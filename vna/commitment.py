@@ -1,6 +1,5 @@
 """Asks the VNA for storage commitment, and believes only the node that was asked, in that transaction."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -27,10 +26,12 @@ LISTEN_SECONDS = 5
 
 
 def _awaited(transaction_uid: str, node: Node) -> QuerySet[Copy]:
+    """Return the copies that still wait for this node's report on this commitment transaction."""
     return Copy.objects.filter(transaction_uid=transaction_uid, asked=node, state__in=[State.STORED, State.ASKED])
 
 
 def ask(settings: VnaSettings) -> None:
+    """Ask for storage commitment of the stored copies, and again for those without a report after `ask_again_days`."""
     due = copies.due(State.STORED, settings)
     if settings.ask_again_days is not None:
         due += copies.due(State.ASKED, settings, settings.ask_again_days)
@@ -39,38 +40,46 @@ def ask(settings: VnaSettings) -> None:
 
 
 def _ask_for(batch: list[Copy], node: Node) -> None:
-    uid = uids.generate(StorageSettings.load().uid_root)
+    """Send one commitment request for these copies, and listen briefly for a report on the same association."""
+    transaction_uid = uids.generate(StorageSettings.load().uid_root)
     references = [
         {"ReferencedSOPClassUID": copy.instance.sop_class_uid, "ReferencedSOPInstanceUID": copy.instance.uid}
         for copy in batch
     ]
     with scu.to(node, sop_classes.STORAGE_COMMITMENT) as call:
-        # Before the request, because the report may overtake its response.
+        # Saved before the request goes out, because the report may overtake its response.
         with transaction.atomic():
             for copy in batch:
-                copies.unchanged(copy).update(transaction_uid=uid, asked=node)
+                copies.unchanged(copy).update(transaction_uid=transaction_uid, asked=node)
         call.on_report = lambda report: take_report(node, report)
         call.ask(
             Operation.N_ACTION,
-            {"TransactionUID": uid, "ReferencedSOPSequence": references},
+            {"TransactionUID": transaction_uid, "ReferencedSOPSequence": references},
             RequestedSOPInstanceUID=sop_classes.STORAGE_COMMITMENT_INSTANCE,
             ActionTypeID=commitment.REQUEST_ACTION,
         )
-        _awaited(uid, node).update(**copies.entering(State.ASKED))
+        _awaited(transaction_uid, node).update(**copies.entering(State.ASKED))
         with suppress(Ended):
-            call.listen(LISTEN_SECONDS, lambda: not _awaited(uid, node).exists())
+            call.listen(LISTEN_SECONDS, lambda: not _awaited(transaction_uid, node).exists())
 
 
-def _listed(report: DataSet, keyword: str) -> Iterator[tuple[str, DataSet]]:
-    return ((ascii_text(item, tags.REFERENCED_SOP_INSTANCE_UID), item) for item in items(report, tags.named(keyword)))
+def _items_by_uid(report: DataSet, keyword: str) -> dict[str, DataSet]:
+    """Return the items of one of a report's sequences, by the SOP Instance UID that each refers to."""
+    return {ascii_text(item, tags.REFERENCED_SOP_INSTANCE_UID): item for item in items(report, tags.named(keyword))}
 
 
 @receiver(commitment.reported)
 @transaction.atomic
 def take_report(node: Node, report: DataSet, **_: Any) -> bool:
-    uid, settings = ascii_text(report, tags.named("TransactionUID")), VnaSettings.load()
-    rows = _awaited(uid, node) if uid else Copy.objects.none()
-    committed, failed = dict(_listed(report, "ReferencedSOPSequence")), dict(_listed(report, "FailedSOPSequence"))
+    """Apply a node's commitment report to the copies that wait for it, and return whether there were any.
+
+    A committed copy goes on to be compared, or becomes a candidate for deletion. A refused one counts a failed attempt.
+    """
+    transaction_uid = ascii_text(report, tags.named("TransactionUID"))
+    settings = VnaSettings.load()
+    rows = _awaited(transaction_uid, node) if transaction_uid else Copy.objects.none()
+    committed = _items_by_uid(report, "ReferencedSOPSequence")
+    failed = _items_by_uid(report, "FailedSOPSequence")
     # Locked, so that the pass that asked cannot change them between our reading and our writing.
     awaited = list(rows.select_for_update(of=["self"]).select_related("instance__header"))
     for copy in awaited:

@@ -23,29 +23,32 @@ DEFAULT_ENSURE_DAYS = 30
 
 def current_settings() -> VnaSettings:
     """Load the settings with their nodes. If the peer is now another, forget what the former one has said."""
-    settings = _load()
+    settings = _load_with_nodes()
     if settings.peer == settings.addresses():
         return settings
     with transaction.atomic():
-        is_first = VnaSettings.objects.filter(peer=settings.peer).update(peer=settings.addresses())
-        if is_first and settings.peer:
+        is_first_to_notice = VnaSettings.objects.filter(peer=settings.peer).update(peer=settings.addresses())
+        if is_first_to_notice and settings.peer:
             Copy.objects.exclude(state__in=_WITHOUT_EVIDENCE).update(**copies.starting_over(), attempts=0)
             ProvenForm.objects.all().delete()
             VnaSettings.objects.update(is_independent=False)
-    return _load()
+    return _load_with_nodes()
 
 
-def _load() -> VnaSettings:
+def _load_with_nodes() -> VnaSettings:
     return VnaSettings.objects.select_related(*NODE_FIELDS).first() or VnaSettings()
 
 
 def of_comparison(instance: Instance) -> dict[str, Any]:
-    """Return the values that say that the VNA has just sent all of this instance."""
+    """Return the field values of a copy for which the VNA has just sent all of this instance."""
     return {"content_hash": instance.content_hash, "checksum": instance.checksum, "compared_at": timezone.now()}
 
 
 def is_committed(copy: Copy, settings: VnaSettings) -> bool:
-    """Return whether the present peer has committed to this content. An old row names only the node."""
+    """Return whether the present peer has committed to this content.
+
+    A row from the first data format has no `peer`, and is judged by the node that was asked.
+    """
     return (
         copy.committed_at is not None
         and copy.asked_id == settings.nodes("commit")[0].pk
@@ -62,16 +65,20 @@ def is_enough(copy: Copy, settings: VnaSettings, pass_began: datetime) -> bool:
         return True
     if copies.is_always_compared(copy.instance, settings):
         return False
-    proven_at = max(filter(None, (copy.committed_at, copy.compared_at)))
+    proven_at = max(moment for moment in (copy.committed_at, copy.compared_at) if moment)
     ensure_days = DEFAULT_ENSURE_DAYS if settings.ensure_days is None else settings.ensure_days
     if pass_began - proven_at >= timedelta(ensure_days):
         return False
-    doubts = filter(None, (settings.doubted_at, Installation.load().recovered_at))
-    return all(doubted_at < proven_at for doubted_at in doubts)
+    # A failed fetch, a restore or a rebuild puts all earlier proof in doubt.
+    doubts = (settings.doubted_at, Installation.load().recovered_at)
+    return all(doubted_at < proven_at for doubted_at in doubts if doubted_at)
 
 
 def compare(copy: Copy, settings: VnaSettings) -> bool:
-    """Fetch the copy, and return whether it is whole. Raises `CallFailed` if the VNA cannot be asked."""
+    """Fetch the copy, record the outcome on it, and return whether it is whole.
+
+    Raises `CallFailed` if the VNA cannot be asked.
+    """
     try:
         fetching.recall(copy.instance, stops_at_difference=True)
     except fetching.Unreachable as error:

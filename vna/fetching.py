@@ -3,6 +3,7 @@
 import time
 from datetime import timedelta
 from functools import partial
+from typing import NamedTuple
 
 from django.db.models import QuerySet
 from django.utils import timezone
@@ -21,19 +22,31 @@ LEASE = timedelta(seconds=15)
 POLL_SECONDS = 0.05
 # After a timeout, the other instances of a study must not each wait out their own.
 OUTAGE_SECONDS = 20
+# Calls that all fail faster than this cost little to repeat, and do not count as an outage.
+_QUICK_FAILURE_SECONDS = 3
 
-_outage = (0.0, "")
+
+class _Outage(NamedTuple):
+    """A time during which this process does not call the VNA, and the error that it reports instead."""
+
+    # By `time.monotonic`.
+    ends_at: float
+    error: str
+
+
+_outage = _Outage(ends_at=0.0, error="")
 
 
 class Different(Unavailable):
-    pass
+    """The VNA has sent something other than our instance under its UID."""
 
 
 class Unreachable(Unavailable):
-    pass
+    """The VNA could not be asked, so nothing is known about its copy."""
 
 
 def fetch_back(instance: Instance) -> None:
+    """Fetch an instance's file back from the VNA. Raise `Unavailable`, in words for a user, if that fails."""
     try:
         recall(instance)
     except Unavailable as error:
@@ -43,11 +56,12 @@ def fetch_back(instance: Instance) -> None:
 
 
 def _note_failure(instance: Instance, error: str) -> None:
+    """Save the error on the instance's copy, so that the VNA's page shows it as stuck."""
     Copy.objects.filter(pk=instance.pk).update(tried_at=timezone.now(), last_error=error)
 
 
 def check(instance: Instance) -> None:
-    """Have an offloaded instance sent and compared, and leave it offloaded."""
+    """Have an offloaded instance sent and compared, and leave it offloaded. Raises `Unavailable` if that fails."""
     try:
         recall(instance, only_compares=True)
     except Unavailable as error:
@@ -62,9 +76,10 @@ nearline.checkers.append(check)
 
 
 def recall(instance: Instance, only_compares: bool = False, stops_at_difference: bool = False) -> None:
-    """Returns once a copy with our content has come. Of all who ask at a time, one calls and the rest wait.
+    """Have the VNA send an instance, and return once a copy with our content has come. Otherwise raise `Unavailable`.
 
-    With `stops_at_difference`, a good copy on the HUB does not make up for a bad one on the VNA.
+    Of all who ask for it at a time, one calls and the rest wait. With `only_compares`, what comes is not kept. With
+    `stops_at_difference`, a good copy on the HUB does not make up for a bad one on the VNA.
     """
     with pool.reading():
         settings = VnaSettings.objects.select_related("returns_as", *NODE_FIELDS).first() or VnaSettings()
@@ -78,51 +93,64 @@ def recall(instance: Instance, only_compares: bool = False, stops_at_difference:
         raise Unreachable("Calls to the VNA are switched off for maintenance.")
     if not _holders(copy, settings):
         raise Unreachable("No VNA is set up.")
-    row = Recall.objects.filter(pk=instance.pk)
+    recall_row = Recall.objects.filter(pk=instance.pk)
     senders = settings.senders() | {node.ae_title for node in _holders(copy, settings)}
     while not writer.run(partial(_claim, instance, senders, only_compares)):
-        if _await_other(instance, row):
+        if _await_other(instance, recall_row):
             return
     failure: Unavailable | None = Unreachable("The fetch broke off.")
     try:
-        _move(copy, settings, row, stops_at_difference)
+        _ask_holders(copy, settings, recall_row, stops_at_difference)
         failure = None
     except Unavailable as error:
         failure = error
         raise
     finally:
-        writer.run(partial(_finish, row, failure))
+        writer.run(partial(_finish, recall_row, failure))
 
 
-def _finish(row: QuerySet[Recall], failure: Unavailable | None) -> None:
-    """Without senders the recall no longer takes what comes, and tells those who wait how it ended."""
-    row.update(error=str(failure or ""), senders="", held_until=timezone.now())
+def _finish(recall_row: QuerySet[Recall], failure: Unavailable | None) -> None:
+    """End a recall, and record its outcome for those who wait. A failure puts the VNA's earlier promises in doubt.
+
+    Once its senders are cleared, the recall no longer takes what comes.
+    """
+    recall_row.update(error=str(failure or ""), senders="", held_until=timezone.now())
     if not isinstance(failure, Unreachable):
-        row.update(missing_reason=str(failure) if failure else None)
+        recall_row.update(missing_reason=str(failure) if failure else None)
     if failure:
         VnaSettings.objects.update(doubted_at=timezone.now())
 
 
 def _holders(copy: Copy, settings: VnaSettings) -> list[Node]:
-    """Last comes the node that committed to it, which may be a former VNA."""
-    is_former = copy.asked and copy.asked not in settings.nodes("commit")
-    return list(dict.fromkeys([*settings.nodes("move"), *([copy.asked] if copy.asked and is_former else [])]))
+    """Return the nodes to ask for a copy, in order. Last comes the one that committed to it, if it is a former VNA."""
+    nodes = settings.nodes("move")
+    if copy.asked and copy.asked not in settings.nodes("commit") and copy.asked not in nodes:
+        return [*nodes, copy.asked]
+    return nodes
 
 
 def _claim(instance: Instance, senders: set[str], only_compares: bool) -> bool:
+    """Try to take the lease on an instance's recall. Return False if another has it, or the instance has changed."""
     if not Instance.objects.filter(pk=instance.pk, path=instance.path).exists():
         return False
     now = timezone.now()
     Recall.objects.bulk_create([Recall(pk=instance.pk, held_until=now)], ignore_conflicts=True)
-    fresh = {"senders": "\\".join(senders), "held_until": now + LEASE, "is_same": None, "error": ""}
-    return bool(Recall.objects.filter(pk=instance.pk, held_until__lte=now).update(only_compares=only_compares, **fresh))
+    new_recall = {"senders": "\\".join(senders), "held_until": now + LEASE, "is_same": None, "error": ""}
+    return bool(
+        Recall.objects.filter(pk=instance.pk, held_until__lte=now).update(only_compares=only_compares, **new_recall)
+    )
 
 
-def _await_other(instance: Instance, row: QuerySet[Recall]) -> bool:
-    """False if the other has died."""
+def _await_other(instance: Instance, recall_row: QuerySet[Recall]) -> bool:
+    """Wait for another caller's recall of an instance, and return True once the file is back.
+
+    Return False once its lease has ended without that, as when the caller has died. Raise `Unavailable` if it has
+    failed, or if the instance has changed.
+    """
     while True:
         with pool.reading():
-            other, path = row.first(), Instance.objects.filter(pk=instance.pk).values_list("path", flat=True).first()
+            other = recall_row.first()
+            path = Instance.objects.filter(pk=instance.pk).values_list("path", flat=True).first()
         if path != instance.path:
             if path and not instance.path:
                 return True
@@ -134,29 +162,22 @@ def _await_other(instance: Instance, row: QuerySet[Recall]) -> bool:
         time.sleep(POLL_SECONDS)
 
 
-def _move(copy: Copy, settings: VnaSettings, row: QuerySet[Recall], stops_at_difference: bool) -> None:
+def _ask_holders(copy: Copy, settings: VnaSettings, recall_row: QuerySet[Recall], stops_at_difference: bool) -> None:
+    """Ask each holder in turn to send a copy by C-MOVE, until one that matches has come.
+
+    If none does, raise the first `Different`, or else the first holder's problem.
+    """
     global _outage
-    if time.monotonic() < _outage[0]:
-        raise Unreachable(_outage[1])
-    keys = {"SOPInstanceUID": copy.instance.uid} if settings.is_relational else archiving.keys_for(copy)
+    if time.monotonic() < _outage.ends_at:
+        raise Unreachable(_outage.error)
+    query_keys = {"SOPInstanceUID": copy.instance.uid} if settings.is_relational else archiving.keys_for(copy)
     problems: list[Unavailable] = []
     started = time.monotonic()
-
-    def renew() -> None:
-        writer.run(lambda: row.update(held_until=timezone.now() + LEASE))
-
     for node in _holders(copy, settings):
-        renew()
-        try:
-            with archiving.call(node, sop_classes.STUDY_ROOT_MOVE, settings) as call:
-                response = call.move("IMAGE", keys, settings.fetch_timeout, renew)
-        except CallFailed as error:
-            problem: Unavailable = Unreachable(str(error))
-        else:
-            hint = f"status {response.status:04X}" if response.status else "Success, but nothing came from it"
-            problem = Unavailable(f"{node} answered with {hint}.")
+        problem = _request_move(node, query_keys, settings, recall_row)
+        # The gateway notes on the recall how what came compares with ours.
         with pool.reading():
-            is_same, difference = row.values_list("is_same", "error").first() or (None, "")
+            is_same, difference = recall_row.values_list("is_same", "error").first() or (None, "")
             is_back = not copy.instance.path and Instance.objects.filter(pk=copy.pk).exclude(path="").exists()
         if is_same or is_back:
             return
@@ -165,6 +186,28 @@ def _move(copy: Copy, settings: VnaSettings, row: QuerySet[Recall], stops_at_dif
             if stops_at_difference:
                 raise problem
         problems.append(problem)
-    if all(isinstance(one, Unreachable) for one in problems) and time.monotonic() - started > 3:
-        _outage = (time.monotonic() + OUTAGE_SECONDS, str(problems[0]))
-    raise next((one for one in problems if isinstance(one, Different)), problems[0])
+    are_all_unreachable = all(isinstance(problem, Unreachable) for problem in problems)
+    if are_all_unreachable and time.monotonic() - started > _QUICK_FAILURE_SECONDS:
+        _outage = _Outage(ends_at=time.monotonic() + OUTAGE_SECONDS, error=str(problems[0]))
+    for problem in problems:
+        if isinstance(problem, Different):
+            raise problem
+    raise problems[0]
+
+
+def _request_move(
+    node: Node, query_keys: archiving.Uids, settings: VnaSettings, recall_row: QuerySet[Recall]
+) -> Unavailable:
+    """Send one C-MOVE, renewing the recall's lease meanwhile. Return the problem to report if no copy has come."""
+
+    def renew_lease() -> None:
+        writer.run(lambda: recall_row.update(held_until=timezone.now() + LEASE))
+
+    renew_lease()
+    try:
+        with archiving.call(node, sop_classes.STUDY_ROOT_MOVE, settings) as call:
+            response = call.move("IMAGE", query_keys, settings.fetch_timeout, renew_lease)
+    except CallFailed as error:
+        return Unreachable(str(error))
+    answer = f"status {response.status:04X}" if response.status else "Success, but nothing came from it"
+    return Unavailable(f"{node} answered with {answer}.")

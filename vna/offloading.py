@@ -1,4 +1,7 @@
-"""One pass takes each due instance as far as it can go. Every step may be cut off, and run again."""
+"""Runs the passes that offload instances to the VNA.
+
+One pass takes each due instance as far as it can go. Every step may be cut off, and run again.
+"""
 
 from datetime import timedelta
 from functools import partial
@@ -19,11 +22,16 @@ from forum.jobs.models import Job
 from vna import archiving, commitment, copies, deletion, evidence
 from vna.models import Copy, State, VnaSettings
 
+_ROWS_IN_AN_INSERT = 500
+
 
 def run(settings: VnaSettings) -> list[str]:
-    """Gives what went wrong with calls. A step that fails does not stop the others."""
+    """Run one pass: search, send, ask for commitment, compare and delete. Return the errors of failed calls.
+
+    A step whose call fails does not stop the others.
+    """
     began = timezone.now()
-    _enrol(settings)
+    _create_new_copies(settings)
     problems = []
     delete = partial(deletion.delete, pass_began=began)
     for step in (archiving.check, archiving.send, commitment.ask, deletion.compare, delete):
@@ -36,35 +44,41 @@ def run(settings: VnaSettings) -> list[str]:
     return list(dict.fromkeys(problems))
 
 
-def _enrol(settings: VnaSettings) -> None:
-    """By key, which is the order of commits, so that storing pays nothing for the VNA."""
+def _create_new_copies(settings: VnaSettings) -> None:
+    """Create a `Copy` for each of the next batch of instances that have come since the last pass.
+
+    They are found by primary key, which is the order of commits, so that storing pays nothing for the VNA.
+    """
     rows = Instance.objects.filter(pk__gt=settings.last_key).order_by("pk").values("pk", "size", "received_at", "path")
-    # After a rebuild, an instance may have no file from the start.
-    if new := [
-        Copy(
-            pk=row["pk"],
-            size=row["size"],
-            since=row["received_at"],
-            state=State.WAITING if row["path"] else State.OFFLOADED,
-        )
-        for row in rows[: settings.batch_size]
-    ]:
+    new_copies = []
+    for row in rows[: settings.batch_size]:
+        # After a rebuild, an instance may have no file from the start.
+        state = State.WAITING if row["path"] else State.OFFLOADED
+        new_copies.append(Copy(pk=row["pk"], size=row["size"], since=row["received_at"], state=state))
+    if new_copies:
         with transaction.atomic():
-            Copy.objects.bulk_create(new, batch_size=500, ignore_conflicts=True)
-            VnaSettings.objects.filter(last_key=settings.last_key).update(last_key=new[-1].pk)
+            Copy.objects.bulk_create(new_copies, batch_size=_ROWS_IN_AN_INSERT, ignore_conflicts=True)
+            VnaSettings.objects.filter(last_key=settings.last_key).update(last_key=new_copies[-1].pk)
 
 
 def apply(settings: VnaSettings, declares_independent: bool = False) -> None:
-    """Save changed settings. A declaration of independence survives a change of peer only if it is made with it."""
+    """Save changed settings, adjust the copies to them, and start a pass.
+
+    A change of peer switches `is_independent` off. Pass `declares_independent` if a person has set it in this same
+    change, so that it stays on.
+    """
     with transaction.atomic():
         before = VnaSettings.objects.select_for_update().first() or VnaSettings()
-        settings.last_key, settings.peer, settings.doubted_at = before.last_key, before.peer, before.doubted_at
+        # A pass may have changed these since `settings` was loaded.
+        settings.last_key = before.last_key
+        settings.peer = before.peer
+        settings.doubted_at = before.doubted_at
         if settings.includes_earlier and not before.includes_earlier:
             settings.last_key = 0
         elif not settings.includes_earlier and settings.enabled and not before.enabled:
             settings.last_key = Instance.objects.aggregate(key=Max("pk"))["key"] or 0
         settings.save()
-        evidence.current_settings()
+        evidence.current_settings()  # Forgets the evidence if the peer has changed.
         if declares_independent:
             VnaSettings.objects.update(is_independent=True)
         if (settings.whitelist, settings.blacklist) != (before.whitelist, before.blacklist):
@@ -73,6 +87,7 @@ def apply(settings: VnaSettings, declares_independent: bool = False) -> None:
 
 
 def retry() -> int:
+    """Have the copies that were given up sent again, and unanswered commitments asked again. Return their number."""
     with transaction.atomic():
         count = Copy.objects.filter(state=State.FAILED).update(
             **copies.entering(State.TO_SEND), attempts=0, content_hash=""
@@ -82,25 +97,30 @@ def retry() -> int:
     return count
 
 
-def _work(job: Job) -> timedelta | None:
-    if not (settings := VnaSettings.load()).enabled:
+def _run_job(job: Job) -> timedelta | None:
+    """Run one pass as a job, and return the time until the next, or None if offloading is off."""
+    settings = VnaSettings.load()
+    if not settings.enabled:
         return None
     recurring.remember(job, problems=run(settings))
     return timedelta(seconds=max(1, VnaSettings.load().interval))
 
 
-PASSES = recurring.Standing("VNA pass", "Offloading to the VNA", _work)
+PASSES = recurring.Standing("VNA pass", "Offloading to the VNA", _run_job)
 
 
 @receiver(signals.stored)
 def follow_file(arrival: Arrival, **_: Any) -> None:
+    """Update an instance's copy when its file has been fetched back, restored from elsewhere, or replaced."""
     if arrival.outcome == Outcome.STORED:
         return
-    row, instance = Copy.objects.filter(pk=arrival.instance_key), Instance.objects.get(pk=arrival.instance_key)
+    row = Copy.objects.filter(pk=arrival.instance_key)
+    instance = Instance.objects.get(pk=arrival.instance_key)
     if arrival.outcome == Outcome.RESTORED:
         row.update(size=instance.size)
         senders = Recall.objects.filter(pk=instance.pk).values_list("senders", flat=True).first() or ""
-        if arrival.actor.door == Door.DIMSE and arrival.actor.name in senders.split("\\"):
+        is_from_vna = arrival.actor.door == Door.DIMSE and arrival.actor.name in senders.split("\\")
+        if is_from_vna:
             row.update(**evidence.of_comparison(instance))
             row.filter(state=State.OFFLOADED).update(**copies.entering(State.RETRIEVED))
         else:

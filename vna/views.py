@@ -11,9 +11,12 @@ from forum.archive.storage import files
 from vna import offloading, overview, prefetching
 from vna.models import Copy, VnaSettings
 
+_EXAMPLES_SHOWN = 20
+
 
 @page(Ability.ADMINISTER)
 def state(request: HttpRequest) -> HttpResponse:
+    """Show how far offloading has come, and what is stuck. A POST starts a pass, and may first retry what is stuck."""
     if request.method == "POST":
         if "retry" in request.POST:
             offloading.retry()
@@ -21,7 +24,7 @@ def state(request: HttpRequest) -> HttpResponse:
         messages.success(request, "A pass is starting.")
         return redirect("vna")
     failing = Copy.objects.filter(tried_at__isnull=False).exclude(last_error="").order_by("-tried_at")
-    examples = list(failing.select_related("instance__series__study__patient")[:20])
+    examples = list(failing.select_related("instance__series__study__patient")[:_EXAMPLES_SHOWN])
     audit.listed(Actor.of(request), (copy.instance.series.study.patient_id for copy in examples), "VNA")
     context = {
         "settings": VnaSettings.load(),

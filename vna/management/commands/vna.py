@@ -52,7 +52,8 @@ class Command(ForumCommand):
         )
 
     def handle(self, *args: Any, action: str, **options: Any) -> None:
-        settings, problems = VnaSettings.load(), []
+        settings = VnaSettings.load()
+        problems = []
         if action == "configure":
             self._configure(settings, options)
             return
@@ -71,10 +72,15 @@ class Command(ForumCommand):
             raise CommandError(" ".join(problems))
 
     def _configure(self, settings: VnaSettings, options: dict[str, Any]) -> None:
+        """Save the nodes and the options that were given, switch offloading on, and print what will happen."""
         for role, title in (("vna", options["node"]), ("hub", options["hub"])):
-            for service in SERVICES if title else ():
-                setattr(settings, f"{role}_{service}", node_named(title))
-        vars(settings).update({name: options[name] for name in _OPTIONS if options[name] is not None}, enabled=True)
+            if title:
+                for service in SERVICES:
+                    setattr(settings, f"{role}_{service}", node_named(title))
+        for name in _OPTIONS:
+            if options[name] is not None:
+                setattr(settings, name, options[name])
+        settings.enabled = True
         try:
             settings.full_clean()
         except ValidationError as error:
