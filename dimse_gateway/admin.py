@@ -1,3 +1,5 @@
+"""The admin's lists of refused callers and recent associations, and its Echo and Register buttons."""
+
 import re
 from collections.abc import Iterable
 
@@ -19,14 +21,16 @@ from forum.access.admin_bases import ReadOnlyAdmin, change_url, row_button
 from forum.access.audit import Actor
 from forum.access.models import Action, Door
 from forum.archive.identity import auditing
+from forum.db.keys import PrimaryKey
 from forum.nodes.models import Node
 
-# The note on a query that matched nothing quotes its keys.
-_PATIENT_KEY = re.compile(r"\b(PatientName|PatientID)\b[^=,]*=([^,]*)")
+# Finds a patient's name or ID in the note on a query that matched nothing, which quotes the query keys.
+_QUOTED_NAME_OR_ID = re.compile(r"\b(PatientName|PatientID)\b[^=,]*=([^,]*)")
 
 
 @require_POST
-def echo(request: HttpRequest, node_key: int) -> HttpResponse:
+def echo(request: HttpRequest, node_key: PrimaryKey) -> HttpResponse:
+    """Send a C-ECHO to a node, and show the outcome as a message."""
     node = get_object_or_404(Node, pk=node_key)
     try:
         scu.echo(node)
@@ -38,7 +42,8 @@ def echo(request: HttpRequest, node_key: int) -> HttpResponse:
 
 
 @require_POST
-def register(request: HttpRequest, caller_key: int) -> HttpResponse:
+def register(request: HttpRequest, caller_key: PrimaryKey) -> HttpResponse:
+    """Create a node for a refused caller, and open the node's form."""
     caller = get_object_or_404(RefusedCaller, pk=caller_key)
     node = Node(ae_title=caller.ae_title, host=caller.address)
     try:
@@ -73,6 +78,7 @@ class RefusedCallerAdmin(ReadOnlyAdmin):
 
     @admin.display(description="")
     def remedy(self, caller: RefusedCaller) -> str:
+        """Return a link to the caller's node, or a button that registers it if it has none."""
         if getattr(caller, "known", False):
             nodes = reverse("admin:nodes_node_changelist", query={"ae_title": caller.ae_title})
             return format_html('<a href="{}">Its node</a>', nodes)
@@ -84,9 +90,9 @@ class RefusedCallerAdmin(ReadOnlyAdmin):
 
 
 def _audit_notes(request: HttpRequest, action: str, notes: Iterable[str]) -> None:
-    """Record the reading of the patients whom these notes name."""
-    quoted = (dict(_PATIENT_KEY.findall(note)) for note in notes)
-    people = (auditing.person_in(keys) for keys in quoted if keys)
+    """Record in the audit trail that the user saw the patients whom these notes name."""
+    quoted = (dict(_QUOTED_NAME_OR_ID.findall(note)) for note in notes)
+    people = (auditing.person_in(query_keys) for query_keys in quoted if query_keys)
     auditing.seen(Actor.of(request, Door.ADMIN), action, people, "Recent associations")
 
 
@@ -111,6 +117,7 @@ class AssociationRecordAdmin(ReadOnlyAdmin):
         return [path("echo/<int:node_key>/", guarded(echo), name="dimse_gateway_echo"), *super().get_urls()]
 
     def get_changelist_instance(self, request: HttpRequest) -> ChangeList:
+        """Return the list, and audit the patients named in the notes that it shows."""
         shown = super().get_changelist_instance(request)
         _audit_notes(request, Action.LISTED, (record.notes[-1] for record in shown.result_list if record.notes))
         return shown
@@ -118,6 +125,7 @@ class AssociationRecordAdmin(ReadOnlyAdmin):
     def get_object(
         self, request: HttpRequest, object_id: str, from_field: str | None = None
     ) -> AssociationRecord | None:
+        """Return one record, and audit the patients named in its notes."""
         record: AssociationRecord | None = super().get_object(request, object_id, from_field)
         if record:
             _audit_notes(request, Action.READ, record.notes)
@@ -125,6 +133,7 @@ class AssociationRecordAdmin(ReadOnlyAdmin):
 
     @admin.display(description="Notes")
     def last_note(self, record: AssociationRecord) -> str:
+        """Return the last note, shortened, and how many others there are."""
         if not record.notes:
             return ""
         more = f" (and {len(record.notes) - 1} more)" if len(record.notes) > 1 else ""

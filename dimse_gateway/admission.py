@@ -16,17 +16,21 @@ PROTOCOL_NOT_SUPPORTED = (1, 2, 2)
 CONGESTION = (2, 3, 1)
 LIMIT_EXCEEDED = (2, 3, 2)
 
-_open: Counter[str] = Counter()
+# The number of open associations, by called AE title.
+_open_associations: Counter[str] = Counter()
 _counting = threading.Lock()
 
 
 class Rejected(Exception):
+    """The caller gets no association. `codes` go into the A-ASSOCIATE-RJ, and the message is for an administrator."""
+
     def __init__(self, codes: tuple[int, int, int], reason: str) -> None:
         super().__init__(reason)
         self.codes = codes
 
 
 def check(node: Node | None, called_title: str, address: str, settings: NetworkSettings) -> Node:
+    """Return the caller's node if it may call this title from this address. Otherwise raise `Rejected`."""
     wrong_title = f"It called {called_title or 'no title'}, but the archive is {' or '.join(settings.local_titles)}."
     is_ours = called_title in settings.local_titles
     if not node:
@@ -41,20 +45,22 @@ def check(node: Node | None, called_title: str, address: str, settings: NetworkS
 
 
 def _addresses_of(host: str) -> set[str]:
+    """Return the IP addresses of a host, or none if its name cannot be resolved."""
     try:
-        return {plain_address(str(entry[4][0])) for entry in socket.getaddrinfo(host, None)}
+        return {plain_address(str(socket_address[0])) for *_, socket_address in socket.getaddrinfo(host, None)}
     except OSError:
         return set()
 
 
 @contextmanager
 def place_at(called_title: str, limit: int) -> Iterator[None]:
+    """Count one open association for a called AE title during the block. Raise `Rejected` if it is at its limit."""
     with _counting:
-        if _open[called_title] >= limit:
+        if _open_associations[called_title] >= limit:
             raise Rejected(LIMIT_EXCEEDED, f"{called_title} already had its {limit} associations.")
-        _open[called_title] += 1
+        _open_associations[called_title] += 1
     try:
         yield
     finally:
         with _counting:
-            _open[called_title] -= 1
+            _open_associations[called_title] -= 1

@@ -19,6 +19,8 @@ _CONTEXT_FIELDS = 4
 
 
 class Item(IntEnum):
+    """The type byte of an item or a sub-item."""
+
     APPLICATION_CONTEXT = 0x10
     PROPOSED_CONTEXT = 0x20
     ANSWERED_CONTEXT = 0x21
@@ -35,6 +37,8 @@ class Item(IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class ContextItem:
+    """One presentation context, as it was proposed or answered."""
+
     id: int
     # An answer has a result and one transfer syntax. A request has an abstract syntax and its offers.
     result: int
@@ -44,12 +48,16 @@ class ContextItem:
 
 @dataclass(frozen=True, slots=True)
 class Roles:
+    """The roles that the requestor asks to take for one SOP class."""
+
     is_scu: bool
     is_scp: bool
 
 
 @dataclass(slots=True)
 class Items:
+    """What the items of one association request or answer say."""
+
     contexts: dict[int, ContextItem] = field(default_factory=dict)
     # Zero means that the peer has no limit.
     max_length: int = 0
@@ -57,7 +65,7 @@ class Items:
     implementation_version: str = ""
     # How many requests the peer asks to send ahead, if it asks.
     window: int | None = None
-    # These two go by SOP class.
+    # Role selections and the flags of extended negotiation, each by SOP class.
     roles: dict[str, Roles] = field(default_factory=dict)
     extended: dict[str, bytes] = field(default_factory=dict)
 
@@ -67,7 +75,7 @@ def read(data: bytes) -> Items:
     items = Items()
     for kind, body in _split(data):
         if kind in (Item.PROPOSED_CONTEXT, Item.ANSWERED_CONTEXT) and len(body) >= _CONTEXT_FIELDS:
-            items.contexts.setdefault(body[0], _context(body))
+            items.contexts.setdefault(body[0], _read_context(body))
         elif kind == Item.USER_INFORMATION:
             for sub_kind, value in _split(body):
                 _read_user_item(items, sub_kind, value)
@@ -75,6 +83,7 @@ def read(data: bytes) -> Items:
 
 
 def read_request(data: bytes) -> Items:
+    """Read the items of an A-ASSOCIATE-RQ. Raise `Violation` if they propose no presentation context."""
     items = read(data)
     if not items.contexts:
         raise Violation("The association request has no readable presentation context.", AbortReason.INVALID_PARAMETER)
@@ -82,6 +91,7 @@ def read_request(data: bytes) -> Items:
 
 
 def encode(kind: Item, body: bytes) -> bytes:
+    """Encode an item as its type, its length and its body."""
     return _HEADER.pack(kind, len(body)) + body
 
 
@@ -91,7 +101,7 @@ def encode_for_class(kind: Item, sop_class: str, body: bytes) -> bytes:
 
 
 def _split(data: bytes) -> Iterator[tuple[int, bytes]]:
-    """Yield each item's type and body. A length that passes the end gives what is there."""
+    """Yield each item's type and body. If a length passes the end of the data, the body is what is left."""
     position = 0
     while position + _HEADER.size <= len(data):
         kind, length = _HEADER.unpack_from(data, position)
@@ -105,14 +115,18 @@ def text(value: bytes) -> str:
     return value.lstrip(b" \0").partition(b"\0")[0].decode("latin-1").strip()
 
 
-def _context(body: bytes) -> ContextItem:
+def _read_context(body: bytes) -> ContextItem:
+    """Read the body of a presentation context item."""
     sub_items = list(_split(body[_CONTEXT_FIELDS:]))
     abstract_syntax = next((text(value) for kind, value in sub_items if kind == Item.ABSTRACT_SYNTAX), "")
     syntaxes = [text(value) for kind, value in sub_items if kind == Item.TRANSFER_SYNTAX]
-    return ContextItem(body[0], body[2], abstract_syntax, [syntax for syntax in syntaxes if syntax])
+    return ContextItem(
+        id=body[0], result=body[2], abstract_syntax=abstract_syntax, syntaxes=[syntax for syntax in syntaxes if syntax]
+    )
 
 
 def _read_user_item(items: Items, kind: int, value: bytes) -> None:
+    """Add what one sub-item of the user information says to `items`."""
     if kind == Item.MAXIMUM_LENGTH:
         items.max_length = int.from_bytes(value[:4], "big")
     elif kind == Item.IMPLEMENTATION_CLASS:
@@ -123,8 +137,10 @@ def _read_user_item(items: Items, kind: int, value: bytes) -> None:
         items.window = int.from_bytes(value[:2], "big")
     elif kind in (Item.ROLE_SELECTION, Item.EXTENDED_NEGOTIATION):
         uid_end = 2 + int.from_bytes(value[:2], "big")
-        sop_class, rest = text(value[2:uid_end]), value[uid_end:]
+        sop_class = text(value[2:uid_end])
+        flags = value[uid_end:]
         if kind == Item.EXTENDED_NEGOTIATION:
-            items.extended[sop_class] = rest
-        elif any(rest[:2]):  # An item that asks for neither role says nothing.
-            items.roles[sop_class] = Roles(is_scu=any(rest[:1]), is_scp=any(rest[1:2]))
+            items.extended[sop_class] = flags
+        elif any(flags[:2]):  # An item that asks for neither role says nothing.
+            # Slices, because a short item may lack the second flag.
+            items.roles[sop_class] = Roles(is_scu=any(flags[:1]), is_scp=any(flags[1:2]))

@@ -1,4 +1,7 @@
-"""Keeps what an administrator needs to see why an instrument does not work. Both lists are capped."""
+"""Records refused callers and recent associations, so that an administrator can see why an instrument fails.
+
+Both lists are capped.
+"""
 
 import logging
 import uuid
@@ -15,21 +18,26 @@ from forum.nodes.models import Node
 logger = logging.getLogger(__name__)
 
 MAX_REFUSED_CALLERS = 100
-# For each node, so that a chatty one cannot push out the others.
+# This limit is for each node, so that a busy one cannot push out the records of the others.
 MAX_ASSOCIATIONS = 200
 MAX_NOTES = 50
+_MAX_NOTE_LENGTH = 2000
 
 
 def printable(text: str) -> str:
+    """Return the text with a question mark for each character that cannot be printed."""
     return "".join(character if character.isprintable() else "?" for character in text)
 
 
 def _keep_first(rows: QuerySet[Any], count: int) -> None:
-    if surplus := list(rows.values_list("pk", flat=True)[count:]):
+    """Delete all but the first `count` rows."""
+    surplus = list(rows.values_list("pk", flat=True)[count:])
+    if surplus:
         rows.filter(pk__in=surplus).delete()
 
 
 def refused(ae_title: str, address: str, reason: str) -> None:
+    """Log that a caller was refused, and count the call in the list of refused callers."""
     logger.warning("Refused %s at %s: %s", ae_title, address, reason)
     now = timezone.now()
 
@@ -42,15 +50,15 @@ def refused(ae_title: str, address: str, reason: str) -> None:
 
 
 class Record:
-    """Of one accepted association. It is saved at its end, and earlier if something goes wrong."""
+    """The counts and notes of one accepted association. It is saved at the end, and earlier if it gets a note."""
 
     def __init__(self, ae_title: str, called_title: str, address: str) -> None:
         self.requests: Counter[str] = Counter()
         self.implementation = ""
         self._title = ae_title
         self._address = address
-        self._key = uuid.uuid4()
-        self._start = {
+        self._uuid = uuid.uuid4()
+        self._fixed_fields = {
             "ae_title": ae_title,
             "called_title": called_title,
             "address": address,
@@ -60,21 +68,24 @@ class Record:
         self._saved_notes = 0
 
     def problem(self, text: str) -> None:
-        """Goes to the log too, so it must hold no patient data."""
+        """Add a note, and log it as a warning. Because of the log, the text must hold no patient data."""
         logger.warning("%s at %s: %s", self._title, self._address, printable(text))
         self.note(text)
 
     def note(self, text: str) -> None:
+        """Add a note for the administrator, up to `MAX_NOTES`. It is not logged, so it may name a patient."""
         if len(self._notes) < MAX_NOTES:
-            self._notes.append(printable(text[:2000]))
+            self._notes.append(printable(text[:_MAX_NOTE_LENGTH]))
         elif len(self._notes) == MAX_NOTES:
             self._notes.append("Further notes were left out.")
 
     def save(self, ended: bool = False) -> None:
+        """Have the record written in the background, if the association has ended or there are new notes."""
         if not ended and len(self._notes) == self._saved_notes:
             return
-        is_new, self._saved_notes = not self._saved_notes, len(self._notes)
-        fields = self._start | {
+        is_new = not self._saved_notes
+        self._saved_notes = len(self._notes)
+        fields = self._fixed_fields | {
             "ended_at": timezone.now() if ended else None,
             "implementation": printable(self.implementation),
             "requests": ", ".join(f"{count:,} {name}" for name, count in self.requests.most_common(10)),
@@ -84,8 +95,8 @@ class Record:
 
         def save() -> None:
             Node.note_contact(self._title)
-            if is_new or not AssociationRecord.objects.filter(key=self._key).update(**fields):
-                AssociationRecord.objects.create(key=self._key, **fields)
+            if is_new or not AssociationRecord.objects.filter(key=self._uuid).update(**fields):
+                AssociationRecord.objects.create(key=self._uuid, **fields)
                 _keep_first(AssociationRecord.objects.filter(ae_title=self._title).order_by("-pk"), MAX_ASSOCIATIONS)
 
         writer.run_later(save)

@@ -10,6 +10,8 @@ from forum.imaging.encoder import Encoder
 
 
 class Operation(IntEnum):
+    """The Command Field of each request that we know."""
+
     C_STORE = 0x0001
     C_GET = 0x0010
     C_FIND = 0x0020
@@ -22,15 +24,21 @@ class Operation(IntEnum):
     C_CANCEL = 0x0FFF
 
 
+# A response's Command Field is that of its request, with this bit set.
 RESPONSE = 0x8000
 _NAMES = {operation.value: operation.name.replace("_", "-") for operation in Operation}
 _NO_DATA_SET = 0x0101
+_HAS_DATA_SET = 0x0001
+# This bit is set in the Command Field of every operation whose name begins with N.
 _N_OPERATIONS = 0x0100
+_GROUP_LENGTH_TAG = 0x00000000
 _element = Encoder(syntaxes.IMPLICIT_LITTLE).element
 
 
 @dataclass(frozen=True, slots=True)
 class Command:
+    """A decoded request or response. `field` is its Command Field, which names the operation."""
+
     field: int
     message_id: int
     responding_to: int
@@ -52,11 +60,15 @@ class Command:
 
     @property
     def verdict(self) -> str:
-        """Of a response. The comment is the peer's, and may name a patient: it is not for the log."""
+        """A response's status and error comment, in words.
+
+        The comment is the peer's and may name a patient, so do not log this.
+        """
         return f"status {self.status or 0:04X}" + (f": {self.error_comment}" if self.error_comment else "")
 
 
 def decode(data: bytes) -> Command:
+    """Parse a command set. Raise `Unreadable` if it is malformed."""
     elements = parser.parse(data, syntaxes.IMPLICIT_LITTLE)
 
     def number(keyword: str) -> int | None:
@@ -84,8 +96,8 @@ def decode(data: bytes) -> Command:
 
 
 def encode(has_data: bool, **fields: int | str | None) -> bytes:
-    """`fields` go by DICOM keyword. Those that are None or empty are left out."""
-    fields["CommandDataSetType"] = 1 if has_data else _NO_DATA_SET
+    """Encode a command set from fields named by DICOM keyword. Those that are None or empty text are left out."""
+    fields["CommandDataSetType"] = _HAS_DATA_SET if has_data else _NO_DATA_SET
     parts = []
     for tag, value in sorted((tags.named(keyword), value) for keyword, value in fields.items()):
         if isinstance(value, int):
@@ -93,10 +105,11 @@ def encode(has_data: bool, **fields: int | str | None) -> bytes:
         elif value:
             parts.append(_element(tag, vrs.implied(tag), value.encode("ascii", "replace")))
     body = b"".join(parts)
-    return _element(0, "UL", struct.pack("<I", len(body))) + body
+    return _element(_GROUP_LENGTH_TAG, "UL", struct.pack("<I", len(body))) + body
 
 
 def response(request: Command, status: int, has_data: bool = False, **fields: int | str | None) -> bytes:
+    """Encode the command set that answers a request with this status."""
     names_instance = request.field == Operation.C_STORE or request.field & _N_OPERATIONS
     fields.setdefault("AffectedSOPInstanceUID", request.sop_instance_uid if names_instance else None)
     return encode(

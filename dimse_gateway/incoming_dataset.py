@@ -8,7 +8,11 @@ from forum.imaging import part10
 
 
 class Upload:
-    """A failure is kept for later and the rest is read away, since a status may only follow a whole message."""
+    """A sink that streams the data set of a C-STORE to storage, behind a DICOM file header.
+
+    After a failure the rest is read and dropped, and `finished` raises the error. That is because a status may only
+    follow a whole message.
+    """
 
     def __init__(self, intake: Intake, context: Context, command: Command) -> None:
         self._incoming: Incoming | None = None
@@ -35,6 +39,7 @@ class Upload:
             self._incoming = None
 
     def finished(self) -> Incoming:
+        """Return the received file, or raise the error that stopped it from being written."""
         if self._error:
             raise self._error
         assert self._incoming

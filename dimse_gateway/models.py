@@ -2,6 +2,8 @@ from django.db import models
 
 
 class RefusedCaller(models.Model):
+    """An AE title and address whose association was rejected, with the latest reason."""
+
     ae_title = models.CharField("AE title", max_length=16)
     address = models.CharField(max_length=64)
     reason = models.TextField()
@@ -16,7 +18,7 @@ class RefusedCaller(models.Model):
 
 
 class AssociationRecord(models.Model):
-    """Its notes can hold a query's keys, and so patient names."""
+    """One recent incoming association. Its notes can quote query keys, and so hold patients' names."""
 
     key = models.UUIDField(unique=True)
     started_at = models.DateTimeField("started")

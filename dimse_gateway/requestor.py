@@ -17,7 +17,7 @@ from forum.db import writer
 from forum.nodes.models import NetworkSettings, Node
 from forum.server import tls
 
-# By source and reason of an A-ASSOCIATE-RJ (PS3.8 table 9-21).
+# The words for each source and reason of an A-ASSOCIATE-RJ (PS3.8 table 9-21).
 _REJECTIONS = {
     (1, 3): "it does not know our AE title {ours}. Register the archive on it",
     (1, 7): "it says that its AE title is not {theirs}",
@@ -31,10 +31,11 @@ Proposal = tuple[str, tuple[str, ...]]
 
 
 class CallFailed(Exception):
-    """The message is for an administrator."""
+    """A request of ours to another node failed. The message says why, for an administrator."""
 
 
 def _check_address(node: Node) -> None:
+    """Raise `CallFailed` if the node is switched off, or has no host and port."""
     if not node.enabled:
         raise CallFailed(f"The node {node} is switched off in the archive.")
     if not node.host or not node.port:
@@ -42,6 +43,7 @@ def _check_address(node: Node) -> None:
 
 
 def connect(node: Node, timeout: float) -> socket.socket:
+    """Open a TCP connection to the node, or raise `CallFailed` with advice on what to check."""
     _check_address(node)
     place = f"{node.host}, port {node.port}"
     try:
@@ -59,6 +61,7 @@ def connect(node: Node, timeout: float) -> socket.socket:
 
 
 def _rejection(node: Node, our_title: str, source: int | None, reason: int | None) -> CallFailed:
+    """Return the error that explains a node's A-ASSOCIATE-RJ."""
     why = _REJECTIONS.get((source or 0, reason or 0), "it gave no reason. Check both AE titles on it")
     return CallFailed(f"{node} rejected the association: {why.format(ours=our_title, theirs=node)}.")
 
@@ -67,10 +70,15 @@ def _rejection(node: Node, our_title: str, source: int | None, reason: int | Non
 def channel_to(
     node: Node, our_title: str, proposals: Sequence[Proposal], settings: NetworkSettings, options: Sequence[Any] = ()
 ) -> Iterator[Channel]:
-    """Raises `CallFailed` if the association cannot be opened."""
+    """Open an association with the node, and yield its channel.
+
+    Raise `CallFailed` if it cannot be opened. The association is released when the block ends, or aborted if the block
+    raises.
+    """
     sock = connect(node, settings.connect_timeout)
     try:
-        sock = tls.connected(sock, node.host, node.certificate_name) if node.uses_tls else sock
+        if node.uses_tls:
+            sock = tls.connected(sock, node.host, node.certificate_name)
     except OSError as error:
         raise CallFailed(f"{node} at {node.host}, port {node.port}: {tls.words_for(error)}") from None
     transport = Transport(sock, settings.connect_timeout)
@@ -99,10 +107,13 @@ def channel_to(
 def _associate(
     transport: Transport, node: Node, our_title: str, proposals: Sequence[Proposal], options: Sequence[Any]
 ) -> Channel:
+    """Send an A-ASSOCIATE-RQ, and return a channel with the contexts that the node accepts."""
+    # Presentation contexts have odd IDs.
     proposed = {2 * index + 1: proposal for index, proposal in enumerate(proposals)}
     request = A_ASSOCIATE()
     request.application_context_name = negotiation.APPLICATION_CONTEXT
-    request.calling_ae_title, request.called_ae_title = our_title, node.ae_title
+    request.calling_ae_title = our_title
+    request.called_ae_title = node.ae_title
     request.user_information = negotiation.our_identity() + list(options)
     for context_id, (sop_class, offered) in proposed.items():
         context = build_context(sop_class, list(offered))
@@ -112,7 +123,7 @@ def _associate(
 
     kind, body = transport.read()
     if kind == Pdu.ASSOCIATE_RJ and len(body) >= 4:
-        raise _rejection(node, our_title, body[2], body[3])
+        raise _rejection(node, our_title, source=body[2], reason=body[3])
     if kind != Pdu.ASSOCIATE_AC or len(body) <= negotiation.FIXED_PART:
         raise Violation("Its answer cannot be read.", AbortReason.INVALID_PARAMETER)
     answer = association_items.read(bytes(body[negotiation.FIXED_PART :]))
@@ -130,4 +141,6 @@ def _agreed_syntax(item: ContextItem | None, offered: tuple[str, ...]) -> str | 
         return None
     if not item.syntaxes and len(offered) == 1:
         return offered[0]
-    return next((syntax for syntax in item.syntaxes[:1] if syntax in offered), None)
+    if item.syntaxes and item.syntaxes[0] in offered:
+        return item.syntaxes[0]
+    return None

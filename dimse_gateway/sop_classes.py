@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-from pynetdicom import sop_class
-
 from dimse_gateway.commands import Operation
 from forum.archive.attributes import Level
 from forum.imaging import uids
@@ -16,7 +14,14 @@ PATIENT_ROOT_FIND = "1.2.840.10008.5.1.4.1.2.1.1"
 STUDY_ROOT_FIND = "1.2.840.10008.5.1.4.1.2.2.1"
 STUDY_ROOT_MOVE = "1.2.840.10008.5.1.4.1.2.2.2"
 PERFORMED_STEP = "1.2.840.10008.3.1.2.3.3"
+_PATIENT_ROOT_MOVE = "1.2.840.10008.5.1.4.1.2.1.2"
+_PATIENT_ROOT_GET = "1.2.840.10008.5.1.4.1.2.1.3"
+_STUDY_ROOT_GET = "1.2.840.10008.5.1.4.1.2.2.3"
+_PATIENT_STUDY_ONLY_FIND = "1.2.840.10008.5.1.4.1.2.3.1"
+_PATIENT_STUDY_ONLY_MOVE = "1.2.840.10008.5.1.4.1.2.3.2"
+_PATIENT_STUDY_ONLY_GET = "1.2.840.10008.5.1.4.1.2.3.3"
 
+# The levels of each query/retrieve model.
 PATIENT_ROOT = tuple(Level)
 STUDY_ROOT = (Level.STUDY, Level.SERIES, Level.IMAGE)
 PATIENT_STUDY_ONLY = (Level.PATIENT, Level.STUDY)
@@ -24,6 +29,8 @@ PATIENT_STUDY_ONLY = (Level.PATIENT, Level.STUDY)
 
 @dataclass(frozen=True, slots=True)
 class Service:
+    """What a caller can do with a SOP class, and the permission that it needs for that."""
+
     operations: tuple[Operation, ...]
     # A field of `Node`. Every node may use a service that names none.
     permission: str = ""
@@ -37,21 +44,22 @@ _SERVICES = {
     STORAGE_COMMITMENT: Service((Operation.N_ACTION, Operation.N_EVENT_REPORT), "may_commit"),
     WORKLIST: Service((Operation.C_FIND,), "may_worklist"),
     PERFORMED_STEP: Service((Operation.N_CREATE, Operation.N_SET), "may_worklist"),
-} | {
-    str(getattr(sop_class, f"{model}QueryRetrieveInformationModel{verb}")): Service((operation,), permission, levels)
-    for model, levels in (
-        ("PatientRoot", PATIENT_ROOT),
-        ("StudyRoot", STUDY_ROOT),
-        ("PatientStudyOnly", PATIENT_STUDY_ONLY),
-    )
-    for verb, operation, permission in (
-        ("Find", Operation.C_FIND, "may_find"),
-        ("Move", Operation.C_MOVE, "may_retrieve"),
-        ("Get", Operation.C_GET, "may_retrieve"),
-    )
+    PATIENT_ROOT_FIND: Service((Operation.C_FIND,), "may_find", PATIENT_ROOT),
+    _PATIENT_ROOT_MOVE: Service((Operation.C_MOVE,), "may_retrieve", PATIENT_ROOT),
+    _PATIENT_ROOT_GET: Service((Operation.C_GET,), "may_retrieve", PATIENT_ROOT),
+    STUDY_ROOT_FIND: Service((Operation.C_FIND,), "may_find", STUDY_ROOT),
+    STUDY_ROOT_MOVE: Service((Operation.C_MOVE,), "may_retrieve", STUDY_ROOT),
+    _STUDY_ROOT_GET: Service((Operation.C_GET,), "may_retrieve", STUDY_ROOT),
+    _PATIENT_STUDY_ONLY_FIND: Service((Operation.C_FIND,), "may_find", PATIENT_STUDY_ONLY),
+    _PATIENT_STUDY_ONLY_MOVE: Service((Operation.C_MOVE,), "may_retrieve", PATIENT_STUDY_ONLY),
+    _PATIENT_STUDY_ONLY_GET: Service((Operation.C_GET,), "may_retrieve", PATIENT_STUDY_ONLY),
 }
-PERMISSIONS = frozenset({STORAGE.permission} | {s.permission for s in _SERVICES.values() if s.permission})
+PERMISSIONS = frozenset(service.permission for service in (STORAGE, *_SERVICES.values()) if service.permission)
 
 
 def service_of(uid: str) -> Service | None:
-    return _SERVICES.get(uid) or (STORAGE if uids.is_storage_class(uid) else None)
+    """Return the service for a SOP class, or None if we do not offer it."""
+    service = _SERVICES.get(uid)
+    if service:
+        return service
+    return STORAGE if uids.is_storage_class(uid) else None

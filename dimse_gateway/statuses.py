@@ -46,7 +46,10 @@ _FOR_ERROR: dict[type[Exception], int] = {
 
 
 class Failure(Exception):
-    """Ends a request with this status. The message goes to the peer and the log: no patient data."""
+    """An error that ends a request with this status.
+
+    The message goes to the peer and the log, so it must hold no patient data.
+    """
 
     def __init__(self, status: int, message: str) -> None:
         super().__init__(message)
@@ -54,9 +57,10 @@ class Failure(Exception):
 
 
 def for_error(error: Exception) -> int | None:
-    """None for an error that we did not expect."""
+    """Return the status that answers an error, or None for an error that we did not expect."""
     return error.status if isinstance(error, Failure) else _FOR_ERROR.get(type(error))
 
 
 def is_warning(status: int) -> bool:
+    """Return whether a status is a warning: any Bxxx, or one of the three others in PS3.7 annex C."""
     return status >> 12 == 0xB or status in (0x0001, 0x0107, 0x0116)

@@ -11,6 +11,10 @@ from forum.imaging import uids
 
 
 def store(association: Association, request: Message) -> None:
+    """Answer a C-STORE by storing its data set.
+
+    The status is a warning if the data set's UIDs are not the command's.
+    """
     if not isinstance(request.sink, Upload):
         raise statuses.Failure(statuses.UNABLE_TO_PROCESS, "It has no data set.")
     is_retrieved = request.command.move_originator in association.settings.local_titles
@@ -22,7 +26,8 @@ def store(association: Association, request: Message) -> None:
     if mismatch:
         stored_as = f"It is stored as {receipt.sop_instance_uid}, {uids.name(receipt.sop_class_uid)}."
         association.record.problem(f"C-STORE of {request.command.sop_instance_uid}: {mismatch} {stored_as}")
-    association.respond(request, statuses.DATA_SET_DOES_NOT_MATCH if mismatch else statuses.SUCCESS, comment=mismatch)
+    status = statuses.DATA_SET_DOES_NOT_MATCH if mismatch else statuses.SUCCESS
+    association.respond(request, status, comment=mismatch)
 
 
 def _mismatch(command: Command, receipt: Receipt) -> str:

@@ -6,4 +6,5 @@ from dimse_gateway.channel import Message
 
 
 def echo(association: Association, request: Message) -> None:
+    """Answer a C-ECHO with Success."""
     association.respond(request, statuses.SUCCESS)

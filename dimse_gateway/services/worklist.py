@@ -9,15 +9,18 @@ from worklist import entries
 
 
 def find(association: Association, request: Message) -> None:
+    """Answer a worklist C-FIND with the scheduled steps that match."""
     keys = read_keys(association, request)
-    # Some tools send a level with every query.
-    keys = {tag: key for tag, key in keys.items() if tag >> 16 > 2 and tag != tags.QUERY_RETRIEVE_LEVEL}
+    # Groups up to 0002 are command and file meta elements. Some tools also send a level with every query.
+    keys = {tag: element for tag, element in keys.items() if tag >> 16 > 2 and tag != tags.QUERY_RETRIEVE_LEVEL}
     limit = association.settings.max_worklist_matches
     with pool.reading():
-        found = entries.search(keys, association.node, limit)
-    note_outcome(association, "Worklist query", keys, found.ignored, {row["study__patient"] for row in found.rows})
+        matches = entries.search(keys, association.node, limit)
+    patient_keys = {row["study__patient"] for row in matches.rows}
+    note_outcome(association, "Worklist query", keys, matches.ignored, patient_keys)
     answers = (
         encoder.encode(return_keys.select(keys, entry), request.context.syntax)
-        for entry in found.entries(charset_for(association))
+        for entry in matches.entries(charset_for(association))
     )
-    send_answers(association, request, answers, bool(found.ignored), limit if found.truncated else None)
+    cut_at = limit if matches.truncated else None
+    send_answers(association, request, answers, keys_ignored=bool(matches.ignored), cut_at=cut_at)

@@ -6,7 +6,8 @@ from forum.command import ListenerCommand
 
 class Command(ListenerCommand):
     help = "Run the DICOM gateway alone."
-    protocol, default_port = "DICOM", 11119
+    protocol = "DICOM"
+    default_port = 11119
 
     def server(self, listener: socket.socket) -> Server:
         return Server(listener)
