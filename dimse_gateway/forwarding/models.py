@@ -10,10 +10,13 @@ from forum.nodes.models import Node, between, validate_criteria
 
 
 def words(text: str) -> list[str]:
+    """Split a list that was typed with commas, semicolons or spaces between its entries."""
     return text.replace(",", " ").replace(";", " ").split()
 
 
 class Rule(models.Model):
+    """A standing order to send the arriving instances that fit it on to another node."""
+
     destination = models.ForeignKey(Node, models.CASCADE, related_name="+")
     enabled = models.BooleanField(default=True)
     senders = models.CharField(max_length=500, blank=True, help_text="AE titles, with commas between. Empty is all.")
@@ -37,26 +40,33 @@ class Rule(models.Model):
         self.modalities = ", ".join(words(self.modalities.upper()))
         if not all(map(uids.is_storage_class, words(self.sop_classes))) or any(map(str.isalpha, self.sop_classes)):
             raise ValidationError({"sop_classes": "Give the UIDs of storage classes."})
-        if (self.not_before is None) != (self.not_after is None) or self.not_before == self.not_after is not None:
+        lacks_one_end = (self.not_before is None) != (self.not_after is None)
+        has_equal_ends = self.not_before is not None and self.not_before == self.not_after
+        if lacks_one_end or has_equal_ends:
             raise ValidationError({"not_after": "A time window needs a start and a different end."})
 
     def next_opening(self, moment: datetime) -> datetime:
-        """`moment` itself, if it lies in the window."""
+        """Return the first time from `moment` on at which the rule's daily time window is open."""
         if self.not_before is None or self.not_after is None:
             return moment
         local = timezone.localtime(moment)
         if _is_within(local.time(), self.not_before, self.not_after):
             return moment
-        day = local.date() + timedelta(days=local.time() > self.not_before)
+        day = local.date()
+        if local.time() > self.not_before:
+            day += timedelta(days=1)
         return timezone.make_aware(datetime.combine(day, self.not_before))
 
 
 def _is_within(now: time, start: time, end: time) -> bool:
-    return start <= now < end if start < end else now >= start or now < end
+    """Return whether a time of day lies in a window, which may run past midnight."""
+    if start < end:
+        return start <= now < end
+    return now >= start or now < end
 
 
 class Transfer(models.Model):
-    """What one click sends, or what one rule sends of one study."""
+    """A group of instances for one node: what a user sent at once, or what one rule sends of one study."""
 
     node = models.ForeignKey(Node, models.CASCADE, related_name="+")
     rule = models.ForeignKey(Rule, models.SET_NULL, null=True)
@@ -69,6 +79,8 @@ class Transfer(models.Model):
 
 
 class State(models.TextChoices):
+    """How far one item of a transfer has come."""
+
     WAITING = "waiting"
     DONE = "done"
     FAILED = "failed"
@@ -76,6 +88,8 @@ class State(models.TextChoices):
 
 
 class Item(models.Model):
+    """One instance of a transfer, with its state and the time of its next attempt."""
+
     transfer = models.ForeignKey(Transfer, models.CASCADE, related_name="items")
     node = models.ForeignKey(Node, models.CASCADE, related_name="+", db_index=False)
     instance_key = models.BigIntegerField()

@@ -5,6 +5,8 @@ from forum.nodes.models import Node
 
 
 class State(models.TextChoices):
+    """How far a retrieval has come."""
+
     WAITING = "waiting"
     DONE = "done"
     FAILED = "failed"
@@ -12,7 +14,7 @@ class State(models.TextChoices):
 
 
 class Retrieval(models.Model):
-    """Of a study, or of one series or instance in it."""
+    """A request to fetch a study, or one series or instance of it, from another archive."""
 
     node = models.ForeignKey(Node, models.CASCADE, related_name="+")
     study_uid = models.TextField(db_index=True)
@@ -21,7 +23,7 @@ class Retrieval(models.Model):
     # Names the patient as the other archive does.
     label = models.TextField()
     asked_by = models.TextField()
-    # By a saved search, which leaves out what has been deleted here.
+    # A saved search asked for it. Such a retrieval leaves out what has been deleted here.
     is_automatic = models.BooleanField(default=False)
     created_at = models.DateTimeField(default=timezone.now)
     state = models.CharField(max_length=10, choices=State, default=State.WAITING)
@@ -38,7 +40,7 @@ class Retrieval(models.Model):
 
 
 class SavedSearch(models.Model):
-    """What it finds is retrieved."""
+    """A query that runs at intervals against another archive. The studies that it finds are retrieved."""
 
     node = models.ForeignKey(Node, models.CASCADE, related_name="+")
     name = models.CharField(max_length=100)
@@ -53,7 +55,7 @@ class SavedSearch(models.Model):
 
 
 class PulledRange(models.Model):
-    """A part of a pull whose studies have all been listed."""
+    """The saved answer to one query of `forum pull`, from which an interrupted pull resumes."""
 
     node = models.ForeignKey(Node, models.CASCADE, related_name="+")
     # The date range that the whole pull asked for, and this part's query.

@@ -14,12 +14,14 @@ from dimse_gateway.scu import Row
 from forum.imaging import names, values
 from forum.jobs.models import Job
 from forum.jobs.recurring import AT_ONCE, Standing
+from forum.nodes.models import Node
 
 MAX_STUDIES = 5000
 AFTER_FAILURE_MINUTES = 15
 
 
 def label_of(row: Row) -> str:
+    """Return the line that names another archive's study on our pages: patient's name, ID and study date."""
     return f"{names.display(row['PatientName'])} · {row['PatientID']} · {values.display_date(row['StudyDate'])}"[:300]
 
 
@@ -29,32 +31,54 @@ def person_in(label: str) -> dict[str, str]:
     return {"name": name.replace(", ", "^"), "patient_id": rest.partition(" · ")[0]}
 
 
-def _run(search: SavedSearch) -> str:
+def _run_search(search: SavedSearch) -> str:
+    """Run a saved search, queue a retrieval of each study that we may lack, and return the outcome in words."""
     keys = dict(search.keys)
     if search.last_days is not None:
         keys["StudyDate"] = f"{timezone.localdate() - timedelta(search.last_days):%Y%m%d}-"
     with scu.to(search.node, sop_classes.STUDY_ROOT_FIND) as call:
         rows, is_cut = querying.studies(call, keys, MAX_STUDIES)
-    asked = 0
+    queued = 0
     for row in rows:
-        target, count = Target(row["StudyInstanceUID"]), querying.count_in(row)
-        earlier = Retrieval.objects.filter(node=search.node, study_uid=target.study, series_uid="")
-        is_settled = Q(state=State.CANCELLED) | (Q(state=State.DONE, expected__gte=count) if count else Q(pk=0))
-        if not 0 < count <= target.held().count() and not earlier.filter(is_settled).exists():
-            asked += retrieving.add(search.node, target, label_of(row), count, search.name, is_automatic=True)
-    return f"{len(rows):,} found, {asked:,} to retrieve." + " The answer was cut short, so narrow the search." * is_cut
+        target = Target(row["StudyInstanceUID"])
+        count = querying.count_in(row)
+        if not _needs_retrieval(search.node, target, count):
+            continue
+        is_new = retrieving.add(search.node, target, label_of(row), count, search.name, is_automatic=True)
+        if is_new:
+            queued += 1
+    outcome = f"{len(rows):,} found, {queued:,} to retrieve."
+    if is_cut:
+        outcome += " The answer was cut short, so narrow the search."
+    return outcome
 
 
-def _work(job: Job) -> timedelta | None:
+def _needs_retrieval(node: Node, target: Target, count: int) -> bool:
+    """Return whether we may lack some of a study, and no earlier retrieval of it was cancelled or got it all.
+
+    `count` is how many instances the node says that the study has, or zero if it does not say.
+    """
+    if 0 < count <= target.held().count():
+        return False
+    earlier = Retrieval.objects.filter(node=node, study_uid=target.study, series_uid="")
+    # Without a count the study may have grown, so no finished retrieval settles it. No row has the primary key 0.
+    got_all = Q(state=State.DONE, expected__gte=count) if count else Q(pk=0)
+    return not earlier.filter(Q(state=State.CANCELLED) | got_all).exists()
+
+
+def _run_due_searches(job: Job) -> timedelta | None:
+    """Run the saved searches that are due. Return the time until the next one, or None if there are none."""
     for search in SavedSearch.objects.filter(next_at__lte=timezone.now()).select_related("node"):
         try:
-            outcome, minutes = _run(search), search.every_minutes
+            outcome = _run_search(search)
+            minutes = search.every_minutes
         except CallFailed as error:
-            outcome, minutes = str(error), min(search.every_minutes, AFTER_FAILURE_MINUTES)
+            outcome = str(error)
+            minutes = min(search.every_minutes, AFTER_FAILURE_MINUTES)
         next_at = timezone.now() + timedelta(minutes=minutes)
         SavedSearch.objects.filter(pk=search.pk).update(last_outcome=outcome, next_at=next_at)
     next_at = SavedSearch.objects.aggregate(at=Min("next_at"))["at"]
     return max(AT_ONCE, next_at - timezone.now()) if next_at else None
 
 
-SEARCHING = Standing("saved searches", "Running saved searches", _work)
+SEARCHING = Standing("saved searches", "Running saved searches", _run_due_searches)

@@ -10,6 +10,7 @@ from forum.nodes.management.nodes import node_named
 
 
 def window(text: str) -> tuple[time, time]:
+    """Parse a time window such as `22:00-6:00` into its start and end."""
     start, end = (time.fromisoformat(part.strip().zfill(5)) for part in text.split("-"))
     return start, end
 
@@ -32,15 +33,17 @@ class Command(ForumCommand):
 
     def handle(self, *args: Any, action: str, **options: Any) -> None:
         if action == "add":
-            self._add(options)
+            self._add_rule(options)
         elif action == "list":
             for rule in Rule.objects.select_related("destination"):
                 limits = (rule.senders, rule.modalities, rule.sop_classes, *rule.attributes.splitlines())
                 self.stdout.write(f"{rule}: {'; '.join(filter(None, limits)) or 'everything'}")
-        elif not Rule.objects.filter(pk=options["number"]).delete()[0]:
-            raise CommandError("There is no rule with this number.")
+        else:
+            deleted_count, _ = Rule.objects.filter(pk=options["number"]).delete()
+            if not deleted_count:
+                raise CommandError("There is no rule with this number.")
 
-    def _add(self, options: dict[str, Any]) -> None:
+    def _add_rule(self, options: dict[str, Any]) -> None:
         rule = Rule(
             destination=node_named(options["to"]),
             senders=", ".join(options["senders"]),

@@ -50,14 +50,17 @@ class Command(ForumCommand):
             raise CommandError(f"{missing:,} instances are missing.")
 
     def _retrieve(self, node: Node, studies: dict[str, int]) -> tuple[int, int]:
+        """Retrieve what we lack of each study. Return how many instances were expected, and how many are missing."""
         expected = missing = 0
         for uid, count in with_progress(studies.items(), "Retrieving", len(studies)):
             target = Target(uid)
-            is_here = 0 < count == target.held().filter(sender=node.ae_title).count()
-            result = (
-                retrieving.Result(count, 0) if is_here else retrieving.complete(node, target, count, skips_deleted=True)
-            )
-            expected, missing = expected + result.expected, missing + result.missing
+            is_here = count > 0 and count == target.held().filter(sender=node.ae_title).count()
+            if is_here:
+                expected += count
+                continue
+            result = retrieving.complete(node, target, count, skips_deleted=True)
+            expected += result.expected
+            missing += result.missing
             if result.missing:
                 self.stdout.write(f"Study {uid} lacks {result.missing:,} of {result.expected:,}. {result.problem}")
         return expected, missing
