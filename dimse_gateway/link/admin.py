@@ -46,6 +46,7 @@ class StationAdmin(admin.ModelAdmin[Station]):
         watcher.WATCHING.wake()
 
     def delete_model(self, request: HttpRequest, obj: Station) -> None:
+        """Delete the station's node, which takes the station with it."""
         obj.node.delete()
 
     def delete_queryset(self, request: HttpRequest, queryset: QuerySet[Station]) -> None:

@@ -29,18 +29,20 @@ _CANCELLED_STATUSES = ("CANCELED", "CANCELLED", "DISCONTINUED")
 
 
 def key_of(entry: Subject) -> str:
-    """Return what names this step for as long as it exists. A study may have several steps."""
+    """Return the text that identifies a worklist entry: its Study UID and step ID. A study may have several steps."""
     return f"{entry['StudyInstanceUID']}/{entry[STEP][0]['ScheduledProcedureStepID']}"
 
 
 def eye_of(subject: Subject) -> str:
-    """Return R, L or B if the order states its eye beyond doubt, and otherwise nothing."""
+    """Return R, L or B if the order states its eye beyond doubt, and otherwise an empty string."""
     if STEP not in subject:
         return ""
     step = subject[STEP][0]
     description = step["ScheduledProcedureStepDescription"]
     # Our own worklist puts the eye in the comments, and after the description's last comma.
-    comments, is_unclear, _ = step.get("CommentsOnTheScheduledProcedureStep", "").partition(EMR_WORDS)
+    comments, marker, _ = step.get("CommentsOnTheScheduledProcedureStep", "").partition(EMR_WORDS)
+    # After that marker it quotes words for an eye that it could not read.
+    is_unclear = bool(marker)
     texts = [comments] if is_unclear else [comments, description]
     if not is_unclear and description.endswith((", right eye", ", left eye", ", both eyes")):
         texts.insert(0, description.rpartition(",")[2])
@@ -52,16 +54,18 @@ def eye_of(subject: Subject) -> str:
 
 
 def contradicts(subject: Subject, eye: str) -> bool:
-    """Return whether the order is for one eye, and this is the other one or both."""
+    """Return whether the order is for one eye, and `eye` is the other one or both."""
     ordered = eye_of(subject)
     return ordered in ("R", "L") and eye not in ("", ordered)
 
 
 def midnight() -> datetime:
+    """Return the start of today in the clinic's time zone."""
     return timezone.make_aware(datetime.combine(timezone.localdate(), time()))
 
 
 def _is_todays(subject: Subject) -> bool:
+    """Return whether the subject is a worklist entry that is scheduled for today."""
     return STEP in subject and subject[STEP][0]["ScheduledProcedureStepStartDate"] == today()
 
 
@@ -72,7 +76,7 @@ def _todays_sends() -> QuerySet[Send]:
 
 
 def last_sends(station: Station) -> dict[str, Send]:
-    """Return the station's last send for each of today's entries, by the entry's key."""
+    """Return the station's last send for each of today's entries, by `key_of` the entry."""
     sends = _todays_sends().filter(station=station)
     return {key_of(send.subject): send for send in sends if _is_todays(send.subject)}
 
@@ -87,37 +91,42 @@ class Progress:
 
 
 def progress_by_key() -> dict[str, Progress]:
-    found: dict[str, Progress] = defaultdict(Progress)
+    """Return what has been sent today for each worklist entry, by `key_of` the entry."""
+    by_entry: dict[str, Progress] = defaultdict(Progress)
     for subject, eye, has_gone in _todays_sends().values_list("subject", "eye", "has_gone"):  # type: ignore[misc]
-        if STEP in subject:
-            progress = found[key_of(subject)]
-            if has_gone:
-                progress.has_files = True
-                progress.has_right |= eye in ("R", "B")
-                progress.has_left |= eye in ("L", "B")
-    return dict(found)
+        if STEP not in subject:
+            continue
+        progress = by_entry[key_of(subject)]
+        if has_gone:
+            progress.has_files = True
+            if eye in ("R", "B"):
+                progress.has_right = True
+            if eye in ("L", "B"):
+                progress.has_left = True
+    return dict(by_entry)
 
 
 def _own_orders(station: Station, listed: Iterable[Subject]) -> dict[str, Order]:
     """Return the entries' orders by Study UID, if the station's worklist is this archive's."""
     if station.worklist_id:
         return {}
-    study_uids = [one["StudyInstanceUID"] for one in listed if STEP in one]
+    study_uids = [subject["StudyInstanceUID"] for subject in listed if STEP in subject]
     orders = Order.objects.filter(study__uid__in=study_uids).select_related("study__patient")
     return {order.study.uid: order for order in orders}
 
 
 def attributes_of(patient: Patient) -> Subject:
+    """Return one of our patients as a subject, with the attributes by DICOM keyword."""
     return {attribute.keyword: getattr(patient, attribute.field) for attribute in STORED[Level.PATIENT]}
 
 
 def _is_marked_cancelled(entry: Subject) -> bool:
-    """Some worklists go on listing a cancelled step, with a status that says so."""
+    """Return whether the entry's status says that it is cancelled. Some worklists go on listing such a step."""
     return entry[STEP][0].get("ScheduledProcedureStepStatus") in _CANCELLED_STATUSES
 
 
 def why_outdated(station: Station, subject: Subject) -> str:
-    """Return why an entry that was read earlier no longer stands, as far as this archive can tell."""
+    """Return why an entry that was read earlier no longer holds, or an empty string if we know of no reason."""
     if STEP not in subject:
         return ""
     if _is_marked_cancelled(subject):
@@ -137,30 +146,36 @@ def why_outdated(station: Station, subject: Subject) -> str:
 def brought_up_to_date(station: Station, remembered: list[Subject]) -> list[Subject]:
     """Return the subjects of earlier sends with their patients as they are now, and without cancelled orders."""
     orders = _own_orders(station, remembered)
-    found = []
+    current = []
     for subject in remembered:
         order = orders.get(subject.get("StudyInstanceUID", ""))
         if not order:
-            found.append(subject)
+            current.append(subject)
         elif order.state != OrderState.CANCELLED:
-            found.append(subject | attributes_of(order.patient))
-    return found
+            current.append(subject | attributes_of(order.patient))
+    return current
 
 
 def todays_list(station: Station) -> Results:
     """Return today's worklist, with the entries that left it with their first image but may get more files."""
-    found, progress = subjects.todays(station), progress_by_key()
-    listed = {key_of(entry) for entry in found.subjects}
+    results = subjects.todays(station)
+    progress = progress_by_key()
+    listed_ids = {key_of(entry) for entry in results.subjects}
     staying = [
         send.subject
-        for key, send in last_sends(station).items()
-        if key not in listed and _expects_more(station, send, progress.get(key, Progress()))
+        for entry_id, send in last_sends(station).items()
+        if entry_id not in listed_ids and _expects_more(station, send, progress.get(entry_id, Progress()))
     ]
-    scheduled = [entry for entry in found.subjects if not _is_marked_cancelled(entry)]
-    return replace(found, subjects=sorted(scheduled + brought_up_to_date(station, staying), key=_position))
+    scheduled = [entry for entry in results.subjects if not _is_marked_cancelled(entry)]
+    return replace(results, subjects=sorted(scheduled + brought_up_to_date(station, staying), key=_sort_order))
 
 
 def _expects_more(station: Station, last_send: Send, progress: Progress) -> bool:
+    """Return whether an entry that has left the worklist should stay in the station's list for more files.
+
+    It stays for `GRACE` after its last send. An order for both eyes stays until both are sent, and after that only
+    within `GRACE` and while files from before that send still wait.
+    """
     if not progress.has_files:
         # It was not an image of ours that took it off the worklist.
         return False
@@ -173,6 +188,9 @@ def _expects_more(station: Station, last_send: Send, progress: Progress) -> bool
     return is_recent and left_over.exists()
 
 
-def _position(entry: Subject) -> tuple[str, ...]:
-    """Entries of the same minute keep their rows, in whatever order the worklist gives them."""
+def _sort_order(entry: Subject) -> tuple[str, ...]:
+    """Return what the list is sorted by: the start time, and then values that break a tie.
+
+    So entries of the same minute keep their rows, in whatever order the worklist gives them.
+    """
     return entry[STEP][0]["ScheduledProcedureStepStartTime"], entry["AccessionNumber"], key_of(entry)

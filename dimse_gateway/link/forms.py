@@ -13,6 +13,7 @@ from dimse_gateway.link.subjects import Subject
 from forum.archive.attributes import STORED, Level
 from forum.archive.forms import ArchiveForm, NamePartField, PatientForm
 from forum.archive.identity import validation
+from forum.db.keys import PrimaryKey
 from forum.web.requests import keys_in
 
 # A choice that was left on screen overnight may be out of date.
@@ -21,10 +22,13 @@ NOT_STATED = "-"
 
 
 def token_of(subject: Subject) -> str:
+    """Return the subject as a signed string, which a page posts back to say who was chosen."""
     return signing.dumps(subject, salt=__name__)
 
 
 class SendForm(ArchiveForm):
+    """The operator's choice of files, their eyes, and the patient or order to send them for."""
+
     subject = forms.CharField(required=False)
     acquired_at = forms.DateTimeField(
         label="Taken",
@@ -32,7 +36,7 @@ class SendForm(ArchiveForm):
         widget=forms.DateTimeInput({"type": "datetime-local"}),
         help_text="If empty, when each file was saved.",
     )
-    # Lets through an eye that was not ordered. It holds `contradiction`, so it is good for that one choice only.
+    # Lets through an eye that was not ordered. It must equal `contradiction`, so it confirms that one choice only.
     confirmed = forms.CharField(required=False)
 
     def __init__(self, station: Station, data: Any) -> None:
@@ -42,46 +46,53 @@ class SendForm(ArchiveForm):
         self.contradiction = ""
         if station.eyes:
             # `eye` is for every file that has no field of its own.
-            for name in ("eye", *(f"eye-{key}" for key in self.ticked)):
+            for name in ("eye", *(f"eye-{file_key}" for file_key in self.ticked)):
                 self.fields[name] = forms.ChoiceField(
                     choices=[*station.eyes, (NOT_STATED, "Not stated")], required=False
                 )
 
-    def _chosen_eye(self, key: int) -> str:
-        return str(self.cleaned_data.get(f"eye-{key}") or self.cleaned_data.get("eye", ""))
+    def _chosen_eye(self, file_key: PrimaryKey) -> str:
+        """Return the eye that was chosen for this file, or else the one for all files."""
+        return str(self.cleaned_data.get(f"eye-{file_key}") or self.cleaned_data.get("eye", ""))
 
-    def eyes(self) -> dict[int, str]:
-        """Return the eye of each ticked file, by its key."""
-        return {key: self._chosen_eye(key).replace(NOT_STATED, "") for key in self.ticked}
+    def eyes(self) -> dict[PrimaryKey, str]:
+        """Return the eye of each ticked file, by its primary key. An eye that is not stated is an empty string."""
+        return {file_key: self._chosen_eye(file_key).replace(NOT_STATED, "") for file_key in self.ticked}
 
     def clean(self) -> None:
-        without_eye = [key for key in self.ticked if not self._chosen_eye(key)]
+        """Check that each file has an eye, that the order still holds, and that the eyes are the ordered ones."""
+        without_eye = [file_key for file_key in self.ticked if not self._chosen_eye(file_key)]
         if self.station.eyes and without_eye:
-            self.add_error(None, f"Choose the eye for {self._names(without_eye)}.")
+            self.add_error(None, f"Choose the eye for {self._file_names(without_eye)}.")
         subject = self.cleaned_data.get("subject")
         if not subject:
             return
-        if reason := entries.why_outdated(self.station, subject):
+        reason = entries.why_outdated(self.station, subject)
+        if reason:
             self.add_error(None, f"{reason} Nothing was sent: choose the patient again.")
             self.cleaned_data["subject"] = None
             return
-        other_eyes = {key: eye for key, eye in self.eyes().items() if entries.contradicts(subject, eye)}
-        if other_eyes:
-            self.contradiction = " ".join(
-                [entries.key_of(subject), *(f"{key}{eye}" for key, eye in other_eyes.items())]
-            )
-            if self.cleaned_data.get("confirmed") != self.contradiction:
-                ordered = entries.EYE_NAMES[entries.eye_of(subject)]
-                self.add_error(
-                    None,
-                    f"The order is for {ordered} only. Check the patient, and the eye of {self._names(other_eyes)}.",
-                )
+        self._check_ordered_eye(subject)
 
-    def _names(self, keys: Iterable[int]) -> str:
-        names = self.station.files.filter(pk__in=list(keys)).order_by("pk").values_list("name", flat=True)
+    def _check_ordered_eye(self, subject: Subject) -> None:
+        """Add an error if a file's eye is not the ordered one, unless the operator has confirmed this very choice."""
+        other_eyes = {file_key: eye for file_key, eye in self.eyes().items() if entries.contradicts(subject, eye)}
+        if not other_eyes:
+            return
+        choices = [f"{file_key}{eye}" for file_key, eye in other_eyes.items()]
+        self.contradiction = " ".join([entries.key_of(subject), *choices])
+        if self.cleaned_data.get("confirmed") != self.contradiction:
+            ordered = entries.EYE_NAMES[entries.eye_of(subject)]
+            names = self._file_names(other_eyes)
+            self.add_error(None, f"The order is for {ordered} only. Check the patient, and the eye of {names}.")
+
+    def _file_names(self, file_keys: Iterable[PrimaryKey]) -> str:
+        """Return the names of these files, for an error message."""
+        names = self.station.files.filter(pk__in=list(file_keys)).order_by("pk").values_list("name", flat=True)
         return ", ".join(names) or "each file"
 
     def clean_subject(self) -> Subject | None:
+        """Return the subject in the posted token, or None if a new patient is being entered or the token is bad."""
         if self.data.get("tab") == "new":
             return None
         try:
@@ -91,14 +102,15 @@ class SendForm(ArchiveForm):
             return None
 
     def clean_acquired_at(self) -> Any:
-        if (moment := self.cleaned_data["acquired_at"]) and not (
-            moment.year > 1900 and moment.date() <= timezone.localdate()
-        ):
+        moment = self.cleaned_data["acquired_at"]
+        if moment and (moment.year <= 1900 or moment.date() > timezone.localdate()):
             raise ValidationError("It is in the future, or too long ago.")
         return moment
 
 
 class NewPatientForm(PatientForm):
+    """A patient whom the operator types in at the station."""
+
     use_required_attribute = False
     family_name = NamePartField()
     accession_number = forms.CharField(required=False)
@@ -110,10 +122,14 @@ class NewPatientForm(PatientForm):
     comments = forms.CharField(required=False)
 
     def subject(self) -> Subject | None:
-        if self.is_valid():
-            with self.refusals_shown():
-                rest = "^".join(self.cleaned_data[part] for part in ("middle_name", "title", "suffix"))
-                given = validation.patient_values(self.patient_values(f"^^{rest}"))
-                accession = validation.text("accession_number", self.cleaned_data["accession_number"], 16)
-                return {one.keyword: given[one.field] for one in STORED[Level.PATIENT]} | {"AccessionNumber": accession}
+        """Return the typed patient as a subject, or None if the form has errors."""
+        if not self.is_valid():
+            return None
+        with self.refusals_shown():
+            # A DICOM name is family^given^middle^title^suffix, and `patient_values` fills in the first two.
+            later_parts = "^".join(self.cleaned_data[part] for part in ("middle_name", "title", "suffix"))
+            fields = validation.patient_values(self.patient_values(f"^^{later_parts}"))
+            accession = validation.text("accession_number", self.cleaned_data["accession_number"], limit=16)
+            patient = {attribute.keyword: fields[attribute.field] for attribute in STORED[Level.PATIENT]}
+            return patient | {"AccessionNumber": accession}
         return None

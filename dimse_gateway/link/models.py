@@ -13,16 +13,19 @@ from forum.nodes.models import NetworkSettings, Node, between, validate_ae_title
 
 logger = logging.getLogger(__name__)
 
+# A backslash would split a DICOM value in two.
 _one_value = RegexValidator(r"\A[^\\\x00-\x1f]*\Z", "It cannot hold a backslash or a line break.")
 _MODALITIES = {code: f"{code}: {name}" for code, name in sorted((kinds.MODALITIES | {"IOP": "Eye pressure"}).items())}
 _LEVELS = {logging.getLevelNamesMapping()[name]: name for name in ("DEBUG", "INFO", "WARNING", "ERROR", "FATAL")}
 
 
 def _line(label: str | None = None) -> Any:
+    """Return a field for an optional line of text that fits one DICOM value."""
     return models.CharField(label, max_length=64, blank=True, validators=[_one_value])
 
 
 def _provider(label: str) -> Any:
+    """Return a field for a node that serves the station. Empty means this archive."""
     return models.ForeignKey(
         Node,
         models.PROTECT,
@@ -35,15 +38,19 @@ def _provider(label: str) -> Any:
 
 
 class Laterality(models.TextChoices):
+    """The attribute in which a station's objects state the eye, if any."""
+
     SERIES = "series", "Laterality of the series (right or left)"
     IMAGE = "image", "Image Laterality (right, left or both)"
     NONE = "none", "No laterality"
 
 
 class Station(models.Model):
+    """A watched folder whose pictures and PDFs are sent as DICOM, for an instrument that cannot do so itself."""
+
     name = models.CharField("station name", max_length=16, validators=[_one_value])
     ae_title = models.CharField("AE title", max_length=16, unique=True, validators=[validate_ae_title])
-    # Lets it into our own gateway, and puts it on the schedule.
+    # Through this node our own gateway admits the station, and orders can be scheduled for it.
     node = models.OneToOneField(Node, models.CASCADE, editable=False)
     folder = models.CharField("watched folder", max_length=500, unique=True, validators=[validate_folder])
     modality = models.CharField(max_length=16, choices=_MODALITIES)
@@ -93,8 +100,11 @@ class Station(models.Model):
 
     @transaction.atomic
     def save(self, *args: Any, **kwargs: Any) -> None:
+        """Save the station, and create or update its node to match."""
         node = self.node if self.node_id else Node(may_retrieve=False, may_commit=False, duplicates="identical")
-        node.ae_title, node.modality, node.description = self.ae_title, self.modality, self.name
+        node.ae_title = self.ae_title
+        node.modality = self.modality
+        node.description = self.name
         node.save()
         self.node = node
         super().save(*args, **kwargs)
@@ -103,29 +113,43 @@ class Station(models.Model):
         is_taken = Node.objects.filter(ae_title=self.ae_title).exclude(pk=self.node_id).exists()
         if is_taken or self.ae_title in NetworkSettings.load().local_titles:
             raise ValidationError({"ae_title": "A node, or the archive, already has this AE title."})
-        self.folder = self.folder and str(Path(self.folder))
+        if self.folder:
+            self.folder = str(Path(self.folder))
 
     @classmethod
     def is_titled(cls, title: str) -> bool:
+        """Return whether any station has this AE title."""
         return cls.objects.filter(ae_title=title).exists()
 
     @property
     def eyes(self) -> list[tuple[str, str]]:
-        eyes = [("R", "Right (OD)"), ("L", "Left (OS)"), ("B", "Both (OU)")]
-        return eyes[: {"series": 2, "image": 3}.get(self.laterality, 0)]
+        """The eyes that an operator can choose from, as codes and labels. Empty if the station states none."""
+        single_eyes = [("R", "Right (OD)"), ("L", "Left (OS)")]
+        if self.laterality == Laterality.SERIES:
+            return single_eyes
+        if self.laterality == Laterality.IMAGE:
+            return [*single_eyes, ("B", "Both (OU)")]
+        return []
 
     def log(self, level: int, text: str) -> None:
-        """Neither patients nor file names, which often name them."""
+        """Log a line if it reaches the station's log level.
+
+        The text must hold no patient data, and no file name, since those often name the patient.
+        """
         if level >= self.log_level:
             logger.log(max(level, logging.INFO), "%s: %s", self.ae_title, text)
 
 
 class Send(models.Model):
-    """Holds all that its objects are made from, so that they come out the same after a crash."""
+    """One sending of files for one patient, study and eye.
+
+    It holds all that its objects are made from, so that they come out the same after a crash.
+    """
 
     station = models.ForeignKey(Station, models.CASCADE, related_name="sends")
     # The patient's attributes, and a worklist entry's, by keyword.
     subject = models.JSONField()
+    # The UIDs of its series and instances are derived from this.
     seed = models.TextField()
     study_uid = models.TextField(db_index=True)
     eye = models.CharField(max_length=1, blank=True)
@@ -139,6 +163,8 @@ class Send(models.Model):
 
 
 class State(models.TextChoices):
+    """Where a file stands, from its arrival in the watched folder until it is sent or discarded."""
+
     ARRIVING = "arriving"
     READY = "ready"
     SENDING = "sending"
@@ -150,11 +176,14 @@ class State(models.TextChoices):
 
 
 class File(models.Model):
-    """One version of a file. If it changes, it gets a new row, which no operator has seen."""
+    """One version of a file in a station's folder.
+
+    If the file changes it gets a new row, so that an operator cannot send a version that they have not seen.
+    """
 
     station = models.ForeignKey(Station, models.CASCADE, related_name="files")
     name = models.TextField()
-    # Below the watched folder, percent-encoded: where it is, and where it is being moved.
+    # Where it is, and where it is being moved. Both are percent-encoded paths below the watched folder.
     place = models.TextField()
     target = models.TextField(blank=True)
     is_in_folder = models.BooleanField(default=True)

@@ -1,4 +1,4 @@
-"""The operator's pages."""
+"""The pages on which an operator sends a station's files."""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -22,12 +22,17 @@ from forum.access.audit import Actor
 from forum.access.models import NO_RECORD, Action
 from forum.access.roles import Ability, page
 from forum.archive.identity import auditing
+from forum.db.keys import PrimaryKey
 from forum.web.requests import keys_in
 
+# The state that each button puts its files in.
 _CHANGES = {"discard": State.DISCARDING, "retry": State.SENDING, "back": State.RETURNING}
+_RECENT_SENDS = 8
+_MAX_RECENT_FILES = 60
 
 
 def _stations() -> Any:
+    """Return the stations by name, each with `waiting`, its number of ready and failed files."""
     return Station.objects.annotate(
         waiting=Count("files", filter=Q(files__state__in=[State.READY, State.FAILED]))
     ).order_by("name")
@@ -35,6 +40,7 @@ def _stations() -> Any:
 
 @page(Ability.STORE)
 def flag(request: HttpRequest) -> HttpResponse:
+    """Show the stations' link in the navigation bar, with the number of files that wait for an operator."""
     waiting = File.objects.filter(Q(state=State.READY) | Q(state=State.ARRIVING, error__gt="")).count()
     context = {
         "waiting": waiting,
@@ -46,8 +52,10 @@ def flag(request: HttpRequest) -> HttpResponse:
 
 @page(Ability.STORE)
 def first(request: HttpRequest) -> HttpResponse:
-    if found := _stations().order_by("-waiting", "name").first():
-        return redirect("station", found.pk)
+    """Redirect to the station with the most waiting files, or show an empty page if there is no station."""
+    busiest = _stations().order_by("-waiting", "name").first()
+    if busiest:
+        return redirect("station", busiest.pk)
     return render(request, "link/station.html")
 
 
@@ -68,10 +76,12 @@ class Choice:
 
     @property
     def key(self) -> str:
+        """The text that identifies its worklist entry, or an empty string for a patient without one."""
         return entries.key_of(self.subject) if STEP in self.subject else ""
 
 
-def _found(station: Station, tab: str, search: str | None) -> Results | None:
+def _subjects_for_tab(station: Station, tab: str, search: str | None) -> Results | None:
+    """Return the subjects that a tab of the patient chooser lists, or None if nothing has been searched for yet."""
     if tab == "find":
         return None if search is None else subjects.find(station, search)
     if tab == "last":
@@ -81,74 +91,92 @@ def _found(station: Station, tab: str, search: str | None) -> Results | None:
 
 
 def _audit_listed(request: HttpRequest, station: Station, shown: Iterable[Subject]) -> None:
-    """Record who saw these patients. A provider knows only the station's AE title."""
+    """Record in the audit trail who saw these patients. A provider knows only the station's AE title."""
     auditing.seen(Actor.of(request), Action.LISTED, map(auditing.person_in, shown), f"Station {station}")
 
 
-def _chooser(request: HttpRequest, station: Station, query: QueryDict, chosen: Subject | None = None) -> dict[str, Any]:
-    tab, search = query.get("tab", "today"), query.get("q", "").replace("\0", "").strip()[:64]
+def _chooser_context(
+    request: HttpRequest, station: Station, query: QueryDict, chosen: Subject | None = None
+) -> dict[str, Any]:
+    """Return the template context of the patient chooser, and audit those listed. `chosen` stays in the list."""
+    tab = query.get("tab", "today")
+    search = query.get("q", "").replace("\0", "").strip()[:64]
     context: dict[str, Any] = {"station": station, "tab": tab, "q": search}
     if tab == "new":
         return context | {"new": NewPatientForm()}
-    found = None
+    results = None
     try:
-        found = _found(station, tab, search if "q" in query else None)
+        results = _subjects_for_tab(station, tab, search if "q" in query else None)
     except CallFailed as error:
         context["error"] = error
-    # A choice is kept by who it is, and never by its row.
-    choices = [Choice(subject, subject == chosen) for subject in found.subjects] if found else []
+    # The chosen subject is recognised by its attributes and never by its row, because the list may have changed.
+    choices = [Choice(subject, subject == chosen) for subject in results.subjects] if results else []
     if chosen and not any(choice.is_chosen for choice in choices):
         choices.insert(0, Choice(chosen, is_chosen=True))
     _audit_listed(request, station, (choice.subject for choice in choices))
-    return context | {"found": found, "choices": choices}
+    return context | {"found": results, "choices": choices}
 
 
 @page(Ability.STORE)
-def chooser(request: HttpRequest, key: int) -> HttpResponse:
+def chooser(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
+    """Show one tab of a station's patient chooser."""
     station = get_object_or_404(Station, pk=key)
-    return render(request, "link/_chooser.html", _chooser(request, station, request.GET))
+    return render(request, "link/_chooser.html", _chooser_context(request, station, request.GET))
 
 
 @page(Ability.STORE)
-def station_page(request: HttpRequest, key: int) -> HttpResponse:
-    """A file is ticked, or has an eye, only in the answer to a form that said so."""
+def station_page(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
+    """Show a station's page, and send the ticked files when its form is posted.
+
+    No tick or eye is ever preselected, except those of a posted form that is shown again.
+    """
     station = get_object_or_404(Station, pk=key)
     form = SendForm(station, request.POST or None)
     context: dict[str, Any] = {"station": station, "stations": _stations(), "form": form}
     if form.is_bound:
         is_valid = form.is_valid()
-        new = NewPatientForm(request.POST) if request.POST.get("tab") == "new" else None
-        subject = _new_patient(station, new) if new else form.cleaned_data.get("subject")
+        patient_form = NewPatientForm(request.POST) if request.POST.get("tab") == "new" else None
+        subject = _new_patient(station, patient_form) if patient_form else form.cleaned_data.get("subject")
         if is_valid and subject:
             with form.refusals_shown():
                 _send(Actor.of(request), form, subject)
                 return redirect("station", key)
-        context |= _chooser(request, station, request.POST, subject) | {"new": new, "ticked": form.ticked}
-    return render(request, "link/station.html", context | _files(request, station, request.POST))
+        context |= _chooser_context(request, station, request.POST, subject)
+        context |= {"new": patient_form, "ticked": form.ticked}
+    return render(request, "link/station.html", context | _files_context(request, station, request.POST))
 
 
 @transaction.atomic
 def _send(actor: Actor, form: SendForm, subject: Subject) -> None:
+    """Queue the form's ticked files to be sent for the subject, and record that in the audit trail."""
     sending.send_each(form.station, form.eyes(), subject, form.cleaned_data["acquired_at"], actor.name)
     where = f"Station {form.station}, files {', '.join(map(str, form.ticked))}"
     auditing.seen(actor, Action.SENT, [auditing.person_in(subject)], where)
 
 
 def _new_patient(station: Station, form: NewPatientForm) -> Subject | None:
+    """Return the typed patient as a subject, or None if the form has errors or the ID is someone else's.
+
+    If the provider does not answer, the ID is not checked.
+    """
     subject = form.subject()
+    if not subject:
+        return None
     with suppress(CallFailed):
-        if subject and subjects.holders(station, subject)[1]:
+        _, other_holders = subjects.holders(station, subject)
+        if other_holders:
             form.add_error("patient_id", "This ID is on record with another name or birth date. Try Find patient.")
             return None
     return subject
 
 
-def _files(request: HttpRequest, station: Station, posted: QueryDict | None = None) -> dict[str, Any]:
+def _files_context(request: HttpRequest, station: Station, posted: QueryDict | None = None) -> dict[str, Any]:
+    """Scan the station's folder, and return the template context of its waiting and recent files. Audit both."""
     folders.scan(station)
     files = station.files.defer("preview")
     waiting = files.filter(state__in=[State.ARRIVING, State.READY]).order_by("pk")
-    recent = files.filter(send__in=station.sends.order_by("-pk")[:8]) | files.filter(state=State.FAILED)
-    recent = recent.select_related("send").order_by("-send", "pk")[:60]
+    recent = files.filter(send__in=station.sends.order_by("-pk")[:_RECENT_SENDS]) | files.filter(state=State.FAILED)
+    recent = recent.select_related("send").order_by("-send", "pk")[:_MAX_RECENT_FILES]
     _audit_listed(request, station, (file.send.subject for file in recent if file.send))
     # A waiting file belongs to no record yet, but its name is often a patient's.
     unassigned = {f"Station {station}: {file.name}": [NO_RECORD] for file in waiting}
@@ -163,33 +191,37 @@ def _files(request: HttpRequest, station: Station, posted: QueryDict | None = No
 
 
 @page(Ability.STORE)
-def files(request: HttpRequest, key: int) -> HttpResponse:
-    return render(request, "link/_files.html", _files(request, get_object_or_404(Station, pk=key)))
+def files(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
+    """Show a station's waiting and recent files."""
+    return render(request, "link/_files.html", _files_context(request, get_object_or_404(Station, pk=key)))
 
 
 @page(Ability.STORE)
 @require_POST
-def change(request: HttpRequest, key: int) -> HttpResponse:
+def change(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
+    """Rotate, discard, retry or put back the files that the posted button names."""
     station = get_object_or_404(Station, pk=key)
     turned = station.files.filter(pk__in=keys_in(request.POST, "rotate"), state=State.READY, is_pdf=True)
     turned.update(rotation=(F("rotation") + 90) % 360)
     for name, state in _CHANGES.items():
-        if keys := keys_in(request.POST, name):
-            sending.change(station, keys, state)
+        file_keys = keys_in(request.POST, name)
+        if file_keys:
+            sending.change(station, file_keys, state)
     if "discard_all" in request.POST:
-        messages.success(
-            request, f"Discarded: {sending.change(station, keys_in(request.POST, 'shown'), State.DISCARDING)}."
-        )
+        discarded_count = sending.change(station, keys_in(request.POST, "shown"), State.DISCARDING)
+        messages.success(request, f"Discarded: {discarded_count}.")
         return redirect("station", key)
     return files(request, key)
 
 
 @page(Ability.STORE, Ability.VIEW)
-def preview(request: HttpRequest, key: int, file_key: int) -> HttpResponse:
+def preview(request: HttpRequest, key: PrimaryKey, file_key: PrimaryKey) -> HttpResponse:
+    """Return a file's preview as a JPEG, and record the look in the audit trail."""
     file = get_object_or_404(File.objects.select_related("station", "send"), pk=file_key, station=key)
     if not file.preview:
         raise Http404
-    actor, where = Actor.of(request), f"Station {file.station}: {file.name}"
+    actor = Actor.of(request)
+    where = f"Station {file.station}: {file.name}"
     if file.send:
         auditing.seen(actor, Action.READ, [auditing.person_in(file.send.subject)], where)
     else:
@@ -198,6 +230,8 @@ def preview(request: HttpRequest, key: int, file_key: int) -> HttpResponse:
 
 
 @page(Ability.STORE)
-def test(request: HttpRequest, key: int) -> HttpResponse:
-    folders.scan(station := get_object_or_404(Station, pk=key))
+def test(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
+    """Test a station's folder and its connections to its providers, and show the outcome."""
+    station = get_object_or_404(Station, pk=key)
+    folders.scan(station)
     return render(request, "link/test.html", {"station": station, "trials": list(providers.test(station))})

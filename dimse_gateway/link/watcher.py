@@ -13,7 +13,8 @@ from forum.jobs.recurring import Standing
 INTERVAL = timedelta(seconds=3)
 
 
-def _work(job: Job) -> timedelta | None:
+def _scan_stations(job: Job) -> timedelta | None:
+    """Scan every station's folder, and send by name where a station does that. Return when to look again."""
     stations = list(Station.objects.all())
     for station in stations:
         folders.scan(station)
@@ -22,11 +23,14 @@ def _work(job: Job) -> timedelta | None:
     return INTERVAL if stations else None
 
 
-WATCHING = Standing("link folders", "Watching the stations' folders", _work)
+WATCHING = Standing("link folders", "Watching the stations' folders", _scan_stations)
 
 
 def _send_by_name(station: Station) -> None:
-    """Each name is judged once, unless a provider did not answer."""
+    """Send each ready file whose name fits exactly one of today's orders, and note on the others why they wait.
+
+    Each name is judged once, unless a provider did not answer.
+    """
     unchecked = station.files.filter(state=State.READY, is_name_checked=False)
     files = list(unchecked.defer("preview").order_by("pk"))
     if not files:
