@@ -1,1 +1,1 @@
-"""DICOM and pixels, without a database."""
+"""Reading, writing and rendering of DICOM data. Nothing here needs a database."""

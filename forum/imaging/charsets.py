@@ -1,4 +1,4 @@
-"""Text under a Specific Character Set (PS3.5 section 6.1)."""
+"""Decodes and encodes text in the character sets that Specific Character Set declares (PS3.5 section 6.1)."""
 
 from functools import lru_cache
 from itertools import groupby
@@ -28,12 +28,21 @@ _OTHER_NAMES = {
     **{f"iso8859_{part}": (f"ISO-8859-{part}",) for part in (2, 3, 4, 5, 6, 7, 8, 9, 15)},
     **{f"cp{page}": (f"WINDOWS-{page}", f"CP{page}") for page in (1250, 1251, 1253, 1254, 1255, 1256, 1257)},
 }
-# Keyed without case and punctuation: instruments write "ISO IR 100", "iso_ir100" and "UTF-8".
+# Names are looked up without case and punctuation: instruments write "ISO IR 100", "iso_ir100" and "UTF-8".
 _CODECS = format1_text.CODECS | {spelling(name): codec for codec, names in _OTHER_NAMES.items() for name in names}
 _DEFAULT = pydicom_charset.default_encoding
+_MAX_TERMS_LENGTH = 256
+_MAX_BYTES_PER_CHARACTER = 4
+_ESCAPE_TO_ASCII = b"\x1b(B"
+_ESCAPE_TO_JIS_ROMAN = b"\x1b(J"
 
 
 class Charset:
+    """A decoder and encoder of text for one value of Specific Character Set.
+
+    `terms` is that value. It may name several character sets, with backslashes between them.
+    """
+
     def __init__(self, terms: str) -> None:
         self.terms = terms
         self._codecs = [_CODECS.get(spelling(term), _DEFAULT) for term in terms.split("\\")]
@@ -42,7 +51,7 @@ class Charset:
         self.is_utf8 = self._codecs[0] == "UTF8"
 
     def decode(self, value: bytes, vr: str = "LO") -> str:
-        """Return the text. It never fails, and drops no byte that it cannot read."""
+        """Decode a value to text. This never fails, and drops no byte that it cannot read."""
         if iso2022.ESCAPE in value:
             initial = None if self._codecs[0] == _DEFAULT else self._codecs[0]
             return iso2022.decode(value, vr, self._declared, initial)
@@ -53,38 +62,46 @@ class Charset:
         return value.decode()
 
     def holds(self, text: str) -> bool:
+        """Return whether every character of the text can be written in these character sets."""
         return text.isascii() or self.is_utf8 or all(self._codec_for(character) for character in text)
 
     def encode(self, text: str) -> bytes:
-        """A character that the set lacks becomes a question mark."""
+        """Encode the text. A character that the sets lack becomes a question mark."""
         if text.isascii() or self.is_utf8:
             return text.encode()
         text = "".join(character if self._codec_for(character) else "?" for character in text)
         return b"".join(self._encode_run("".join(run), codec) for codec, run in groupby(text, self._codec_for))
 
     def _encode_run(self, run: str, codec: str | None) -> bytes:
-        """Each run leaves the first character set active, as ISO 2022 text must before a delimiter."""
-        first, escapes = self._codecs[0], pydicom_charset.ENCODINGS_TO_CODES
+        """Encode a run of characters that share a codec, with the escape sequences that it needs.
+
+        Each run leaves the first character set active, as ISO 2022 text must before a delimiter.
+        """
         if run.isascii():
             return run.encode()
         assert codec
-        back = b"" if first == _DEFAULT else escapes.get(first, b"")
+        first_codec = self._codecs[0]
+        encoded = run.encode(codec)
         if codec.startswith("iso2022"):
             # Python writes these escapes itself, and returns to ASCII.
-            encoded = run.encode(codec)
-            return encoded.removesuffix(b"\x1b(B") + b"\x1b(J" if first == "shift_jis" else encoded
-        if codec == first or codec not in escapes:
-            return run.encode(codec)
-        return escapes.get(codec, b"") + run.encode(codec) + back
+            if first_codec == "shift_jis":
+                return encoded.removesuffix(_ESCAPE_TO_ASCII) + _ESCAPE_TO_JIS_ROMAN
+            return encoded
+        escapes = pydicom_charset.ENCODINGS_TO_CODES
+        if codec == first_codec or codec not in escapes:
+            return encoded
+        escape_back = b"" if first_codec == _DEFAULT else escapes.get(first_codec, b"")
+        return escapes[codec] + encoded + escape_back
 
     def _codec_for(self, character: str) -> str | None:
+        """Return the first of the codecs that can write the character, or None if none can."""
         if character.isascii():
             return _DEFAULT
         for codec in self._codecs:
             try:
                 if codec in pydicom_charset.custom_encoders:
                     pydicom_charset.custom_encoders[codec](character)
-                elif len(character.encode("ascii" if codec == _DEFAULT else codec)) > 4:
+                elif len(character.encode("ascii" if codec == _DEFAULT else codec)) > _MAX_BYTES_PER_CHARACTER:
                     continue  # Python spells out a syllable that the Korean set lacks, which few others read.
             except UnicodeError:
                 continue
@@ -94,21 +111,23 @@ class Charset:
 
 @lru_cache(maxsize=64)
 def named(terms: str) -> Charset:
+    """Return the `Charset` for a value of Specific Character Set, such as `ISO_IR 100`."""
     return Charset(terms)
 
 
 def of(dataset: DataSet, inherited: Charset | None = None) -> Charset:
-    """An item may declare its own set; otherwise that of its parent holds."""
-    terms = ascii_text(dataset, tags.SPECIFIC_CHARACTER_SET)[:256]
+    """Return the character set of a data set. An item that declares none has the `inherited` one of its parent."""
+    terms = ascii_text(dataset, tags.SPECIFIC_CHARACTER_SET)[:_MAX_TERMS_LENGTH]
     return inherited if inherited and not terms else named(terms)
 
 
 def declaration(dataset: DataSet) -> DataSet:
     """Return a data set with only the Specific Character Set of this one, to go with some of its values."""
-    return {tag: dataset[tag] for tag in (tags.SPECIFIC_CHARACTER_SET,) if tag in dataset}
+    tag = tags.SPECIFIC_CHARACTER_SET
+    return {tag: dataset[tag]} if tag in dataset else {}
 
 
 def text(dataset: DataSet, tag: int, charset: Charset) -> str:
-    """A value without its padding. NUL becomes a space, because PostgreSQL cannot hold it."""
+    """Return an element's text without its padding. NUL becomes a space, because PostgreSQL cannot hold it."""
     value = raw(dataset, tag)
     return charset.decode(value, dataset[tag][0]).replace("\0", " ").strip() if value else ""

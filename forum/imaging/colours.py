@@ -11,7 +11,10 @@ _TO_RGB = np.array([[1, 0, 1.402], [1, -0.344136, -0.714136], [1, 1.772, 0]], np
 
 
 def space_of(photometric: str) -> str:
-    """Return what the samples mean once they are decoded, when each pixel has all three."""
+    """Return the colour space of decoded pixels, such as `RGB` or `YBR_FULL`, for a photometric interpretation.
+
+    Once it is decoded, each pixel has all three samples, so subsampling makes no difference.
+    """
     if photometric in ("YBR_ICT", "YBR_RCT"):
         # These name a step inside JPEG 2000, which its decoder undoes.
         return "RGB"
@@ -19,6 +22,7 @@ def space_of(photometric: str) -> str:
 
 
 def _scale_and_offset(space: str, bits: int) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return the factor and the offset for each of Y, CB and CR that map it into the range of this YBR space."""
     middle = 1 << (bits - 1)
     if space == "YBR_PARTIAL":
         return np.array([219, 224, 224], np.float32) / 255, np.array([middle / 8, middle, middle], np.float32)
@@ -26,7 +30,10 @@ def _scale_and_offset(space: str, bits: int) -> tuple[NDArray[Any], NDArray[Any]
 
 
 def converted(array: NDArray[Any], source: str, target: str, bits: int) -> NDArray[Any]:
-    """`source` and `target` are as `space_of` gives them. Pixels in any other space stay as they are."""
+    """Convert pixels from the `source` colour space to the `target`, both named as by `space_of`.
+
+    Pixels in any space but RGB and YBR stay as they are.
+    """
     if source == target or array.ndim != 3 or not {source, target} <= {"RGB", "YBR_FULL", "YBR_PARTIAL"}:
         return array
     if array.dtype == np.uint8 and bits == 8 and "YBR_PARTIAL" not in (source, target):

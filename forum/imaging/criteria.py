@@ -12,17 +12,20 @@ from forum.imaging.dataset import DataSet, numbers
 HELP = "One to a line, such as Modality=OPT or (0008,1090)=Cam*. A tag alone asks for any value."
 MAX_LINES = 200
 
+_ANY_VALUE = "?*"
 _TAG = re.compile(r"\(?([0-9a-f]{4}) ?,? ?([0-9a-f]{4})\)?")
 _KEYWORDS = {keyword.lower(): tag for keyword, tag in keyword_dict.items() if keyword}
 
 
 @dataclass(frozen=True, slots=True)
 class Criterion:
+    """One condition: an attribute, and a wildcard pattern in lower case that its value must match."""
+
     tag: int
     pattern: str
 
     def holds(self, header: DataSet) -> bool:
-        """For the whole value or any of its parts, whatever the case."""
+        """Return whether the pattern matches the header's whole value or one of its parts, whatever the case."""
         if self.tag in header and header[self.tag][0] in vrs.NUMBERS:
             text = "\\".join(f"{number:g}" for number in numbers(header, self.tag))
         else:
@@ -31,16 +34,30 @@ class Criterion:
 
 
 def parse(text: str) -> list[Criterion]:
-    """Raises `ValueError`, with words for the administrator."""
-    found = []
-    for line in filter(None, map(str.strip, text.splitlines())):
-        name, has_value, pattern = line.partition("=")
-        key = name.strip().lower()
-        if (tag := int(match[1] + match[2], 16) if (match := _TAG.fullmatch(key)) else _KEYWORDS.get(key)) is None:
-            raise ValueError(f"“{name.strip()}” is neither a DICOM keyword nor a tag.")
-        if vrs.implied(tag) == "SQ":
-            raise ValueError(f"“{name.strip()}” is a sequence, which has no value to compare.")
-        found.append(Criterion(tag, pattern.strip().casefold().replace("[", "[[]") if has_value else "?*"))
-    if len(found) > MAX_LINES:
+    """Parse one criterion from each line. Raise `ValueError`, with a message for the administrator, if one is wrong."""
+    criteria = [_parse_line(line.strip()) for line in text.splitlines() if line.strip()]
+    if len(criteria) > MAX_LINES:
         raise ValueError(f"There may be up to {MAX_LINES} lines.")
-    return found
+    return criteria
+
+
+def _parse_line(line: str) -> Criterion:
+    name, equals_sign, pattern = line.partition("=")
+    name = name.strip()
+    tag = _tag_for(name.lower())
+    if tag is None:
+        raise ValueError(f"“{name}” is neither a DICOM keyword nor a tag.")
+    if vrs.implied(tag) == "SQ":
+        raise ValueError(f"“{name}” is a sequence, which has no value to compare.")
+    if not equals_sign:
+        return Criterion(tag, _ANY_VALUE)
+    # Only `*` and `?` are wildcards, so a bracket is escaped for `fnmatch`.
+    return Criterion(tag, pattern.strip().casefold().replace("[", "[[]"))
+
+
+def _tag_for(name: str) -> int | None:
+    """Return the tag for a keyword or a tag number in lower case, or None if it is neither."""
+    match = _TAG.fullmatch(name)
+    if match:
+        return int(match[1] + match[2], 16)
+    return _KEYWORDS.get(name)

@@ -15,10 +15,13 @@ from forum.imaging.errors import Unreadable
 
 # A multiple of every value width, so that each chunk can be byte-swapped alone.
 CHUNK_SIZE = 1 << 20
-_PER_FRAME, _SHARED = tags.named("PerFrameFunctionalGroupsSequence"), tags.named("SharedFunctionalGroupsSequence")
+_PER_FRAME = tags.named("PerFrameFunctionalGroupsSequence")
+_SHARED = tags.named("SharedFunctionalGroupsSequence")
 
 
 class Source(Protocol):
+    """Bytes that can be read at any offset, wherever they are kept."""
+
     @property
     def size(self) -> int: ...
 
@@ -26,6 +29,8 @@ class Source(Protocol):
 
 
 class BytesSource:
+    """A `Source` that reads from bytes in memory."""
+
     def __init__(self, data: bytes) -> None:
         self.data = data
         self.size = len(data)
@@ -35,7 +40,7 @@ class BytesSource:
 
 
 class FileSource:
-    """An open file. Its owner closes it."""
+    """A `Source` that reads from an open file. Whoever opened the file closes it."""
 
     def __init__(self, descriptor: int) -> None:
         self.descriptor = descriptor
@@ -46,6 +51,7 @@ class FileSource:
 
 
 def read_chunks(source: Source, offset: int = 0, length: int | None = None) -> Iterator[bytes]:
+    """Yield `length` bytes from `offset`, or all the rest, in chunks. Raise `Unreadable` if the source ends early."""
     end = source.size if length is None else offset + length
     for start in range(offset, end, CHUNK_SIZE):
         wanted = min(CHUNK_SIZE, end - start)
@@ -57,7 +63,10 @@ def read_chunks(source: Source, offset: int = 0, length: int | None = None) -> I
 
 @dataclass(frozen=True, slots=True)
 class Bulk:
-    """A value that was not read. If encapsulated, it spans the items, without the closing delimiter."""
+    """A large value that was left unread, and where to find it in its source.
+
+    Compressed pixel data is `encapsulated`. It then spans the items, without the closing delimiter.
+    """
 
     source: Source
     offset: int
@@ -70,38 +79,47 @@ class Bulk:
 
 
 Value: TypeAlias = "bytes | Bulk | list[DataSet]"
+# A VR and a value.
 Element: TypeAlias = "tuple[str, Value]"
+# Elements by their tags.
 DataSet: TypeAlias = "dict[int, Element]"
 
 
 def raw(dataset: DataSet, tag: int) -> bytes:
+    """Return an element's bytes. They are empty if it is absent, is a sequence, or was left unread as a `Bulk`."""
     element = dataset.get(tag)
     return element[1] if element and isinstance(element[1], bytes) else b""
 
 
 def ascii_text(dataset: DataSet, tag: int) -> str:
-    """A value that no character set applies to, such as a UID or a code string."""
+    """Return, without its padding, a value that no character set applies to, such as a UID or a code string."""
     return raw(dataset, tag).decode("latin-1").replace("\0", " ").strip()
 
 
 def unsigned_short(dataset: DataSet, tag: int) -> int | None:
+    """Return an element's first 16-bit number, or None if it has none."""
     value = raw(dataset, tag)
     return int.from_bytes(value[:2], "little") if len(value) >= 2 else None
 
 
 def numbers(dataset: DataSet, tag: int) -> list[float]:
-    """The values of a numeric element, in text or binary. Empty if one of them is no finite number."""
-    vr, value = dataset[tag][0] if tag in dataset else "", raw(dataset, tag)
+    """Return the numbers of an element, whether text or binary. The list is empty if any is not a finite number."""
+    vr = dataset[tag][0] if tag in dataset else ""
     try:
-        found = vrs.unpacked(vr, value) if vr in vrs.NUMBERS else ascii_text(dataset, tag).replace(",", ".").split("\\")
-        result = [float(one) for one in found]
+        if vr in vrs.NUMBERS:
+            result = [float(number) for number in vrs.unpacked(vr, raw(dataset, tag))]
+        else:
+            result = [float(text) for text in ascii_text(dataset, tag).replace(",", ".").split("\\")]
     except ValueError:
         return []
     return result if all(map(math.isfinite, result)) else []
 
 
 def in_memory(dataset: DataSet, limit: int) -> DataSet:
-    """With its large values read, so that it outlives its file. Those over `limit` are left out."""
+    """Return a copy with its large values read, so that it outlives its file.
+
+    Large values of more than `limit` bytes are left out, and so are compressed pixels.
+    """
     result: DataSet = {}
     for tag, (vr, value) in dataset.items():
         if not isinstance(value, Bulk):
@@ -113,18 +131,27 @@ def in_memory(dataset: DataSet, limit: int) -> DataSet:
 
 
 def functional_group(dataset: DataSet, index: int, tag: int) -> list[DataSet]:
-    """The items that hold for one frame: its own, else those that all frames share."""
-    groups = items(dataset, _PER_FRAME)[index : index + 1] + items(dataset, _SHARED)[:1]
-    return next((found for group in groups if (found := items(group, tag))), [])
+    """Return the items of the sequence `tag` that apply to one frame: its own, else those that all frames share."""
+    per_frame = items(dataset, _PER_FRAME)
+    if 0 <= index < len(per_frame):
+        own_items = items(per_frame[index], tag)
+        if own_items:
+            return own_items
+    shared = items(dataset, _SHARED)
+    return items(shared[0], tag) if shared else []
 
 
 def items(dataset: DataSet, tag: int) -> list[DataSet]:
+    """Return the items of a sequence, or an empty list if the element is absent or is not a sequence."""
     element = dataset.get(tag)
     return element[1] if element and isinstance(element[1], list) else []
 
 
 def without_bulk(dataset: DataSet, left_out: dict[str, str], path: str = "") -> DataSet:
-    """`left_out` gets the VR of each large value, under a path such as `54000100/0/54001010`."""
+    """Return a copy without the large values, and note each of those in `left_out`.
+
+    `left_out` gets the value's VR, under a path of tags and item indexes such as `54000100/0/54001010`.
+    """
     result: DataSet = {}
     for tag, element in dataset.items():
         vr, value = element
@@ -133,5 +160,6 @@ def without_bulk(dataset: DataSet, left_out: dict[str, str], path: str = "") -> 
         elif isinstance(value, Bulk):
             left_out[f"{path}{tag:08X}"] = vr
         else:
-            result[tag] = (vr, [without_bulk(item, left_out, f"{path}{tag:08X}/{n}/") for n, item in enumerate(value)])
+            kept = [without_bulk(item, left_out, f"{path}{tag:08X}/{index}/") for index, item in enumerate(value)]
+            result[tag] = (vr, kept)
     return result

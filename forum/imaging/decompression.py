@@ -1,4 +1,4 @@
-"""Turns compressed pixel data into native pixel data."""
+"""Turns compressed pixel data into native pixel data, which is DICOM's word for uncompressed."""
 
 from collections.abc import Iterable, Iterator
 from typing import IO, Any
@@ -24,17 +24,22 @@ _ONLY_WHEN_ENCAPSULATED = {
 
 
 def frame(image: Frames, source: Source, index: int) -> tuple[NDArray[Any], str]:
+    """Decode one frame in a helper process. Return its pixels, and the photometric interpretation that they have."""
     # Going from YBR to RGB rounds, so only images that were lossy anyway do. Partial range has no other native form.
     as_rgb = image.syntax in syntaxes.LOSSY_JPEG or "PARTIAL" in image.layout.photometric_interpretation
     return isolated(frames.decode, image.read(source, index), image.layout, image.syntax, as_rgb)
 
 
 def frame_as_described(image: Frames, source: Source, index: int) -> bytes:
-    """Return a frame as native pixels that follow `frames.corrected`, for a reader who has only the stored header."""
-    return isolated(_as_described, image.read(source, index), image.layout, image.syntax)
+    """Return one frame uncompressed, in the colours and the order of samples that the stored header describes.
+
+    This is for a reader who has only that header, as `frames.corrected` amends it.
+    """
+    return isolated(_decode_as_described, image.read(source, index), image.layout, image.syntax)
 
 
-def _as_described(data: bytes, layout: Layout, syntax: str) -> bytes:
+def _decode_as_described(data: bytes, layout: Layout, syntax: str) -> bytes:
+    """Decode a frame, and bring it into the colours and the order of samples of its corrected layout."""
     layout = frames.corrected(layout, syntax)
     array, space = frames.decode(data, layout, syntax, as_rgb=False)
     array = colours.converted(array, space, colours.space_of(layout.photometric_interpretation), layout.bits_stored)
@@ -46,28 +51,39 @@ def _as_described(data: bytes, layout: Layout, syntax: str) -> bytes:
 
 
 def _packed(array: NDArray[Any], layout: Layout) -> bytes:
-    return (np.packbits(array, bitorder="little") if layout.bits_allocated == 1 else array).tobytes()
+    """Return the pixels as bytes. Pixels of a single bit go eight to a byte."""
+    if layout.bits_allocated == 1:
+        return np.packbits(array, bitorder="little").tobytes()
+    return array.tobytes()
 
 
 def joined(native_frames: Iterable[bytes], layout: Layout) -> Iterator[bytes]:
-    """Yield the value of Pixel Data. In it, a frame of single bits starts right after the last bit of another."""
+    """Join uncompressed frames into the value of Pixel Data, and yield it in chunks.
+
+    In that value, a frame of single bits starts right after the last bit of the one before, even inside a byte.
+    """
     if layout.bits % 8 == 0:
         yield from native_frames
         return
-    held = np.empty(0, np.uint8)
+    left_over = np.empty(0, np.uint8)
     for data in native_frames:
         bits = np.unpackbits(np.frombuffer(data, np.uint8), count=layout.bits, bitorder="little")
-        whole, held = np.split(np.concatenate([held, bits]), [(len(held) + len(bits)) // 8 * 8])
-        yield np.packbits(whole, bitorder="little").tobytes()
-    yield np.packbits(held, bitorder="little").tobytes()
+        bits = np.concatenate([left_over, bits])
+        in_whole_bytes, left_over = np.split(bits, [len(bits) // 8 * 8])
+        yield np.packbits(in_whole_bytes, bitorder="little").tobytes()
+    yield np.packbits(left_over, bitorder="little").tobytes()
 
 
 def decompressed(dataset: DataSet, syntax: str, scratch: IO[bytes]) -> DataSet:
-    """`dataset` with native pixels, which go into the empty file `scratch`."""
+    """Return a copy of the data set with uncompressed pixels. Raise `Undecodable` if that cannot be done.
+
+    The pixels are written to the empty file `scratch`, which must stay open while the copy is in use.
+    """
     result = {tag: element for tag, element in dataset.items() if tag not in _ONLY_WHEN_ENCAPSULATED}
-    if any(_encapsulated(icon) for icon in items(dataset, _ICON)):
+    if any(_compressed_pixels(icon) for icon in items(dataset, _ICON)):
         del result[_ICON]  # Optional, and not allowed in this form beside native pixels.
-    if not (pixel_data := _encapsulated(dataset)):
+    pixel_data = _compressed_pixels(dataset)
+    if not pixel_data:
         if tags.named("PixelDataProviderURL") in dataset:
             raise Undecodable("The pixels are on another server.")
         return result
@@ -97,6 +113,7 @@ def decompressed(dataset: DataSet, syntax: str, scratch: IO[bytes]) -> DataSet:
     return result
 
 
-def _encapsulated(dataset: DataSet) -> Bulk | None:
-    value = dataset.get(tags.PIXEL_DATA, ("", b""))[1]
+def _compressed_pixels(dataset: DataSet) -> Bulk | None:
+    """Return the pixel data if there is any and it is compressed."""
+    _, value = dataset.get(tags.PIXEL_DATA, ("", b""))
     return value if isinstance(value, Bulk) and value.encapsulated else None

@@ -10,54 +10,63 @@ from forum.imaging.dataset import Bulk, DataSet
 from forum.imaging.parser import UNDEFINED_LENGTH
 
 _VR_CODES = {vr: vr.encode() for vr in vrs.ALL}
+_MAX_SHORT_LENGTH = 0xFFFF
 
 
 class Encoder:
+    """A writer of data sets and single elements in one transfer syntax."""
+
     def __init__(self, syntax: str) -> None:
         self.syntax = syntax
         self._explicit = syntax != syntaxes.IMPLICIT_LITTLE
-        self._big = syntax == syntaxes.EXPLICIT_BIG
-        self._usual = self._explicit and not self._big
-        order = ">" if self._big else "<"
-        self._bare = Struct(order + "HHI").pack
-        self._short = Struct(order + "HH2sH").pack
-        self._long = Struct(order + "HH2s2xI").pack
+        self._big_endian = syntax == syntaxes.EXPLICIT_BIG
+        self._explicit_little = self._explicit and not self._big_endian
+        order = ">" if self._big_endian else "<"
+        self._pack_without_vr = Struct(order + "HHI").pack
+        self._pack_short = Struct(order + "HH2sH").pack
+        self._pack_long = Struct(order + "HH2s2xI").pack
 
     def element(self, tag: int, vr: str, value: bytes) -> bytes:
-        if len(value) & 1:
+        """Encode one element: its header, and its value padded to an even length."""
+        if len(value) % 2:
             value += vrs.padding(vr)
-        if self._usual and len(value) <= 0xFFFF and vr not in vrs.LONG_LENGTH:
-            return self._short(tag >> 16, tag & 0xFFFF, _VR_CODES[vr], len(value)) + value
-        if self._big and self._fits(vr, len(value)):
+        if self._explicit_little and len(value) <= _MAX_SHORT_LENGTH and vr not in vrs.LONG_LENGTH:
+            return self._pack_short(tag >> 16, tag & 0xFFFF, _VR_CODES[vr], len(value)) + value
+        if self._big_endian and self._length_fits(vr, len(value)):
             value = vrs.swapped(vr, value)
         return self._header(tag, vr, len(value)) + value
 
     def chunks(self, dataset: DataSet) -> Iterator[bytes]:
+        """Encode a data set lazily, in chunks, and deflate them if the syntax asks for that."""
         chunks = self._stream(dataset)
         return _deflate(chunks) if syntaxes.is_deflated(self.syntax) else chunks
 
-    def _fits(self, vr: str, length: int) -> bool:
-        return length <= 0xFFFF or vr in vrs.LONG_LENGTH
+    def _length_fits(self, vr: str, length: int) -> bool:
+        """Return whether the VR's length field can hold `length`. If not, an explicit syntax writes the value as UN."""
+        return length <= _MAX_SHORT_LENGTH or vr in vrs.LONG_LENGTH
 
     def _header(self, tag: int, vr: str, length: int) -> bytes:
+        """Encode what goes before a value: the tag, the VR if the syntax is explicit, and the length."""
         if not self._explicit:
-            return self._bare(tag >> 16, tag & 0xFFFF, length)
+            return self._pack_without_vr(tag >> 16, tag & 0xFFFF, length)
         if vr in vrs.LONG_LENGTH:
-            return self._long(tag >> 16, tag & 0xFFFF, _VR_CODES[vr], length)
-        if length > 0xFFFF:
-            return self._long(tag >> 16, tag & 0xFFFF, b"UN", length)
-        return self._short(tag >> 16, tag & 0xFFFF, _VR_CODES[vr], length)
+            return self._pack_long(tag >> 16, tag & 0xFFFF, _VR_CODES[vr], length)
+        if length > _MAX_SHORT_LENGTH:
+            return self._pack_long(tag >> 16, tag & 0xFFFF, b"UN", length)
+        return self._pack_short(tag >> 16, tag & 0xFFFF, _VR_CODES[vr], length)
 
     def _marker(self, tag: int, length: int = 0) -> bytes:
-        return self._bare(tag >> 16, tag & 0xFFFF, length)
+        """Encode the start of an item, or the delimiter that ends an item or a sequence."""
+        return self._pack_without_vr(tag >> 16, tag & 0xFFFF, length)
 
     def _stream(self, dataset: DataSet) -> Iterator[bytes]:
+        """Yield the encoded data set, with the small elements between large values joined into one chunk."""
         pending: list[bytes] = []
         yield from self._write(dataset, pending)
         yield b"".join(pending)
 
     def _write(self, dataset: DataSet, pending: list[bytes]) -> Iterator[bytes]:
-        """Adds small parts to `pending`, and yields only when a large value is due."""
+        """Add each encoded element to `pending`. At a large value, yield what is pending, and then the value."""
         for tag in sorted(dataset):
             vr, value = dataset[tag]
             if not tag & 0xFFFF:
@@ -67,7 +76,7 @@ class Encoder:
             elif isinstance(value, Bulk):
                 yield b"".join(pending)
                 pending.clear()
-                yield from self._bulk(tag, vr, value)
+                yield from self._bulk_chunks(tag, vr, value)
             elif not value:
                 pending.append(self._header(tag, "SQ", 0))
             else:
@@ -79,15 +88,18 @@ class Encoder:
                     pending.append(self._marker(tags.ITEM_END))
                 pending.append(self._marker(tags.SEQUENCE_END))
 
-    def _bulk(self, tag: int, vr: str, value: Bulk) -> Iterator[bytes]:
+    def _bulk_chunks(self, tag: int, vr: str, value: Bulk) -> Iterator[bytes]:
+        """Yield the header of a large value, and then the value as it is read from its source."""
         if value.encapsulated:
             yield self._header(tag, vr, UNDEFINED_LENGTH)
             yield from value.chunks()
             yield self._marker(tags.SEQUENCE_END)
             return
-        padding = vrs.padding(vr) * (value.length & 1)
+        padding = vrs.padding(vr) if value.length % 2 else b""
         length = value.length + len(padding)
-        swap = value.big_endian != (self._big and self._fits(vr, length))
+        # A value that is written as UN is little endian in every syntax.
+        wants_big_endian = self._big_endian and self._length_fits(vr, length)
+        swap = value.big_endian != wants_big_endian
         yield self._header(tag, vr, length)
         for chunk in value.chunks():
             yield vrs.swapped(vr, chunk) if swap else chunk
@@ -95,6 +107,7 @@ class Encoder:
 
 
 def _deflate(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """Compress the chunks as one deflate stream, padded to an even length."""
     compressor = zlib.compressobj(wbits=-zlib.MAX_WBITS)
     size = 0
     for chunk in chunks:
@@ -102,11 +115,14 @@ def _deflate(chunks: Iterable[bytes]) -> Iterator[bytes]:
         size += len(packed)
         yield packed
     packed = compressor.flush()
-    yield packed + b"\0" * ((size + len(packed)) & 1)
+    if (size + len(packed)) % 2:
+        packed += b"\0"
+    yield packed
 
 
 _encoder_for = cache(Encoder)
 
 
 def encode(dataset: DataSet, syntax: str) -> bytes:
+    """Encode a whole data set in memory, without a file header."""
     return b"".join(_encoder_for(syntax).chunks(dataset))

@@ -1,4 +1,4 @@
-"""What can be wrong with DICOM data. Messages name tags and limits, never values, so they may be logged."""
+"""Exceptions for bad DICOM data. Their messages name tags and limits, never values, so they may be logged."""
 
 
 class Unreadable(Exception):
@@ -10,4 +10,4 @@ class Undecodable(Exception):
 
 
 class NoSuchFrame(Undecodable):
-    pass
+    """The image has no frame, or the PDF no page, with the number that was asked for."""

@@ -29,10 +29,12 @@ CODECS = {spelling(term): codec for term, codec in pydicom_charset.python_encodi
 
 @lru_cache(maxsize=64)
 def _codecs(terms: str) -> list[str]:
+    """Return Python's codec for each character set that a value of Specific Character Set names."""
     return [CODECS.get(spelling(term), _DEFAULT) for term in terms.split("\\")]
 
 
 def decode(value: bytes, vr: str, terms: str) -> str:
+    """Decode a value exactly as data format 1 did. `terms` is the value of Specific Character Set."""
     if b"\x1b" in value:
         text = pydicom_charset.decode_bytes(value, _codecs(terms), _NAME_DELIMITERS if vr == "PN" else _DELIMITERS)
         return value.decode("latin-1") if "\ufffd" in text else text

@@ -1,4 +1,4 @@
-"""Where each frame of an image lies, so that one can be read without the others (PS3.5 section 8.2, annex A.4)."""
+"""Finds, reads and decodes one frame of an image without reading the others (PS3.5 section 8.2, annex A.4)."""
 
 import struct
 import zlib
@@ -22,12 +22,16 @@ MAX_FRAME_BYTES = 1 << 30
 # An offset and a length.
 Span = tuple[int, int]
 
+# The first bytes of a JPEG stream, and of a JPEG 2000 stream.
 _STREAM_STARTS = (b"\xff\xd8\xff", b"\xff\x4f\xff")
 
 
 @dataclass(frozen=True, slots=True)
 class Layout:
-    """What the Image Pixel module says. The fields have the names of pydicom's decoding options."""
+    """The size and the encoding of a frame's pixels, as the Image Pixel module states them.
+
+    The fields have the names of pydicom's decoding options.
+    """
 
     rows: int
     columns: int
@@ -41,29 +45,45 @@ class Layout:
 
     @property
     def bits(self) -> int:
+        """The size of one uncompressed frame, in bits."""
         return self.rows * self.columns * self.samples_per_pixel * self.bits_allocated
 
 
 def count_of(dataset: DataSet) -> int:
-    return max(1, int(values.read_integer(ascii_text(dataset, tags.named("NumberOfFrames"))) or 1))
+    """Return the number of frames that the header states, or 1 if it states none that can be right."""
+    stated = values.read_integer(ascii_text(dataset, tags.named("NumberOfFrames")))
+    return max(1, int(stated)) if stated else 1
 
 
 def layout_of(dataset: DataSet, tag: int = tags.PIXEL_DATA) -> Layout:
+    """Read the layout from a header, with defaults for what is missing. `tag` is the element that holds the pixels."""
+
     def number(keyword: str) -> int:
         return unsigned_short(dataset, tags.named(keyword)) or 0
 
-    bits, samples = number("BitsAllocated"), number("SamplesPerPixel") or 1
+    bits = number("BitsAllocated")
+    samples = number("SamplesPerPixel") or 1
     photometric = ascii_text(dataset, tags.named("PhotometricInterpretation")).upper()
+    if not photometric:
+        photometric = "RGB" if samples == 3 else "MONOCHROME2"
     return Layout(
-        *(number("Rows"), number("Columns"), samples, bits, number("BitsStored") or bits),
-        *(number("PixelRepresentation"), number("PlanarConfiguration")),
-        photometric or ("RGB" if samples == 3 else "MONOCHROME2"),
-        tags.describe(tag),
+        rows=number("Rows"),
+        columns=number("Columns"),
+        samples_per_pixel=samples,
+        bits_allocated=bits,
+        bits_stored=number("BitsStored") or bits,
+        pixel_representation=number("PixelRepresentation"),
+        planar_configuration=number("PlanarConfiguration"),
+        photometric_interpretation=photometric,
+        pixel_keyword=tags.describe(tag),
     )
 
 
 def corrected(layout: Layout, syntax: str) -> Layout:
-    """Return the layout without claims that cannot hold for the frames both as they are stored and uncompressed."""
+    """Return a compressed colour image's layout, changed to hold for its frames both as stored and uncompressed.
+
+    Any other layout is returned as it is.
+    """
     if layout.samples_per_pixel != 3 or syntaxes.is_native(syntax) or syntax in syntaxes.VIDEO:
         return layout
     if syntax in syntaxes.MEDIA_TYPES and syntax != syntaxes.RLE:
@@ -77,91 +97,126 @@ def corrected(layout: Layout, syntax: str) -> Layout:
 
 
 class Frames:
-    """Keeps no open file, so that it can be cached."""
+    """An index of where each frame lies in an image's file.
+
+    It keeps no open file, so that it can be cached. Making one raises `Undecodable` if the data set has no pixels.
+    """
 
     def __init__(self, dataset: DataSet, syntax: str) -> None:
         tag = next((tag for tag in tags.PIXELS if tag in dataset), tags.PIXEL_DATA)
         self._vr, value = dataset.get(tag, ("", b""))
         if not isinstance(value, Bulk) or not value.length:
             raise Undecodable("It has no pixels.")
-        self.layout, self.count = layout_of(dataset, tag), count_of(dataset)
+        self.layout = layout_of(dataset, tag)
+        self.count = count_of(dataset)
         self.syntax = syntax if value.encapsulated else syntaxes.EXPLICIT_LITTLE
-        self._offset, self._length, self._big_endian = value.offset, value.length, value.big_endian
+        self._offset = value.offset
+        self._length = value.length
+        self._big_endian = value.big_endian
         parts = parser.fragments(value) if value.encapsulated else ()
         self.fragments: list[Span] = [(part.offset, part.length) for part in parts]
         is_still = value.encapsulated and syntax not in syntaxes.VIDEO
-        self._starts = self._first_fragments(value.source) if is_still else []
+        self._frame_starts = self._find_frame_starts(value.source) if is_still else []
         self._is_encapsulated = value.encapsulated
 
     @property
     def is_falsely_subsampled(self) -> bool:
-        """Whether native pixels claim 4:2:2 and have all their samples, as a careless decompression leaves them."""
+        """True if uncompressed pixels claim 4:2:2 but have all their samples, as after a careless decompression."""
         claims_422 = not self._is_encapsulated and self.layout.photometric_interpretation.endswith("_422")
         return claims_422 and self._length >= self.count * self.layout.bits // 8
 
-    def _first_fragments(self, source: Source) -> list[int]:
-        """For each frame, and one more for the end. Fragment 0 is the offset table."""
+    def _find_frame_starts(self, source: Source) -> list[int]:
+        """Return the index of each frame's first fragment, followed by the number of fragments.
+
+        Fragment 0 is the offset table, so the first frame starts at 1.
+        """
         end = len(self.fragments)
-        if end < 2 or self.count == 1:
-            return [1, end] if end > 1 else []
+        if end < 2:
+            return []
+        if self.count == 1:
+            return [1, end]
         if end - 1 == self.count:
             return list(range(1, end + 1))
+        # Some frames have several fragments. The offset table tells which, if it has four bytes for each frame.
         offsets = [offset for offset, _ in self.fragments]
-        if self.fragments[0][1] == 4 * self.count:
-            table = struct.unpack(f"<{self.count}I", source.read(*self.fragments[0]))
+        table_offset, table_length = self.fragments[0]
+        if table_length == 4 * self.count:
+            table = struct.unpack(f"<{self.count}I", source.read(table_offset, table_length))
             starts = [bisect_left(offsets, offsets[1] + entry) for entry in table]
-            if all(one < other for one, other in pairwise([*starts, end])):
+            if all(start < next_start for start, next_start in pairwise([*starts, end])):
                 return [*starts, end]
-        return [*(at for at in range(1, end) if at == 1 or source.read(offsets[at], 3) in _STREAM_STARTS), end]
+        # Without a usable table, a frame starts wherever a stream does.
+        later_starts = [index for index in range(2, end) if source.read(offsets[index], 3) in _STREAM_STARTS]
+        return [1, *later_starts, end]
 
     def read(self, source: Source, index: int) -> bytes:
-        """As it is stored, and little endian. The first frame has index 0."""
+        """Return one frame's bytes, compressed as they are stored, or else in little-endian order.
+
+        The first frame has index 0. Raise `NoSuchFrame` for a wrong index, and `Undecodable` if it cannot be read.
+        """
         if not 0 <= index < self.count:
-            raise NoSuchFrame(f"It has {self.count:,} frame{'s' * (self.count > 1)}.")
+            noun = "frames" if self.count > 1 else "frame"
+            raise NoSuchFrame(f"It has {self.count:,} {noun}.")
         if not self._is_encapsulated:
-            return self._native(source, index)
+            return self._read_native(source, index)
         if self.syntax in syntaxes.VIDEO:
             raise Undecodable("It is a video, whose frames cannot be read alone.")
-        if index + 1 >= len(self._starts):
+        if index + 1 >= len(self._frame_starts):
             raise Undecodable("The pixel data has fewer frames than the header says.")
-        spans = self.fragments[self._starts[index] : self._starts[index + 1]]
+        spans = self.fragments[self._frame_starts[index] : self._frame_starts[index + 1]]
         if sum(length for _, length in spans) > MAX_FRAME_BYTES:
             raise Undecodable("Its frames are too large.")
         return b"".join(source.read(*span) for span in spans)
 
-    def _native(self, source: Source, index: int) -> bytes:
-        bits = _checked(self.layout).bits
+    def _read_native(self, source: Source, index: int) -> bytes:
+        """Cut one frame out of uncompressed pixel data, and return it in little-endian order."""
+        _check_size(self.layout)
+        bits = self.layout.bits
         if self.layout.photometric_interpretation.endswith("_422") and not self.is_falsely_subsampled:
+            # In 4:2:2, each pixel has two samples in place of three.
             bits = bits // 3 * 2
-        start, end = index * bits // 8, -(-(index + 1) * bits // 8)
+        start = index * bits // 8
+        end = _bytes_for((index + 1) * bits)
         if end > self._length:
             raise Undecodable("The pixel data is shorter than the header says.")
         if self._big_endian:
+            # Only whole words of up to 8 bytes can be swapped, and a frame may start or end inside one.
             before = start % 8
             words = source.read(self._offset + start - before, min(end + 7, self._length) - start + before)
             data = vrs.swapped(self._vr, words)[before : before + end - start]
         else:
             data = source.read(self._offset + start, end - start)
         if bits % 8:
+            # A frame of single bits may start inside a byte.
             skipped = index * bits % 8
             unpacked = np.unpackbits(np.frombuffer(data, np.uint8), bitorder="little")
             return np.packbits(unpacked[skipped : skipped + bits], bitorder="little").tobytes()
         return data
 
 
-def _checked(layout: Layout) -> Layout:
+def _bytes_for(bits: int) -> int:
+    """Return how many whole bytes it takes to hold this many bits."""
+    return (bits + 7) // 8
+
+
+def _check_size(layout: Layout) -> None:
+    """Raise `Undecodable` if the layout claims a frame that is empty or too large."""
     if not 0 < layout.bits <= 8 * MAX_FRAME_BYTES:
         raise Undecodable(f"It claims {layout.columns:,} by {layout.rows:,} pixels of {layout.bits_allocated} bits.")
-    return layout
 
 
 def decode(data: bytes, layout: Layout, syntax: str, as_rgb: bool) -> tuple[NDArray[Any], str]:
-    """One frame, with its photometric interpretation. Call it `isolated`, unless the frame is native."""
-    layout = corrected(_checked(layout), syntax)
+    """Decode one frame. Return its pixels, and the photometric interpretation that they then have.
+
+    `as_rgb` converts YBR colours to RGB. Call this through `isolated` unless the frame is native, since a decoder may
+    crash.
+    """
+    _check_size(layout)
+    layout = corrected(layout, syntax)
     if syntax not in syntaxes.DECODABLE:
         raise Undecodable(f"There is no decoder for {uids.name(syntax)}.")
     if syntax == syntaxes.DEFLATED_FRAMES:
-        data = zlib.decompressobj(-zlib.MAX_WBITS).decompress(data, -(-layout.bits // 8))
+        data = zlib.decompressobj(-zlib.MAX_WBITS).decompress(data, _bytes_for(layout.bits))
     if syntax in (syntaxes.DEFLATED_FRAMES, syntaxes.ENCAPSULATED_UNCOMPRESSED):
         syntax = syntaxes.EXPLICIT_LITTLE
     # The stream is asked, because senders put any kind of JPEG under any of its syntaxes.
@@ -173,7 +228,7 @@ def decode(data: bytes, layout: Layout, syntax: str, as_rgb: bool) -> tuple[NDAr
         raise Undecodable("Its JPEG stream has another size than its header says.")
     if stream and syntax in syntaxes.LOSSY_JPEG and not _is_plain_baseline(stream, layout):
         array, space = _decode_lossy_jpeg(data, layout, stream)
-    elif stream and layout.bits_allocated == 8 < stream.bits:
+    elif stream and layout.bits_allocated == 8 and stream.bits > 8:
         array, space = _decode_deeper_stream(data, layout, syntax, stream.bits)
     else:
         array, space = _decode_with_pydicom(data, layout, syntax)
@@ -183,15 +238,22 @@ def decode(data: bytes, layout: Layout, syntax: str, as_rgb: bool) -> tuple[NDAr
 
 
 def _is_plain_baseline(stream: codestreams.Header, layout: Layout) -> bool:
+    """Return whether the stream is baseline JPEG that agrees with the header, so that pydicom decodes it rightly."""
     is_baseline = stream.syntax == syntaxes.JPEG_BASELINE and layout.bits_allocated == stream.bits
-    has_stated_colours = stream.samples == 1 or stream.colours[:3] in ("", layout.photometric_interpretation[:3])
+    has_stated_colours = stream.samples == 1 or _colours_agree(stream, layout.photometric_interpretation)
     return is_baseline and has_stated_colours and "PARTIAL" not in layout.photometric_interpretation
 
 
+def _colours_agree(stream: codestreams.Header, photometric: str) -> bool:
+    """Return whether both say RGB or both say YBR. A stream that does not tell agrees with either."""
+    return not stream.colours or stream.colours[:3] == photometric[:3]
+
+
 def _decode_with_pydicom(data: bytes, layout: Layout, syntax: str) -> tuple[NDArray[Any], str]:
+    """Decode a frame with pydicom, converting no colours. Return its pixels and their colour space."""
     options: dict[str, Any] = {field: getattr(layout, field) for field in Layout.__slots__}
     options["number_of_frames"] = 1
-    # It knows nothing of partial range, and would believe a false claim about 4:2:2.
+    # pydicom knows nothing of partial range, and would believe a false claim about 4:2:2.
     photometric = layout.photometric_interpretation.replace("PARTIAL", "FULL")
     if syntaxes.is_native(syntax) and photometric.startswith("YBR_FULL"):
         photometric = "YBR_FULL" if 8 * len(data) >= layout.bits else "YBR_FULL_422"
@@ -213,7 +275,7 @@ def _decode_deeper_stream(data: bytes, layout: Layout, syntax: str, bits: int) -
 
 
 def _decode_lossy_jpeg(data: bytes, layout: Layout, stream: codestreams.Header) -> tuple[NDArray[Any], str]:
-    """Decode what pydicom's plug-ins cannot, such as 12 bits."""
+    """Decode a lossy JPEG that pydicom's plug-ins cannot, such as one of 12 bits, converting no colours."""
     # Only the helper processes need it, so the archive starts without it.
     import imagecodecs
 
@@ -222,12 +284,15 @@ def _decode_lossy_jpeg(data: bytes, layout: Layout, stream: codestreams.Header) 
     if stream.bits > layout.bits_allocated:
         raise Undecodable(f"Its JPEG stream has {stream.bits} bits, which is more than its header says.")
     space = colours.space_of(layout.photometric_interpretation)
-    if stream.samples == 3 and stream.colours[:3] not in ("", space[:3]):
+    if stream.samples == 3 and not _colours_agree(stream, space):
         space = colours.space_of(stream.colours)
-    # With one name for both, the decoder converts nothing.
-    name = None if stream.samples != 3 else "RGB" if space == "RGB" else "YCBCR"
-    array = imagecodecs.jpeg8_decode(data, colorspace=name, outcolorspace=name)
-    array = array.astype(f"<{'i' if layout.pixel_representation else 'u'}{layout.bits_allocated // 8}", copy=False)
+    jpeg_space = None
+    if stream.samples == 3:
+        jpeg_space = "RGB" if space == "RGB" else "YCBCR"
+    # With the same space for input and output, the decoder converts nothing.
+    array = imagecodecs.jpeg8_decode(data, colorspace=jpeg_space, outcolorspace=jpeg_space)
+    integer_kind = "i" if layout.pixel_representation else "u"
+    array = array.astype(f"<{integer_kind}{layout.bits_allocated // 8}", copy=False)
     if layout.pixel_representation:
         # JPEG knows no sign, so the highest stored bit becomes it.
         unused = max(0, layout.bits_allocated - layout.bits_stored)

@@ -37,7 +37,7 @@ _FILING = {
         "IssuerOfAccessionNumberSequence",
     )
 }
-_PATIENT_AND_VISIT = (0x0010, 0x0038)
+_PATIENT_AND_VISIT_GROUPS = (0x0010, 0x0038)
 
 
 def content_tag(dataset: DataSet) -> int | None:
@@ -50,19 +50,23 @@ def content_tag(dataset: DataSet) -> int | None:
 
 
 def content_hash(dataset: DataSet) -> str:
-    """Of the pixels or the document. An object with neither is hashed without its patient and filing."""
-    if content := content_tag(dataset):
+    """Return a hash of the pixels or the document.
+
+    An object with neither is hashed by its other values, except those that say whose it is and where it is filed.
+    """
+    content = content_tag(dataset)
+    if content:
         vr, value = dataset[content]
         assert isinstance(value, Bulk)
         digest = blake3()
         for chunk in _bulk_chunks(vr, value):
             digest.update(chunk)
         return digest.hexdigest()
-    return fingerprint(dataset, _FILING | {tag for tag in dataset if tag >> 16 in _PATIENT_AND_VISIT})
+    return fingerprint(dataset, _FILING | {tag for tag in dataset if tag >> 16 in _PATIENT_AND_VISIT_GROUPS})
 
 
 def fingerprint(dataset: DataSet, ignored: Container[int] = ()) -> str:
-    """Of every value."""
+    """Return a hash of every value in the data set, except those of the `ignored` top-level tags."""
     digest = blake3()
     kept = {tag: element for tag, element in dataset.items() if tag not in ignored}
     _feed(digest.update, kept, charsets.of(dataset), depth=0)
@@ -70,6 +74,7 @@ def fingerprint(dataset: DataSet, ignored: Container[int] = ()) -> str:
 
 
 def _bulk_chunks(vr: str, value: Bulk) -> Iterator[bytes]:
+    """Yield a large value in the form that is hashed: its fragments if it is compressed, else padded little endian."""
     if value.encapsulated:
         parts = fragments(value)
         next(parts, None)  # The offset table, which senders fill or empty as they like.
@@ -78,10 +83,14 @@ def _bulk_chunks(vr: str, value: Bulk) -> Iterator[bytes]:
         return
     for chunk in value.chunks():
         yield vrs.swapped(vr, chunk) if value.big_endian else chunk
-    yield vrs.padding(vr) * (value.length & 1)
+    yield vrs.padding(vr) if value.length % 2 else b""
 
 
 def _feed(update: Callable[[bytes], object], dataset: DataSet, inherited: Charset, depth: int) -> None:
+    """Pass each element to a hash's `update`, in one form for every uncompressed syntax and character set.
+
+    Stored hashes were made from exactly these bytes, so the form must not change.
+    """
     charset = charsets.of(dataset, inherited)
     for tag in sorted(dataset):
         if tags.is_group_length(tag) or tag in _ENCODING:
@@ -101,7 +110,8 @@ def _feed(update: Callable[[bytes], object], dataset: DataSet, inherited: Charse
         elif isinstance(value, bytes):
             if vr in vrs.TEXT:
                 value = format1_text.decode(value, vr, charset.terms).rstrip(" ").encode()
-            value += vrs.padding(vr) * (len(value) & 1)
+            if len(value) % 2:
+                value += vrs.padding(vr)
             if vr in vrs.SPACE_PADDED and not tags.is_private(tag):
                 value = value.rstrip(b" \0")
             update(struct.pack("<IQ", tag, len(value)) + value)

@@ -26,6 +26,8 @@ os.register_at_fork(after_in_child=_idle.clear)
 
 
 class _Helper:
+    """A child process that runs `_serve`, and our connection to it."""
+
     def __init__(self) -> None:
         ours, theirs = socket.socketpair()
         with theirs:
@@ -39,6 +41,7 @@ class _Helper:
         self.connection = Connection(ours.detach())
 
     def ask(self, request: bytes) -> object:
+        """Send a pickled call, and return the answer. Raise `Undecodable` if the process crashes or takes too long."""
         try:
             self.connection.send_bytes(request)
             if not self.connection.poll(MAX_SECONDS):
@@ -47,13 +50,14 @@ class _Helper:
         except (EOFError, OSError):
             raise Undecodable("The decoder crashed on it.") from None
 
-    def end(self) -> None:
+    def kill(self) -> None:
         self.connection.close()
         self.process.kill()
         self.process.wait()
 
 
 def _take_helper() -> _Helper:
+    """Return an idle helper that is still alive, or else start a new one."""
     while True:
         try:
             helper = _idle.pop()
@@ -64,14 +68,17 @@ def _take_helper() -> _Helper:
 
 
 def isolated(function: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-    """Whatever goes wrong in `function` comes back as `Undecodable`."""
+    """Call `function` in a helper process, and return its result.
+
+    Whatever goes wrong in it, even a crash or a hang, is raised here as `Undecodable`.
+    """
     request = pickle.dumps((function, args, kwargs))
     with _slots:
         helper = _take_helper()
         try:
             answer = helper.ask(request)
         except BaseException:
-            helper.end()
+            helper.kill()
             raise
         _idle.append(helper)
     if isinstance(answer, Undecodable):
@@ -80,7 +87,10 @@ def isolated(function: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
 
 
 def guarded(function: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-    """As `isolated`, but in this process: for work that no native decoder takes part in."""
+    """Call `function` in this process, and raise any error as `Undecodable`.
+
+    Use it in place of `isolated` for work that no native decoder takes part in.
+    """
     try:
         return function(*args, **kwargs)
     except Undecodable:
@@ -91,10 +101,13 @@ def guarded(function: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
 
 
 def _serve() -> None:
+    """Run as a helper: limit this process's memory, and answer calls until the parent closes the connection."""
     if sys.platform == "linux":
-        hard = resource.getrlimit(resource.RLIMIT_AS)[1]
-        resource.setrlimit(resource.RLIMIT_AS, (MAX_MEMORY if hard < 0 else min(hard, MAX_MEMORY), hard))
-    connection = Connection(0)
+        _, hard_limit = resource.getrlimit(resource.RLIMIT_AS)
+        is_unlimited = hard_limit < 0
+        soft_limit = MAX_MEMORY if is_unlimited else min(hard_limit, MAX_MEMORY)
+        resource.setrlimit(resource.RLIMIT_AS, (soft_limit, hard_limit))
+    connection = Connection(0)  # The parent's socket is our standard input.
     while True:
         try:
             function, args, kwargs = connection.recv()

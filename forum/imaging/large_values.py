@@ -16,16 +16,17 @@ _SMALLEST_PIECE = 256
 
 
 def listed(text: str) -> dict[str, str]:
-    """Read a list such as `7FE00010:OB 00731010:UN` into what it says of each path."""
+    """Parse a list such as `7FE00010:OB 00731010:UN` into a dictionary from each path to its VR, or to its hash."""
     return dict(entry.split(":") for entry in text.split())
 
 
 def tag_of(path: str) -> int:
+    """Return the tag of the value itself, which is the last step of its path."""
     return int(path[-8:], 16)
 
 
 def has_more_than_content(paths: Iterable[str]) -> bool:
-    """Return whether a large value is neither the pixels nor the document."""
+    """Return whether any of the paths names something other than the pixels or the document."""
     return any("/" in path or tag_of(path) not in tags.CONTENT for path in paths)
 
 
@@ -36,6 +37,7 @@ def pieces(header: DataSet) -> list[str]:
 
 
 def _sizes_of_pieces(dataset: DataSet, path: str) -> Iterator[tuple[str, int]]:
+    """Yield the path and the size of each binary value, at any depth, that is too long to be taken for text."""
     for tag, (vr, value) in dataset.items():
         if isinstance(value, list):
             for number, item in enumerate(value):
@@ -45,7 +47,8 @@ def _sizes_of_pieces(dataset: DataSet, path: str) -> Iterator[tuple[str, int]]:
 
 
 def find(dataset: DataSet, paths: Iterable[str]) -> dict[str, Element]:
-    """Return the elements that exist, also inside private sequences that have lost their VR."""
+    """Return the element at each path that exists, also inside private sequences that have lost their VR."""
+    # Such a sequence has to be parsed, so each is kept for the next path that leads into it.
     sequences: dict[str, list[DataSet]] = {}
 
     def element_at(path: str) -> "Element | None":
@@ -54,38 +57,42 @@ def find(dataset: DataSet, paths: Iterable[str]) -> dict[str, Element]:
         parent, number, _ = path.rsplit("/", 2)
         if parent not in sequences:
             element = element_at(parent)
-            sequences[parent] = (element and as_sequence(element[1])) or []
+            sequence = as_sequence(element[1]) if element else None
+            sequences[parent] = sequence or []
         if int(number) >= len(sequences[parent]):
             return None
         return sequences[parent][int(number)].get(tag_of(path))
 
-    found = {path: element_at(path) for path in paths}
-    return {path: element for path, element in found.items() if element}
+    elements = {path: element_at(path) for path in paths}
+    return {path: element for path, element in elements.items() if element}
 
 
 def digests(dataset: DataSet, paths: Iterable[str]) -> str:
-    """List a hash for each value, except for the pixels or the document, which the content hash covers."""
-    covered = f"{hashes.content_tag(dataset) or 0:08X}"
-    others = [path for path in paths if path != covered]
-    found = find(dataset, others) if others else {}
-    return " ".join(f"{path}:{_digest(path, element)}" for path, element in found.items())
+    """Return a hash of each value, in the form that `listed` reads.
+
+    The pixels or the document get none, because the content hash covers them.
+    """
+    content_path = f"{hashes.content_tag(dataset) or 0:08X}"
+    other_paths = [path for path in paths if path != content_path]
+    elements = find(dataset, other_paths) if other_paths else {}
+    return " ".join(f"{path}:{_digest(path, element)}" for path, element in elements.items())
 
 
 def difference(dataset: DataSet, paths: Iterable[str], known_digests: str) -> str:
-    """Say which large value is missing or has another hash. Return an empty string if none."""
+    """Return a sentence that names the first large value that is missing or has another hash, or an empty string."""
     expected = listed(known_digests)
     wanted = list(dict.fromkeys([*paths, *expected]))
-    found = find(dataset, wanted)
+    elements = find(dataset, wanted)
     for path in wanted:
-        if path not in found:
+        if path not in elements:
             return f"It lacks {tags.describe(tag_of(path))}."
-        if path in expected and _digest(path, found[path]) != expected[path]:
+        if path in expected and _digest(path, elements[path]) != expected[path]:
             return f"Its {tags.describe(tag_of(path))} is cut short or altered."
     return ""
 
 
 def put_back(header: DataSet, vrs_by_path: dict[str, str], source: DataSet) -> None:
-    """Add to a stored header the large values that `source` has."""
+    """Add to a stored header, in place, the large values that `source` has at the paths in `vrs_by_path`."""
     for path, (their_vr, value) in find(source, vrs_by_path).items():
         *steps, _ = path.split("/")
         item = header

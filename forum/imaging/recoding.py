@@ -24,6 +24,7 @@ _NO_WORD = re.compile("[À-ÿ]{3}|[a-zß-ÿ][À-Þ]|[à-ÿ][A-Z]{2}")
 _POSSIBLE_SIZES = (1e-7, 1e8)
 # Between these lie so many that such bytes count as a number even if they also spell a word.
 _USUAL_SIZES = (1e-4, 2e3)
+_CHARACTERS_PER_ODDITY = 20
 
 
 class _UnknownText(Exception):
@@ -33,7 +34,7 @@ class _UnknownText(Exception):
 def with_values(
     dataset: DataSet, values: Mapping[int, str], wanted: str | None = None, insist: bool = False
 ) -> DataSet:
-    """A copy with `values` set, in the `wanted` character set, else in its own or, if need be, UTF-8.
+    """Return a copy with the text `values` set, in the `wanted` character set, else in its own or, if need be, UTF-8.
 
     If a value of unknown VR may be text, converting it could destroy binary data and leaving it could garble
     text. Then the character set stays, and characters that it lacks become question marks. With `insist`,
@@ -62,7 +63,8 @@ def with_items_of(dataset: DataSet, donor: DataSet, tag: int) -> DataSet:
     """Return a copy with another data set's sequence, all in UTF-8 if the two differ in character set."""
     if charsets.of(dataset).terms != charsets.of(donor).terms:
         utf8 = charsets.named(charsets.UTF8)
-        dataset, donor = (_recoded(one, charsets.of(one), utf8, must_change=True) for one in (dataset, donor))
+        dataset = _recoded(dataset, charsets.of(dataset), utf8, must_change=True)
+        donor = _recoded(donor, charsets.of(donor), utf8, must_change=True)
         dataset[tags.SPECIFIC_CHARACTER_SET] = ("CS", charsets.UTF8.encode())
     return dataset | {tag: donor[tag]}
 
@@ -75,6 +77,10 @@ def has_undeclared_utf8(dataset: DataSet) -> bool:
 
 
 def _recoded(dataset: DataSet, inherited: Charset, target: Charset, must_change: bool) -> DataSet:
+    """Return a copy with all its text in the `target` character set, and without Specific Character Set.
+
+    Raise `_UnknownText` if a text is too large or, unless `must_change`, if a value of unknown VR may be text.
+    """
     charset = charsets.of(dataset, inherited)
     result: DataSet = {}
     for tag, (vr, value) in dataset.items():
@@ -82,8 +88,8 @@ def _recoded(dataset: DataSet, inherited: Charset, target: Charset, must_change:
             continue
         if isinstance(value, list):
             value = [_recoded(item, charset, target, must_change) for item in value]
-        elif vr in vrs.TEXT and not _is_plain(value):
-            value = target.encode(charset.decode(_whole(value), vr).rstrip(" \0"))
+        elif vr in vrs.TEXT and not _is_plain_ascii(value):
+            value = target.encode(charset.decode(_read_whole(value), vr).rstrip(" \0"))
         elif (
             vr == "UN" and not must_change and charset.terms != target.terms and _may_hold_foreign_text(value, charset)
         ):
@@ -92,7 +98,8 @@ def _recoded(dataset: DataSet, inherited: Charset, target: Charset, must_change:
     return result
 
 
-def _whole(value: bytes | Bulk) -> bytes:
+def _read_whole(value: bytes | Bulk) -> bytes:
+    """Return all the bytes of a value. Raise `_UnknownText` if they are too many to hold in memory."""
     if isinstance(value, bytes):
         return value
     if value.length > MAX_RECODED_VALUE:
@@ -100,16 +107,18 @@ def _whole(value: bytes | Bulk) -> bytes:
     return b"".join(value.chunks())
 
 
-def _is_plain(value: bytes | Bulk) -> bool:
-    """Whether the value reads the same in every character set."""
+def _is_plain_ascii(value: bytes | Bulk) -> bool:
+    """Return whether the value is ASCII without escape sequences, which reads the same in every character set."""
     chunks = [value] if isinstance(value, bytes) else value.chunks()
     return all(chunk.isascii() and b"\x1b" not in chunk for chunk in chunks)
 
 
 def _may_hold_foreign_text(value: Value, charset: Charset, depth: int = 0) -> bool:
+    """Guess whether a value of unknown VR holds text outside ASCII, and not binary data such as numbers."""
     if depth > MAX_DEPTH:
         return True
-    if (sequence := as_sequence(value)) is not None:
+    sequence = as_sequence(value)
+    if sequence is not None:
         return any(
             _may_hold_foreign_text(inner, charset, depth + 1)
             for item in sequence
@@ -118,14 +127,15 @@ def _may_hold_foreign_text(value: Value, charset: Charset, depth: int = 0) -> bo
         )
     assert not isinstance(value, list)
     start = value if isinstance(value, bytes) else next(value.chunks(), b"")
-    if _BINARY.search(start.rstrip(b"\0")) or _is_plain(value):
+    if _BINARY.search(start.rstrip(b"\0")) or _is_plain_ascii(value):
         return False
     if charset.is_utf8 and not _is_utf8(start):
         return False
     if _are_floats(start, *_USUAL_SIZES):
         return False
     text = charset.decode(start).rstrip("\0")
-    if _WORDS.fullmatch(text) and len(text) > 1 and text in (text.upper(), text.lower(), text.title()):
+    is_words = _WORDS.fullmatch(text) and len(text) > 1 and text in (text.upper(), text.lower(), text.title())
+    if is_words:
         return True
     if _is_integer(start) or _are_floats(start, *_POSSIBLE_SIZES):
         return False
@@ -135,12 +145,17 @@ def _may_hold_foreign_text(value: Value, charset: Charset, depth: int = 0) -> bo
 def _reads_as_text(text: str) -> bool:
     """Return whether no more than one character in twenty is a rare sign, or a letter where no word has it."""
     letters = _USUAL_SIGNS.sub(" ", text)
-    rare = [one for one in letters if not one.isascii() and unicodedata.category(one)[0] not in "LM"]
-    return len(rare) + len(_NO_WORD.findall(letters)) <= len(text) // 20
+    # The Unicode categories L and M are letters and their marks.
+    rare_signs = [sign for sign in letters if not sign.isascii() and unicodedata.category(sign)[0] not in "LM"]
+    oddities = len(rare_signs) + len(_NO_WORD.findall(letters))
+    return oddities <= len(text) // _CHARACTERS_PER_ODDITY
 
 
 def _is_utf8(start: bytes) -> bool:
-    """Whether it is valid UTF-8 with more than ASCII, which numbers hardly ever are."""
+    """Return whether a value's first chunk is valid UTF-8 with more than ASCII, which numbers hardly ever are.
+
+    A full chunk need only be valid, since more may follow it.
+    """
     try:
         text = codecs.getincrementaldecoder("utf-8")().decode(start, final=len(start) < CHUNK_SIZE)
     except UnicodeDecodeError:
@@ -154,9 +169,10 @@ def _is_integer(value: bytes) -> bool:
 
 
 def _are_floats(value: bytes, smallest: float, largest: float) -> bool:
-    for form in ("<f", "<d"):
-        if len(value) % struct.calcsize(form) == 0:
-            sizes = (abs(number) for (number,) in struct.iter_unpack(form, value) if number)
+    """Return whether the bytes read as 32-bit or 64-bit floats whose sizes, zeros aside, lie between the limits."""
+    for number_format in ("<f", "<d"):
+        if len(value) % struct.calcsize(number_format) == 0:
+            sizes = (abs(number) for (number,) in struct.iter_unpack(number_format, value) if number)
             if all(smallest < size < largest for size in sizes):
                 return True
     return False

@@ -19,15 +19,19 @@ _SEARCHED_BYTES = 256 * 1024
 
 
 def of(dataset: DataSet, declared: str, other_claim: str) -> str:
-    """Return the `declared` syntax unless the pixels plainly contradict it. `other_claim` may then be the answer."""
+    """Return the true transfer syntax: the `declared` one, unless the pixels plainly contradict it.
+
+    `other_claim` is a second syntax that the file names, or empty. It is believed if the pixels are compressed against
+    the declaration, and it is a syntax for compressed pixels.
+    """
     pixels = dataset[tags.PIXEL_DATA][1] if tags.PIXEL_DATA in dataset else None
     if not isinstance(pixels, Bulk) or syntaxes.is_deflated(declared):
         return declared
     if syntaxes.is_native(declared) and pixels.encapsulated:
-        is_fitting = other_claim in syntaxes.STORABLE and not syntaxes.is_native(other_claim)
-        if is_fitting and not syntaxes.is_deflated(other_claim):
+        is_claim_compressed = other_claim in syntaxes.STORABLE and not syntaxes.is_native(other_claim)
+        if is_claim_compressed and not syntaxes.is_deflated(other_claim):
             return other_claim
-        return _of_first_frame(pixels) or declared
+        return _syntax_of_first_frame(pixels) or declared
     if not syntaxes.is_native(declared) and not pixels.encapsulated and _is_uncompressed(dataset, pixels):
         return syntaxes.EXPLICIT_LITTLE
     return declared
@@ -40,11 +44,14 @@ def is_unknown(dataset: DataSet, syntax: str) -> bool:
 
 
 def _is_uncompressed(dataset: DataSet, pixels: Bulk) -> bool:
+    """Return whether the pixel data is just as long as uncompressed pixels would be, and starts with no item."""
     bits = prod((numbers(dataset, tag) or [1])[0] for tag in _SIZE_FACTORS)
-    return 0 <= pixels.length - bits / 8 < 2 and pixels.source.read(pixels.offset, 4) != _ITEM_START
+    padding = pixels.length - bits / 8
+    return 0 <= padding < 2 and pixels.source.read(pixels.offset, 4) != _ITEM_START
 
 
-def _of_first_frame(pixels: Bulk) -> str | None:
+def _syntax_of_first_frame(pixels: Bulk) -> str | None:
+    """Recognise the compression from the first frame's own bytes. The result is None or empty if it is unknown."""
     fragments = parser.fragments(pixels)
     next(fragments, None)  # The offset table.
     first = next(fragments, None)

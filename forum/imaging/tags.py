@@ -4,22 +4,27 @@ from pydicom.datadict import keyword_dict, keyword_for_tag
 
 
 def named(keyword: str) -> int:
+    """Return the tag for a DICOM keyword, such as `PatientID`."""
     return keyword_dict[keyword]
 
 
 def describe(tag: int) -> str:
+    """Return the tag's keyword or, if it has none, its number in the form `(0009,0010)`."""
     return keyword_for_tag(tag) or f"({tag >> 16:04X},{tag & 0xFFFF:04X})"
 
 
 def is_private(tag: int) -> bool:
+    """Return whether a vendor defines the tag, which an odd group number shows."""
     return bool(tag & 0x10000)
 
 
 def is_private_creator(tag: int) -> bool:
+    """Return whether the tag's value names the vendor that owns a block of private tags."""
     return is_private(tag) and 0x10 <= tag & 0xFFFF <= 0xFF
 
 
 def is_group_length(tag: int) -> bool:
+    """Return whether the tag is element 0 of its group, which holds the group's length in bytes."""
     return not tag & 0xFFFF
 
 
@@ -43,5 +48,5 @@ PIXEL_DATA = named("PixelData")
 PIXEL_REPRESENTATION = named("PixelRepresentation")
 PIXELS = (PIXEL_DATA, named("FloatPixelData"), named("DoubleFloatPixelData"))
 DOCUMENT = named("EncapsulatedDocument")
-# What an object is about, as opposed to what describes it.
+# The pixels or the document, as opposed to the attributes that describe them.
 CONTENT = (*PIXELS, DOCUMENT)

@@ -1,9 +1,10 @@
-"""Dates as people type them."""
+"""Reads birth dates and other past dates as people type them."""
 
 import re
 from contextlib import suppress
 from datetime import date
 
+_MAX_YEARS_AGO = 120
 _MONTHS = [
     "january",
     "february",
@@ -37,16 +38,26 @@ _FORMS = [
 
 
 def readings(text: str, today: date) -> list[date]:
-    """Every day up to `today` that the text can mean: `3/4/60` has two."""
-    found = set()
+    """Return every day in the 120 years up to `today` that the text can mean, oldest first: `3/4/60` has two."""
+    tidy_text = " ".join(text.lower().split())
+    days = set()
     for form in _FORMS:
-        if match := form.fullmatch(" ".join(text.lower().split())):
-            years = [int(match["y"])] if len(match["y"]) == 4 else [1900 + int(match["y"]), 2000 + int(match["y"])]
-            for year in years:
-                with suppress(ValueError):
-                    found.add(date(year, _month(match["m"]), int(match["d"])))
-    return sorted(day for day in found if today.year - 120 <= day.year and day <= today)
+        match = form.fullmatch(tidy_text)
+        if not match:
+            continue
+        for year in _possible_years(match["y"]):
+            with suppress(ValueError):
+                days.add(date(year, _month_number(match["m"]), int(match["d"])))
+    return sorted(day for day in days if today.year - _MAX_YEARS_AGO <= day.year and day <= today)
 
 
-def _month(text: str) -> int:
-    return int(text) if text.isdigit() else next((n for n, name in enumerate(_MONTHS, 1) if name.startswith(text)), 0)
+def _possible_years(digits: str) -> list[int]:
+    year = int(digits)
+    return [year] if len(digits) == 4 else [1900 + year, 2000 + year]
+
+
+def _month_number(text: str) -> int:
+    """Return the month that digits or the start of an English name stand for, or 0 for an unknown name."""
+    if text.isdigit():
+        return int(text)
+    return next((number for number, name in enumerate(_MONTHS, 1) if name.startswith(text)), 0)

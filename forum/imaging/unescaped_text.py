@@ -1,4 +1,4 @@
-"""Text whose bytes above 127 no escape sequence explains. The declared character sets say what it can be."""
+"""Decodes text that has bytes above 127 and no escape sequence, by guessing among the declared character sets."""
 
 import codecs
 import re
@@ -36,34 +36,44 @@ _KANJI_OF_NAMES = frozenset(
     "安大酒工横柴丸河久保杉増千古桜新菊地岩尾浜市北南東沢片関根堀服平秋川永黒土屋星吉武荒熊須成栗江五早飯望月浅"
     "郎一二三次花子美恵幸正博隆誠浩健明夫雄男之彦治義信直樹真理由香裕洋智春昭茂進実勇弘修剛愛陽京順節文光秀孝英康"
 )
+# The characters that take two bytes in UTF-8.
 _SHORT_UTF8 = re.compile("[\x80-\u07ff]")
+_LAST_EUROPEAN_LETTER = "ž"
+# The kana come before it in Unicode.
+_FIRST_KANJI = "一"
 
 
 def decode(value: bytes, declared: Sequence[str]) -> str:
     """Read the value in the most likely of the `declared` codecs, or else as UTF-8 or Windows-1252."""
-    value = value.removeprefix(codecs.BOM_UTF8) if _whole(value, "utf-8") else value
-    if set(declared) <= {LATIN1} and _whole(value, "utf-8") is None and (text := _cut_short(value, "utf-8")):
-        return text
+    if _decode_strictly(value, "utf-8"):
+        value = value.removeprefix(codecs.BOM_UTF8)
+    elif set(declared) <= {LATIN1}:
+        # Latin-1 reads any bytes, so UTF-8 that was cut short must be tried before it.
+        text = _decode_cut_short(value, "utf-8")
+        if text:
+            return text
     likely = list(_likely_codecs(value, declared))
     for codec in (*likely, "utf-8"):
-        text = _whole(value, codec)
+        text = _decode_strictly(value, codec)
         if text is not None:
             return text
     for codec in likely:
-        text = _cut_short(value, codec)
+        text = _decode_cut_short(value, codec)
         if text is not None:
             return text
-    return _whole(value, "cp1252") or value.decode(LATIN1)
+    return _decode_strictly(value, "cp1252") or value.decode(LATIN1)
 
 
 def _likely_codecs(value: bytes, declared: Sequence[str]) -> Iterator[str]:
+    """Yield the codecs to try on the value, the likeliest first."""
     if _is_plainly_utf8(value, declared):
         yield "utf-8"
     multibyte = [codec for codec in declared if codec in MULTIBYTE]
     # A set with one byte for each letter reads anything, so it must not come first for Asian text.
     is_asian = _WINDOWS_LEAD_BYTE.search(value) or _TWO_ASIAN_LETTERS.search(value)
     is_european = _HIGH_BYTE_IN_A_WORD.search(value) and not is_asian
-    for codec in declared if is_european else dict.fromkeys([*multibyte, *declared]):
+    in_order = declared if is_european else dict.fromkeys([*multibyte, *declared])
+    for codec in in_order:
         if codec in JAPANESE:
             yield from _japanese_codecs(value, has_katakana=KATAKANA in declared)
         elif codec in _WINDOWS_NEIGHBOURS and _CONTROL_BYTE.search(value):
@@ -73,8 +83,11 @@ def _likely_codecs(value: bytes, declared: Sequence[str]) -> Iterator[str]:
 
 
 def _is_plainly_utf8(value: bytes, declared: Sequence[str]) -> bool:
-    """Whether it is UTF-8 under another set's name. Outside Latin-1, short sequences also occur by chance."""
-    text = _whole(value, "utf-8")
+    """Return whether the value is surely UTF-8, whatever is declared.
+
+    Outside Latin-1, valid two-byte sequences also occur by chance, so their letters must be plausible.
+    """
+    text = _decode_strictly(value, "utf-8")
     if text is None:
         return False
     if list(declared) == [LATIN1] or not _SHORT_UTF8.search(text):
@@ -83,18 +96,22 @@ def _is_plainly_utf8(value: bytes, declared: Sequence[str]) -> bool:
     if not letters.isalpha():
         return False
     if MULTIBYTE.intersection(declared):
-        return max(letters) <= "ž" and bool(_ACCENTED_WORD.search(text))
+        return max(letters) <= _LAST_EUROPEAN_LETTER and bool(_ACCENTED_WORD.search(text))
     # It is no chance if the letters are those of the declared set.
     return any(letters == letters.encode(codec, "replace").decode(codec) for codec in declared)
 
 
 def _japanese_codecs(value: bytes, has_katakana: bool) -> tuple[str, ...]:
+    """Return the codecs to try on Japanese text. `has_katakana` says that half-width katakana are declared."""
     is_katakana = _ONLY_KATAKANA.fullmatch(value) and (has_katakana or not _is_likely_euc(value))
     return ("shift_jis",) if is_katakana else ("euc_jp", *_WITH_WINDOWS[KATAKANA])
 
 
 def _is_likely_euc(value: bytes) -> bool:
-    """Half-width katakana in pairs also read as EUC, but then as kanji that few names have."""
+    """Return whether the value is more likely to be EUC-JP than half-width katakana.
+
+    Half-width katakana in pairs also read as EUC, but then as kanji that few names have.
+    """
     if not _USUAL_EUC.fullmatch(value):
         return False
     if b"^" not in value or _NO_KATAKANA_NAME.search(value.decode("cp932", "replace")):
@@ -105,21 +122,26 @@ def _is_likely_euc(value: bytes) -> bool:
 def is_usual_name(text: str) -> bool:
     """Return whether most of the Japanese characters are kana, or kanji that many names have."""
     japanese = [character for character in text if not character.isascii()]
-    return 2 * sum(character in _KANJI_OF_NAMES or character < "一" for character in japanese) > len(japanese)
+    usual_count = sum(character in _KANJI_OF_NAMES or character < _FIRST_KANJI for character in japanese)
+    return 2 * usual_count > len(japanese)
 
 
-def _whole(value: bytes, codec: str) -> str | None:
+def _decode_strictly(value: bytes, codec: str) -> str | None:
+    """Decode the value, or return None if any of it is not valid in the codec."""
     try:
         return value.decode(codec)
     except UnicodeDecodeError:
         return None
 
 
-def _cut_short(value: bytes, codec: str) -> str | None:
-    """Read a value that a length limit cut inside its last character, which becomes a question mark."""
+def _decode_cut_short(value: bytes, codec: str) -> str | None:
+    """Decode a value that a length limit cut inside its last character, which becomes a question mark.
+
+    Return None if it does not look like such a value.
+    """
     try:
         text = codecs.getincrementaldecoder(codec)().decode(value.rstrip(b" \0"), final=False)
     except UnicodeDecodeError:
         return None
-    # Otherwise it is rather a Latin-1 word that ends in an accented letter.
+    # If all the rest is ASCII, it is more likely a Latin-1 word that ends in an accented letter.
     return None if text.isascii() else text + "?"
