@@ -20,10 +20,11 @@ class BurnerAdmin(admin.ModelAdmin[Burner]):
     ]
 
     def save_model(self, request: HttpRequest, obj: Burner, form: Any, change: bool) -> None:
-        # A rule applies to what arrives from now on.
+        """Save the burner, and wake the job for the rules. A new rule applies only to what arrives afterwards."""
         if obj.trigger == Trigger.ON_REQUEST:
             obj.last_key = None
         elif obj.last_key is None:
-            obj.last_key, obj.last_at = Instance.objects.aggregate(key=Max("pk", default=0))["key"], timezone.now()
+            obj.last_key = Instance.objects.aggregate(key=Max("pk", default=0))["key"]
+            obj.last_at = timezone.now()
         obj.save()
         burning.RULES.wake()

@@ -8,6 +8,8 @@ from forum.nodes.models import between, validate_folder
 
 
 class Trigger(models.TextChoices):
+    """When a burner writes discs."""
+
     ON_REQUEST = "request", "Only when somebody asks"
     DELAY = "delay", "Some time after a study has arrived: a disc for each patient"
     DAILY = "daily", "At a time of day: all new studies together"
@@ -15,6 +17,8 @@ class Trigger(models.TextChoices):
 
 
 class Burner(models.Model):
+    """A folder from which a person or a robot takes disc images, and the rule for when they are written."""
+
     name = models.CharField(max_length=100)
     folder = models.CharField(
         max_length=500, validators=[validate_folder], help_text="Where the burner or robot picks them up."
@@ -33,8 +37,9 @@ class Burner(models.Model):
         "minutes after a study's last image", default=30, validators=between(0, 1_000_000)
     )
     time = models.TimeField("time of day", null=True, blank=True)
-    # The newest instance that its rule has seen, and when it last wrote by the clock.
+    # The primary key of the newest instance that its rule has seen.
     last_key = models.BigIntegerField(null=True, editable=False)
+    # When its daily rule last ran, or else when its rule was turned on.
     last_at = models.DateTimeField(default=timezone.now, editable=False)
 
     def __str__(self) -> str:
@@ -45,6 +50,7 @@ class Burner(models.Model):
             raise ValidationError({"time": "Give the time."})
 
     def capacity_for(self, profile: profiles.Profile) -> int:
+        """Return the size of a disc in bytes: the burner's own setting, or else the profile's."""
         return self.capacity_mb << 20 if self.capacity_mb else profile.capacity
 
 
@@ -59,10 +65,12 @@ class Waiting(models.Model):
 
 
 class DiscOrder(models.Model):
+    """A request to write some instances to a burner, with its job, its progress and its outcome."""
+
     burner = models.ForeignKey(Burner, models.CASCADE)
     job = models.OneToOneField(Job, models.CASCADE)
     asked_by = models.TextField()
-    # If they are all one patient's. Whatever is someone else's by the time of writing then stays out.
+    # Set if the instances are all one patient's. Any that are someone else's by the time of writing then stay out.
     patient_key = models.BigIntegerField(null=True)
     total = models.PositiveIntegerField()
     written = models.PositiveIntegerField(default=0)
@@ -73,6 +81,8 @@ class DiscOrder(models.Model):
 
 
 class Ordered(models.Model):
+    """An instance that belongs to a disc order."""
+
     order = models.ForeignKey(DiscOrder, models.CASCADE, related_name="instances")
     instance_key = models.BigIntegerField()
 

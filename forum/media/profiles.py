@@ -1,4 +1,4 @@
-"""Application profiles (PS3.11 annexes D and H)."""
+"""Application profiles, which say what a kind of disc may hold (PS3.11 annexes D and H)."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -8,20 +8,25 @@ AUTOMATIC = "auto"
 
 @dataclass(frozen=True, slots=True)
 class Profile:
+    """A kind of disc: the compression that it allows, its size in bytes, and whether it needs a UDF file system."""
+
     name: str
     label: str
-    # Beside explicit VR little endian.
+    # The transfer syntaxes that it allows beside explicit VR little endian.
     compressed: frozenset[str]
     capacity: int
     has_udf: bool
 
 
 def _family(*numbers: int) -> frozenset[str]:
+    """Return the UIDs of the JPEG and JPEG 2000 syntaxes with these last numbers."""
     return frozenset(f"1.2.840.10008.1.2.4.{number}" for number in numbers)
 
 
+_SECTOR = 2048
 # The smaller of each medium's usual sizes.
-_CD, _DVD = 333_000 * 2048, 2_295_104 * 2048
+_CD = 333_000 * _SECTOR
+_DVD = 2_295_104 * _SECTOR
 
 PROFILES = {
     profile.name: profile
@@ -32,10 +37,15 @@ PROFILES = {
     )
 }
 CHOICES = {AUTOMATIC: "DVD, whichever changes least"} | {
-    name: f"{one.label} ({name})" for name, one in PROFILES.items()
+    name: f"{profile.label} ({name})" for name, profile in PROFILES.items()
 }
 
 
 def chosen(name: str, stored: Collection[str]) -> Profile:
-    """`stored` are the syntaxes of what is to be exported."""
-    return PROFILES.get(name) or max(PROFILES.values(), key=lambda profile: len(profile.compressed & set(stored)))
+    """Return the profile with this name or, for `AUTOMATIC`, the one that allows most of the `stored` syntaxes.
+
+    `stored` are the transfer syntaxes of what is to be exported.
+    """
+    if name in PROFILES:
+        return PROFILES[name]
+    return max(PROFILES.values(), key=lambda profile: len(profile.compressed & set(stored)))

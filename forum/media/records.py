@@ -1,4 +1,7 @@
-"""The directory records of an instance and of what it belongs to (PS3.3 F.5)."""
+"""Builds the DICOMDIR records of an instance, and of its patient, study and series (PS3.3 F.5).
+
+The standard calls the attributes of such a record its keys.
+"""
 
 from typing import Any
 
@@ -8,10 +11,11 @@ from forum.archive.models import Instance
 from forum.imaging import builder, kinds, tags, vrs
 from forum.imaging.dataset import DataSet, ascii_text, items
 
-# `name!` must have a value, and gets a default. `name?` must be there, if only empty. Others go in if they are set.
+# The attributes of each type of record, by keyword. `Keyword!` must have a value, and gets a default if it has none.
+# `Keyword?` must be there, if only empty. The others go in if they are set.
 _DATED = "ContentDate! ContentTime! InstanceNumber!"
 _IDENTIFIED = "InstanceNumber! ContentLabel! ContentDescription? ContentCreatorName?"
-_KEYS = {
+_ATTRIBUTES = {
     "PATIENT": "PatientName! PatientID! IssuerOfPatientID PatientBirthDate PatientSex",
     "STUDY": "StudyDate! StudyTime! AccessionNumber? StudyDescription? StudyInstanceUID! StudyID!",
     "SERIES": """Modality! SeriesDate! SeriesTime! SeriesDescription InstitutionName InstitutionAddress
@@ -37,7 +41,7 @@ _KEYS = {
     "RT PLAN": "InstanceNumber! RTPlanLabel RTPlanDate? RTPlanTime?",
     "RT TREAT RECORD": "InstanceNumber! TreatmentDate? TreatmentTime?",
 }
-# By the numbers after the storage root, or their start. All else is an IMAGE.
+# The SOP classes of each type of record, by how their UIDs go on after the storage root. The first that fits counts.
 _CLASSES = {
     "KEY OBJECT DOC": "88.59",
     "SR DOCUMENT": "88 78.6 79.1",
@@ -60,18 +64,28 @@ _CLASSES = {
     "RT TREAT RECORD": "481.4 481.6 481.7 481.9",
 }
 _REFERENCE = (tags.REFERENCED_SOP_CLASS_UID, tags.REFERENCED_SOP_INSTANCE_UID)
-_CONTENT, _IMAGES = tags.named("ContentSequence"), tags.named("ReferencedImageSequence")
+_CONTENT = tags.named("ContentSequence")
+_IMAGES = tags.named("ReferencedImageSequence")
 
 
 def type_of(sop_class_uid: str) -> str:
+    """Return the type of directory record for a SOP class. A class that is not listed gets `IMAGE`."""
+    if not sop_class_uid.startswith(kinds.STORAGE_ROOT):
+        return "IMAGE"
     number = sop_class_uid.removeprefix(kinds.STORAGE_ROOT) + "."
-    fitting = (name for name, starts in _CLASSES.items() if any(number.startswith(f"{one}.") for one in starts.split()))
-    return next(fitting, "IMAGE") if sop_class_uid.startswith(kinds.STORAGE_ROOT) else "IMAGE"
+    for record_type, prefixes in _CLASSES.items():
+        if any(number.startswith(f"{prefix}.") for prefix in prefixes.split()):
+            return record_type
+    return "IMAGE"
 
 
-def _indexed(instance: Instance) -> dict[str, str]:
-    """These are in DICOM's own form, whatever the instrument wrote. Empty ones fall to the defaults."""
-    series, study = instance.series, instance.series.study
+def _indexed_values(instance: Instance) -> dict[str, str]:
+    """Return, by keyword, the dates, times and numbers that are taken from the database and not from the header.
+
+    These are in DICOM's own form, whatever the instrument wrote. An empty one gets the default.
+    """
+    series = instance.series
+    study = series.study
     return {
         "StudyDate": study.date,
         "StudyTime": study.time,
@@ -83,9 +97,12 @@ def _indexed(instance: Instance) -> dict[str, str]:
 
 
 def _default(keyword: str, instance: Instance) -> Any:
+    """Return a stand-in for a required attribute that has no value. Dates and times are those of receipt."""
     received = timezone.localtime(instance.received_at)
-    if keyword.endswith(("Date", "Time")):
-        return f"{received:%Y%m%d}" if keyword.endswith("Date") else f"{received:%H%M%S}"
+    if keyword.endswith("Date"):
+        return f"{received:%Y%m%d}"
+    if keyword.endswith("Time"):
+        return f"{received:%H%M%S}"
     return {
         "PatientName": "NO NAME",
         "PatientID": f"ABSENT{instance.series.study.patient_id}",
@@ -100,29 +117,45 @@ def _default(keyword: str, instance: Instance) -> Any:
 
 
 def _is_set(header: DataSet, tag: int) -> bool:
-    if tag not in header or not (value := header[tag][1]):
+    """Return whether the header has a value for the tag that is more than padding."""
+    if tag not in header:
         return False
-    return not isinstance(value, bytes) or header[tag][0] in vrs.NUMBERS or bool(value.strip(b" \0"))
+    vr, value = header[tag]
+    if isinstance(value, bytes) and vr not in vrs.NUMBERS:
+        return bool(value.strip(b" \0"))
+    return bool(value)
 
 
 def keys_of(record_type: str, instance: Instance, header: DataSet) -> DataSet:
-    found: dict[Any, Any] = {"DirectoryRecordType": record_type}
-    indexed = _indexed(instance)
-    for key in ("SpecificCharacterSet", *_KEYS[record_type].split()):
-        tag = tags.named(keyword := key.rstrip("!?"))
-        if value := indexed.get(keyword, header[tag] if _is_set(header, tag) else None):
-            found[tag] = value
-        elif key != keyword:
-            found[tag] = _default(keyword, instance) if key.endswith("!") else ""
-    if _IMAGES in found:
-        found[_IMAGES] = ("SQ", [{tag: one[tag] for tag in _REFERENCE if tag in one} for one in items(header, _IMAGES)])
+    """Return the attributes of one directory record of this type, filled from an instance and its header."""
+    values: dict[Any, Any] = {"DirectoryRecordType": record_type}
+    indexed = _indexed_values(instance)
+    for marked_keyword in ("SpecificCharacterSet", *_ATTRIBUTES[record_type].split()):
+        keyword = marked_keyword.rstrip("!?")
+        tag = tags.named(keyword)
+        from_header = header[tag] if _is_set(header, tag) else None
+        value = indexed.get(keyword, from_header)
+        if value:
+            values[tag] = value
+        elif marked_keyword.endswith("!"):
+            values[tag] = _default(keyword, instance)
+        elif marked_keyword.endswith("?"):
+            values[tag] = ""
+    if _IMAGES in values:
+        references = [{tag: image[tag] for tag in _REFERENCE if tag in image} for image in items(header, _IMAGES)]
+        values[_IMAGES] = ("SQ", references)
     if record_type in ("SR DOCUMENT", "KEY OBJECT DOC"):
-        found |= _of_report(header)
-    return builder.dataset(found)
+        values |= _report_values(header)
+    return builder.dataset(values)
 
 
-def _of_report(header: DataSet) -> dict[Any, Any]:
-    relation, moment = tags.named("RelationshipType"), tags.named("VerificationDateTime")
-    modifiers = [item for item in items(header, _CONTENT) if ascii_text(item, relation) == "HAS CONCEPT MOD"]
-    verified = [ascii_text(one, moment) for one in items(header, tags.named("VerifyingObserverSequence"))]
-    return {_CONTENT: ("SQ", modifiers) if modifiers else None, moment: max(verified, default=None)}
+def _report_values(header: DataSet) -> dict[Any, Any]:
+    """Return what a report's record has in addition: the modifiers of its title, and when it was last verified."""
+    relationship = tags.named("RelationshipType")
+    verified_at = tags.named("VerificationDateTime")
+    modifiers = [item for item in items(header, _CONTENT) if ascii_text(item, relationship) == "HAS CONCEPT MOD"]
+    observers = items(header, tags.named("VerifyingObserverSequence"))
+    return {
+        _CONTENT: ("SQ", modifiers) if modifiers else None,
+        verified_at: max((ascii_text(observer, verified_at) for observer in observers), default=None),
+    }

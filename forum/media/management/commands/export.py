@@ -3,7 +3,7 @@ from pathlib import Path
 from typing import Any
 
 from django.core.management import CommandError, CommandParser
-from django.db.models import Q, QuerySet
+from django.db.models import QuerySet
 
 from forum.access.audit import Actor
 from forum.access.models import Door
@@ -14,6 +14,9 @@ from forum.command import ForumCommand
 from forum.media import profiles, writers
 from forum.media.filesets import Entry, Export
 from forum.server.progress import with_progress
+
+# The names of so many discs are checked to be free before anything is written.
+_DISCS_CHECKED = 999
 
 
 class Command(ForumCommand):
@@ -30,42 +33,47 @@ class Command(ForumCommand):
         parser.add_argument("--capacity-mb", type=int, help="of a disc; further ones are named OUT-2 and so on")
 
     def handle(self, *args: Any, out: Path, capacity_mb: int | None, **options: Any) -> None:
-        form, instances = out.suffix.lower(), self._chosen(options)
-        if capacity_mb is not None and (form == ".zip" or capacity_mb < 2):
+        suffix = out.suffix.lower()
+        instances = self._chosen_instances(options)
+        if capacity_mb is not None and (suffix == ".zip" or capacity_mb < 2):
             raise CommandError("--capacity-mb is at least 2, and is for folders and disc images.")
-        for path in (
-            (writers.numbered(out.absolute(), disc) for disc in range(1, 1000))
-            if form == ".iso" or capacity_mb
-            else (out,)
-        ):
-            if path.exists() and (not path.is_dir() or any(path.iterdir())):
-                raise CommandError(f"{path} already exists. Choose another name.")
+        if suffix == ".iso" or capacity_mb:
+            for disc in range(1, _DISCS_CHECKED + 1):
+                _check_unused(writers.numbered(out.absolute(), disc))
+        else:
+            _check_unused(out)
         export = Export(instances, options["profile"] or profiles.AUTOMATIC, Actor("export", Door.COMMAND))
-        export.capacity = capacity_mb << 20 if capacity_mb else export.profile.capacity if form == ".iso" else None
+        if capacity_mb:
+            export.capacity = capacity_mb << 20
+        elif suffix == ".iso":
+            export.capacity = export.profile.capacity
         try:
             out.parent.mkdir(parents=True, exist_ok=True)
-            made = self._write(export, _shown(export.entries(), instances.count()), out.absolute())
+            paths = self._write(export, _with_progress_bar(export.entries(), instances.count()), out.absolute())
         except (OSError, Refused) as error:
             raise CommandError(f"{out} could not be written: {getattr(error, 'strerror', error)}") from None
-        summary = f"{export.exported:,} instances as {export.profile.name}: {', '.join(map(str, made))}"
+        summary = f"{export.exported:,} instances as {export.profile.name}: {', '.join(map(str, paths))}"
         self.stdout.write("\n".join([*export.notes, summary]))
         if export.left_out:
             raise CommandError(f"{export.left_out:,} instances were left out.")
 
-    def _chosen(self, options: dict[str, Any]) -> QuerySet[Instance]:
-        patients = [patient_named(text, options["issuer"]) for text in options["patient_id"]]
-        studies = Study.objects.filter(Q(patient__in=patients) if patients else Q())
+    def _chosen_instances(self, options: dict[str, Any]) -> QuerySet[Instance]:
+        """Return the instances of the patients and studies that the options name, or all if they name none."""
+        patients = [patient_named(patient_id, options["issuer"]) for patient_id in options["patient_id"]]
+        studies = Study.objects.filter(patient__in=patients) if patients else Study.objects.all()
         for uid in options["study"]:
             if not uid.isascii() or not studies.filter(uid=uid).exists():
-                raise CommandError(f"There is no study {uid!a}{' of this patient' * bool(patients)}.")
-        instances = Instance.objects.filter(
-            series__study__in=studies.filter(uid__in=options["study"]) if options["study"] else studies
-        )
+                whose = " of this patient" if patients else ""
+                raise CommandError(f"There is no study {uid!a}{whose}.")
+        if options["study"]:
+            studies = studies.filter(uid__in=options["study"])
+        instances = Instance.objects.filter(series__study__in=studies)
         if not instances.exists():
             raise CommandError("There is nothing to export.")
         return instances
 
     def _write(self, export: Export, entries: Iterable[Entry], out: Path) -> list[Path]:
+        """Write disc images, a ZIP or folders, as the suffix of `out` asks. Return the paths that were written."""
         if out.suffix.lower() == ".iso":
             return writers.to_images(entries, export.profile.has_udf, out)
         if out.suffix.lower() != ".zip":
@@ -75,7 +83,14 @@ class Command(ForumCommand):
         return [out]
 
 
-def _shown(entries: Iterable[Entry], total: int) -> Iterator[Entry]:
+def _check_unused(path: Path) -> None:
+    """Raise `CommandError` if anything but an empty folder is at the path."""
+    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+        raise CommandError(f"{path} already exists. Choose another name.")
+
+
+def _with_progress_bar(entries: Iterable[Entry], total: int) -> Iterator[Entry]:
+    """Yield the entries, and advance a progress bar of `total` steps at each DICOM file."""
     ticks = iter(with_progress(range(total), "Exporting", total))
     for entry in entries:
         if entry.path.startswith("DICOM/"):
