@@ -15,6 +15,7 @@ class ProcedureAdmin(admin.ModelAdmin[Procedure]):
         return super().get_queryset(request).prefetch_related("stations")
 
     def default_stations(self, procedure: Procedure) -> str:
+        """Return the list column that says which instruments get the procedure's orders."""
         return ", ".join(map(str, procedure.stations.all())) or f"Every {procedure.modality} node"
 
 

@@ -1,3 +1,5 @@
+"""The forms with which reception orders exams and changes orders."""
+
 import secrets
 from collections.abc import Iterator
 from datetime import datetime
@@ -17,6 +19,7 @@ _EYES = [("", "Eye not stated"), *Eye.choices]
 
 
 def _station_choices(stations: Stations) -> list[tuple[str, str]]:
+    """Return a form choice for each node that reads the worklist, as its AE title and a label."""
     return [
         (title, f"{node.description} ({title})" if node.description else title)
         for title, node in stations.nodes.items()
@@ -24,6 +27,8 @@ def _station_choices(stations: Stations) -> list[tuple[str, str]]:
 
 
 class StepForm(ArchiveForm):
+    """The fields that ordering an exam and changing one share: the date, the time and a note."""
+
     date = forms.DateField(widget=forms.DateInput({"type": "date"}, "%Y-%m-%d"), initial=timezone.localdate)
     time = forms.TimeField(
         widget=forms.TimeInput({"type": "time"}, "%H:%M"), initial=lambda: timezone.localtime().time()
@@ -31,12 +36,13 @@ class StepForm(ArchiveForm):
     comments = forms.CharField(label="Note for the technician", required=False, widget=forms.Textarea({"rows": 1}))
 
     def step_values(self) -> Fields:
+        """Return the cleaned date, time and note as fields of an order."""
         data = self.cleaned_data
         return orders.moment(datetime.combine(data["date"], data["time"])) | {"comments": data["comments"]}
 
 
 class OrderForm(StepForm):
-    """Several exams for one patient at one time."""
+    """The form that orders several exams for one patient at one time. It has a row for each active procedure."""
 
     # Sending the same form twice, by a double click or the Back button, orders once.
     ticket = forms.RegexField(r"\A[0-9a-f]{16}\Z", widget=forms.HiddenInput, initial=lambda: secrets.token_hex(8))
@@ -48,7 +54,8 @@ class OrderForm(StepForm):
         choices = _station_choices(stations)
         for procedure in self.procedures:
             usual = stations.of(orders.titles(procedure.stations.all()), procedure.modality)
-            eye, station = (forms.Select({"aria-label": f"{what} for {procedure}"}) for what in ("Eye", "Station"))
+            eye = forms.Select({"aria-label": f"Eye for {procedure}"})
+            station = forms.Select({"aria-label": f"Station for {procedure}"})
             box = forms.CheckboxInput({"autofocus": procedure == self.procedures[0]})
             self.fields |= {
                 f"exam_{procedure.pk}": forms.BooleanField(label=procedure.name, required=False, widget=box),
@@ -59,13 +66,18 @@ class OrderForm(StepForm):
             }
 
     def rows(self) -> list[list[forms.BoundField]]:
-        return [[self[f"{part}_{one.pk}"] for part in ("exam", "eye", "station")] for one in self.procedures]
+        """Return each procedure's checkbox, eye and station fields, for the template."""
+        return [
+            [self[f"exam_{procedure.pk}"], self[f"eye_{procedure.pk}"], self[f"station_{procedure.pk}"]]
+            for procedure in self.procedures
+        ]
 
     def clean(self) -> None:
         if not any(self.cleaned_data.get(f"exam_{procedure.pk}") for procedure in self.procedures):
             raise ValidationError("Tick at least one exam.")
 
     def exams(self) -> Iterator[Fields]:
+        """Yield the fields of a new order for each exam that is ticked."""
         data = self.cleaned_data
         for procedure in self.procedures:
             if data[f"exam_{procedure.pk}"]:
@@ -75,6 +87,8 @@ class OrderForm(StepForm):
 
 
 class ChangeForm(StepForm):
+    """The form that changes the time, exam, eye, stations or note of an existing order."""
+
     procedure = forms.ModelChoiceField(Procedure.objects.all(), label="Exam", required=False)
     eye = forms.ChoiceField(choices=_EYES, required=False)
     stations = forms.MultipleChoiceField(
@@ -85,22 +99,31 @@ class ChangeForm(StepForm):
     field_order = ["date", "time", "procedure", "eye", "stations", "comments"]
 
     def __init__(self, data: Any, order: Order) -> None:
-        own = list(filter(None, order.stations.split("\\")))
-        initial = {name: getattr(order, name) for name in ("procedure", "eye", "comments")}
-        super().__init__(
-            data, initial=initial | {"date": order.start.date(), "time": order.start.time(), "stations": own}
-        )
+        own_titles = [title for title in order.stations.split("\\") if title]
+        initial = {
+            "procedure": order.procedure,
+            "eye": order.eye,
+            "comments": order.comments,
+            "date": order.start.date(),
+            "time": order.start.time(),
+            "stations": own_titles,
+        }
+        super().__init__(data, initial=initial)
         self.fields["date"].widget.attrs["autofocus"] = True
-        procedure, stations = self.fields["procedure"], self.fields["stations"]
+        procedure = self.fields["procedure"]
+        stations = self.fields["stations"]
         assert isinstance(procedure, forms.ModelChoiceField) and isinstance(stations, forms.MultipleChoiceField)
         procedure.empty_label = None if order.procedure_id else order.title
-        stations.choices = list(({title: title for title in own} | dict(_station_choices(Stations()))).items())
+        # The order's own stations stay on offer, even if they are not registered nodes.
+        labels = {title: title for title in own_titles} | dict(_station_choices(Stations()))
+        stations.choices = list(labels.items())
 
     def changes(self) -> Fields:
+        """Return the fields to pass to `orders.change`. A newly chosen exam brings its catalogue values."""
         data = self.cleaned_data
-        given = (
-            orders.from_catalogue(data["procedure"]) if "procedure" in self.changed_data and data["procedure"] else {}
-        )
+        given: Fields = {}
+        if "procedure" in self.changed_data and data["procedure"]:
+            given = orders.from_catalogue(data["procedure"])
         if "stations" in self.changed_data:
             given["stations"] = "\\".join(data["stations"])
         return given | self.step_values() | {"eye": data["eye"]}

@@ -11,15 +11,19 @@ from forum.db.fields import Text
 from forum.imaging import names
 from forum.nodes.models import Node, validate_modality
 
+# The `listed_until` of an open order that never expires. It sorts after every date.
 FOR_EVER = "99999999"
 _one_value = RegexValidator(r"\A[^\\\x00-\x1f]*\Z", "It cannot hold a backslash or a line break.")
 
 
 def today() -> str:
+    """Return the clinic's date as YYYYMMDD, the form in which orders store dates."""
     return f"{timezone.localdate():%Y%m%d}"
 
 
 class Procedure(models.Model):
+    """An exam in the clinic's catalogue, from which an order takes its code, modality and stations."""
+
     name = models.CharField(max_length=64, validators=[_one_value])
     code = models.CharField(max_length=16, unique=True, validators=[_one_value], help_text="As the EMR orders it.")
     coding_scheme = models.CharField(max_length=16, default="99LOCAL", validators=[_one_value])
@@ -40,6 +44,8 @@ class Procedure(models.Model):
 
 
 class State(models.TextChoices):
+    """The stages in the life of an order, or of a performed step."""
+
     SCHEDULED = "scheduled"
     # Only an EMR puts an order on hold, and releases it.
     ON_HOLD = "on_hold", "On hold"
@@ -58,16 +64,19 @@ class Eye(models.TextChoices):
 
 
 class Order(models.Model):
-    """One step of a requested procedure. Its study may have further steps, names the patient, and follows a merge."""
+    """One scheduled exam, which DICOM calls a step of a requested procedure.
+
+    Its study may have further steps. The study names the patient, and follows that patient through a merge.
+    """
 
     study = models.ForeignKey(ExpectedStudy, models.PROTECT, related_name="orders")
-    # Who numbered it: the API, an EMR's orders or appointments, a rule, or nobody for reception's.
+    # Who numbered it: the API, an EMR's orders or appointments, or a rule. Empty if reception placed it.
     origin = Text()
     placer_number = Text()
     filler_number = Text()
     # Tells apart the exams that share a number.
     part = models.PositiveIntegerField(default=0)
-    # Of the form that placed it.
+    # The random token of the form that placed it, so that sending the form twice orders once.
     ticket = Text()
     expires = models.BooleanField(default=False)
 
@@ -82,23 +91,24 @@ class Order(models.Model):
     protocol_code = Text()
     protocol_scheme = Text()
     modality = Text()
-    # AE titles. With none, the nodes of its modality get it.
+    # AE titles, separated by backslashes. With none, the nodes of its modality get it.
     stations = Text()
     eye = Text(choices=Eye)
     # The EMR's words for an eye that we could not read.
     eye_text = Text(db_default="", default="")
-    # In clinic time, as instruments ask for them.
+    # YYYYMMDD and HHMMSS in clinic time, as instruments ask for them.
     date = Text()
     time = Text()
     requesting_physician = Text()
     referring_physician = Text()
     performing_physician = Text()
+    # The physician's name in the forms that a search compares.
     performing_physician_key = Text()
     comments = Text()
 
     state = Text(choices=State, default=State.SCHEDULED)
     results_at = models.DateTimeField(null=True)
-    # Results that come all the same complete it. If they go again, it is cancelled again.
+    # Results complete even a cancelled order. This lets it return to cancelled if they are moved or deleted.
     was_cancelled = models.BooleanField(db_default=False, default=False)
     # The last day on which instruments see it. Empty once it has left the worklist.
     listed_until = Text()
@@ -121,8 +131,14 @@ class Order(models.Model):
         return self.title
 
     def save(self, *args: Any, **kwargs: Any) -> None:
+        """Save the order, after deriving `listed_until` and `performing_physician_key` from its other fields."""
         is_open = self.state in (State.SCHEDULED, State.IN_PROGRESS) and not self.results_at
-        self.listed_until = (self.date if self.expires else FOR_EVER) if is_open else ""
+        if not is_open:
+            self.listed_until = ""
+        elif self.expires:
+            self.listed_until = self.date
+        else:
+            self.listed_until = FOR_EVER
         self.performing_physician_key = "\\".join(names.search_keys(self.performing_physician))
         super().save(*args, **kwargs)
 
@@ -132,15 +148,20 @@ class Order(models.Model):
 
     @property
     def title(self) -> str:
+        """The name under which pages and messages show the exam."""
         return self.step_description or self.description or self.code or "Eye examination"
 
     @property
     def start(self) -> datetime:
+        """The scheduled date and time, as an aware datetime."""
         return timezone.make_aware(datetime.strptime(self.date + self.time, "%Y%m%d%H%M%S"))
 
     @property
     def status(self) -> State:
-        return State.EXPIRED if "" < self.listed_until < today() else State(self.state)
+        """The state to show: the stored one, or expired if the order is open and its last day has passed."""
+        if self.listed_until and self.listed_until < today():
+            return State.EXPIRED
+        return State(self.state)
 
     @property
     def status_label(self) -> str:
@@ -161,7 +182,7 @@ class Order(models.Model):
 
 
 class PerformedStep(models.Model):
-    """What an instrument has reported by MPPS."""
+    """An exam that an instrument has reported by MPPS (Modality Performed Procedure Step)."""
 
     uid = Text(unique=True)
     station = Text()
@@ -175,11 +196,15 @@ class PerformedStep(models.Model):
 
 
 class Event(models.TextChoices):
+    """The events that can trigger an automatic order."""
+
     REGISTERED = "registered", "A new patient is registered"
     CHECKED_IN = "checked_in", "A patient checks in"
 
 
 class AutomaticOrder(models.Model):
+    """A rule that orders a procedure for each patient who is registered, or who checks in."""
+
     event = models.CharField("when", max_length=16, choices=Event)
     procedure = models.ForeignKey(Procedure, models.CASCADE)
     stations = models.ManyToManyField(Node, blank=True, help_text="With none, the procedure's own apply.")

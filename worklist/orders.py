@@ -1,4 +1,4 @@
-"""Placing, changing and cancelling orders. Every door comes here."""
+"""Places, changes and cancels orders. The pages, the REST API and HL7 all come here."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -22,13 +22,13 @@ from worklist import prepared_sql, studies
 from worklist.models import AutomaticOrder, Eye, Order, Procedure, State, today
 
 MAX_STATIONS = 100
-# What belongs to the order's study.
+# The given fields that are stored on the order's study, each with its name there.
 _OF_STUDY = {"study_uid": "uid", "accession_number": "accession_number"}
 _UID = re.compile(r"[0-2](\.(0|[1-9][0-9]*))+")
 
 
 def moment(start: datetime) -> Fields:
-    """A time without a zone is clinic time."""
+    """Return an order's `date` and `time` fields for this start. A time without a zone is taken as clinic time."""
     if not 1900 <= start.year < 2200:
         raise BadField("date", "The year must be from 1900 to 2199.")
     local = timezone.localtime(start) if start.tzinfo else start
@@ -36,10 +36,12 @@ def moment(start: datetime) -> Fields:
 
 
 def titles(nodes: Iterable[Node]) -> str:
+    """Return the nodes' AE titles joined by backslashes, as `Order.stations` holds them."""
     return "\\".join(node.ae_title for node in nodes)
 
 
 def from_catalogue(procedure: Procedure) -> Fields:
+    """Return the fields that an order takes from a procedure in the catalogue."""
     return {
         "procedure": procedure,
         "description": procedure.name,
@@ -47,10 +49,15 @@ def from_catalogue(procedure: Procedure) -> Fields:
         "protocol_code": "",
         "protocol_scheme": "",
         "stations": "\\".join(prepared_sql.stations_of(procedure.pk)),
-    } | {field: getattr(procedure, field) for field in ("code", "coding_scheme", "coding_scheme_version", "modality")}
+        "code": procedure.code,
+        "coding_scheme": procedure.coding_scheme,
+        "coding_scheme_version": procedure.coding_scheme_version,
+        "modality": procedure.modality,
+    }
 
 
-def _stations(field: str, value: str) -> str:
+def _clean_stations(field: str, value: str) -> str:
+    """Validate backslash-separated AE titles, and return them sorted and without repeats."""
     listed = sorted({validation.text(field, title, 16) for title in value.split("\\") if title.strip()})
     if len(listed) > MAX_STATIONS:
         raise BadField(field, f"It has more than {MAX_STATIONS} stations.")
@@ -59,89 +66,101 @@ def _stations(field: str, value: str) -> str:
     return "\\".join(listed)
 
 
-def _modality(field: str, value: str) -> str:
+def _clean_modality(field: str, value: str) -> str:
     if value:
         validate_modality(value)
     return value.upper()
 
 
-def _eye(field: str, value: str) -> str:
+def _clean_eye(field: str, value: str) -> str:
     if value and value.upper() not in Eye.values:
         raise BadField(field, "It must be R, L, B or empty.")
     return value.upper()
 
 
-def _uid(field: str, value: str) -> str:
+def _clean_uid(field: str, value: str) -> str:
     if value and not _UID.fullmatch(validation.text(field, value, 64)):
         raise BadField(field, "It is not a UID.")
     return value
 
 
+# Each function takes a field's name and value, and returns the value to store.
 _CHECKS: dict[str, Callable[[str, str], str]] = {
     **dict.fromkeys(("accession_number", "requested_procedure_id", "step_id"), partial(validation.text, limit=16)),
     **dict.fromkeys(("coding_scheme", "coding_scheme_version", "protocol_scheme"), partial(validation.text, limit=16)),
     **dict.fromkeys(("placer_number", "filler_number", "code", "protocol_code"), partial(validation.text, limit=200)),
     **dict.fromkeys(("requesting_physician", "referring_physician", "performing_physician"), validation.person_name),
     **dict.fromkeys(("description", "step_description", "comments", "eye_text"), validation.paragraphs),
-    "stations": _stations,
-    "modality": _modality,
-    "eye": _eye,
-    "study_uid": _uid,
+    "stations": _clean_stations,
+    "modality": _clean_modality,
+    "eye": _clean_eye,
+    "study_uid": _clean_uid,
 }
 
 
 def check(given: Fields) -> Fields:
-    result = {}
+    """Return an order's fields validated and normalised. Raise `BadField` for the first one that is not valid."""
+    cleaned = {}
     for field, value in given.items():
         try:
-            result[field] = _CHECKS[field](field, value) if field in _CHECKS else value
+            cleaned[field] = _CHECKS[field](field, value) if field in _CHECKS else value
         except ValidationError as error:
             raise BadField(field, error.messages[0]) from None
-    return result
+    return cleaned
 
 
 def differences(order: Order, given: Fields) -> Fields:
-    """Those of the values that the order does not have. What we number ourselves cannot be emptied."""
-    numbered = {*_OF_STUDY, "requested_procedure_id", "step_id"}
-    return {
-        field: value
-        for field, value in check(given).items()
-        if (value or field not in numbered)
-        and value != (getattr(order.study, _OF_STUDY[field]) if field in _OF_STUDY else getattr(order, field))
-    }
+    """Validate the given fields, and return those whose values differ from the order's.
+
+    The identifiers that we generate ourselves cannot be emptied, so an empty value for one of them is ignored.
+    """
+    generated = {*_OF_STUDY, "requested_procedure_id", "step_id"}
+    changed = {}
+    for field, value in check(given).items():
+        if field in generated and not value:
+            continue
+        present = getattr(order.study, _OF_STUDY[field]) if field in _OF_STUDY else getattr(order, field)
+        if value != present:
+            changed[field] = value
+    return changed
 
 
 def _record(actor: Actor, verb: str, order: Order) -> None:
+    """Write to the audit trail what the actor did to the order, such as "Placed" or "Cancelled" it."""
     when = values.display_datetime(order.date + order.time)
     detail = f"{verb} order {order.study.accession_number}: {order.title}, {when}"
     audit.record(actor, Action.CHANGED, [order.study.patient_id], detail)
 
 
 def place(patient: Patient, given: Fields, actor: Actor, origin: str = "", stated: Fields | None = None) -> Order:
-    """Place an order. `given` has fields of `Order`, `study_uid` and `accession_number`.
+    """Create an order for the patient, and return it.
 
-    An order with an `origin` expires. `stated` is how an EMR named the patient.
+    `given` holds fields of `Order`, and may also hold `study_uid` and `accession_number`. An order with an `origin`
+    expires after its day. `stated` is how an EMR named the patient.
     """
     fields = moment(timezone.now()) | check(given)
-    uid, accession = fields.pop("study_uid", ""), fields.pop("accession_number", "")
+    uid = fields.pop("study_uid", "")
+    accession = fields.pop("accession_number", "")
     with corrections.locked():
         patient = corrections.current(patient)
         if not patient.patient_id or not patient.name:
             raise BadField("patient", "Instruments need the patient's name and ID. Enter them first.")
         order = Order(origin=origin, expires=bool(origin), **fields)
         is_further_step = studies.assign(order, patient, uid, accession, stated)
-        stored = bool(uid) and Study.objects.filter(uid=uid).exists()
-        if stored and not is_further_step:
-            order.state, order.results_at = State.COMPLETED, timezone.now()
+        is_study_stored = bool(uid) and Study.objects.filter(uid=uid).exists()
+        if is_study_stored and not is_further_step:
+            order.state = State.COMPLETED
+            order.results_at = timezone.now()
         order.save()
         _record(actor, "Placed", order)
-        if stored:
+        if is_study_stored:
             # The EMR may have been told of the study without this order.
             signals.corrected.send(Patient, patient_keys=[patient.pk], change=signals.Change(actor))
     return order
 
 
 def _current(order: Order) -> Order:
+    """Read the order from the database again, with its study and patient."""
     return Order.objects.select_related("study__patient").get(pk=order.pk)
 
 
@@ -156,13 +175,15 @@ def change(order: Order, given: Fields, actor: Actor) -> Order:
             raise WrongState(f"The order can no longer be changed: {order.why_closed}.")
         if "study_uid" in changes:
             raise BadField("study_uid", "An order's Study Instance UID cannot change.")
-        if accession := changes.pop("accession_number", ""):
+        accession = changes.pop("accession_number", "")
+        if accession:
             studies.check_accession(accession, order.patient)
             order.study.accession_number = accession
             order.study.save(update_fields=["accession_number"])
         if "step_id" in changes:
             studies.check_step_id(order.study, changes["step_id"])
         if changes.get("eye"):
+            # A new eye replaces the EMR's earlier words for it, unless they are given again.
             changes.setdefault("eye_text", given.get("eye_text", ""))
         if order.state == State.DISCONTINUED:
             order.state = State.SCHEDULED
@@ -174,6 +195,7 @@ def change(order: Order, given: Fields, actor: Actor) -> Order:
 
 
 def cancel(order: Order, actor: Actor) -> Order:
+    """Cancel an order, unless it has been cancelled before. Raise `WrongState` if it is too late for that."""
     with corrections.locked():
         order = _current(order)
         if order.state != State.CANCELLED and not order.was_cancelled:
@@ -186,7 +208,10 @@ def cancel(order: Order, actor: Actor) -> Order:
 
 
 def place_automatic(patient: Patient, event: str, actor: Actor, stated: Fields | None = None) -> list[Order]:
-    """A patient gets a procedure on the same stations once a day, however often the event comes."""
+    """Place the orders that the rules for this event call for, and return them.
+
+    A patient gets a procedure on the same stations only once a day, however often the event comes.
+    """
     placed = []
     with corrections.locked():
         for rule in AutomaticOrder.objects.filter(event=event, enabled=True).select_related("procedure"):

@@ -1,4 +1,4 @@
-"""The statements that run for every stored object or HL7 message, written as SQL because the ORM is too slow for that.
+"""The statements that run for every stored object or HL7 message, written as SQL because the ORM is too slow.
 
 `benchmarks/orm_versions.py` has each function as the ORM would say it, and the benchmark compares the two.
 """
@@ -33,14 +33,14 @@ def is_awaited(study_key: PrimaryKey, instance_key: PrimaryKey, is_first_of_seri
 
 def seconds_to_gather() -> int | None:
     """Return how long a study may grow before the EMR is told of it, or None if no EMR is set up."""
-    found = prepared.rows("SELECT gather_seconds FROM hl7_hl7settings WHERE emr_host <> ''")
-    return found[0][0] if found else None
+    rows = prepared.rows("SELECT gather_seconds FROM hl7_hl7settings WHERE emr_host <> ''")
+    return rows[0][0] if rows else None
 
 
 def result_key_of(study_uid: str) -> PrimaryKey | None:
     """Return the primary key of the row that says what the EMR has been told of this study, if there is one."""
-    found = prepared.rows("SELECT id FROM hl7_result WHERE study_uid = %s", study_uid)
-    return found[0][0] if found else None
+    rows = prepared.rows("SELECT id FROM hl7_result WHERE study_uid = %s", study_uid)
+    return rows[0][0] if rows else None
 
 
 def postpone_job(kind: str, subject: str, due: datetime) -> bool:
@@ -58,8 +58,8 @@ def postpone_job(kind: str, subject: str, due: datetime) -> bool:
 
 def charset_of_sender(application: str) -> str:
     """Return the character set that an administrator has set for this sender, or an empty string."""
-    found = prepared.rows("SELECT charset FROM hl7_sender WHERE application = %s", application)
-    return found[0][0] if found else ""
+    rows = prepared.rows("SELECT charset FROM hl7_sender WHERE application = %s", application)
+    return rows[0][0] if rows else ""
 
 
 def was_applied(digest: str) -> bool:

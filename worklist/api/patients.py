@@ -18,11 +18,12 @@ class Patients(PatientViewSet):
     needs = PatientViewSet.needs | {"check_in": Ability.SCHEDULE}
 
     def after_registering(self, patient: Patient) -> None:
+        """Place the automatic orders for a new patient."""
         orders.place_automatic(patient, Event.REGISTERED, actor(self.request))
 
     @extend_schema(request=None, responses=OrderSerializer(many=True))
     @action(detail=True, methods=["post"], url_path="check-in", pagination_class=None, filter_backends=[])
     def check_in(self, request: Request, pk: str) -> Response:
-        """Places the automatic orders for a patient who has arrived, and returns them."""
+        """Place the automatic orders for a patient who has arrived, and return them."""
         placed = orders.place_automatic(self.get_object(), Event.CHECKED_IN, actor(request))
         return Response(OrderSerializer(placed, many=True).data)

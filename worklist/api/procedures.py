@@ -19,8 +19,9 @@ class ProcedureSerializer(StrictSerializer, serializers.ModelSerializer[Procedur
 
     def to_internal_value(self, data: Any) -> Any:
         # XML cannot tell an empty list from empty text.
-        is_empty = isinstance(data, dict) and data.get("stations") == ""
-        return super().to_internal_value(data | {"stations": []} if is_empty else data)
+        if isinstance(data, dict) and data.get("stations") == "":
+            data = data | {"stations": []}
+        return super().to_internal_value(data)
 
 
 class Procedures(viewsets.ModelViewSet[Procedure]):

@@ -10,6 +10,8 @@ from worklist.stations import Stations
 
 
 class Start(serializers.DateTimeField):
+    """A field that shows an order's scheduled date and time as one datetime."""
+
     def get_attribute(self, instance: Order) -> datetime:
         return instance.start
 
@@ -54,4 +56,5 @@ class OrderSerializer(fields.StrictSerializer):
         return self._stations.why_unseen(order)
 
     def to_representation(self, instance: Order) -> dict[str, Any]:
+        """Serialize the order, listing the stations that get it even if it names none."""
         return super().to_representation(instance) | {"stations": self._stations.of_order(instance)}

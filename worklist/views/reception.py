@@ -15,6 +15,7 @@ from forum.archive.identity import corrections
 from forum.archive.models import Patient
 from forum.archive.querying import search
 from forum.archive.shortcuts import patient_for
+from forum.db.keys import PrimaryKey
 from worklist import orders
 from worklist.forms import ChangeForm, OrderForm
 from worklist.models import AutomaticOrder, Event, Order
@@ -23,14 +24,20 @@ from worklist.views.scheduler import day_url, open_orders
 
 
 def _lookalikes(form: PatientForm) -> list[Patient]:
+    """Return the existing patients who may be the person in the form: with the same ID, or with similar details."""
+    # This fills `cleaned_data`, even for a form that is only half typed.
     form.is_valid()
     given = form.patient_values()
     same_id = identity.sharing_id(given.get("patient_id", ""), given.get("issuer", ""))
-    return list(dict.fromkeys([*same_id, *search.lookalikes(given["name"][:200], given.get("birth_date", ""))]))
+    similar = search.lookalikes(given["name"][:200], given.get("birth_date", ""))
+    return list(dict.fromkeys([*same_id, *similar]))
 
 
 def _typed_so_far(text: str) -> dict[str, str]:
-    """What was searched for in vain is most likely the new patient's name or ID."""
+    """Return initial values for the registration form, taken from the text of a search.
+
+    What was searched for in vain is most likely the new patient's name or ID.
+    """
     if any(character.isdigit() for character in text):
         return {"patient_id": text} if text.replace("-", "").isalnum() else {}
     family, _, given = text.partition(",")
@@ -38,19 +45,25 @@ def _typed_so_far(text: str) -> dict[str, str]:
 
 
 def _announce(request: HttpRequest, placed: list[Order]) -> None:
+    """Show a success message that lists the orders just placed, if there are any."""
     if placed:
         messages.success(request, f"Ordered: {', '.join(order.title for order in placed)}.")
 
 
 @page(Ability.PATIENTS, Ability.SCHEDULE)
 def register(request: HttpRequest) -> HttpResponse:
+    """Register a new patient, once the user has confirmed that it is none of the similar patients shown.
+
+    While the user types, htmx posts the form here and gets only the list of those patients.
+    """
     form = PatientForm(request.POST or None, initial=_typed_so_far(request.GET.get("q", "")))
-    found = _lookalikes(form) if form.is_bound else []
-    audit.listed(Actor.of(request), (patient.pk for patient in found), "Search")
-    context = {"form": form, "found": found, "target": "worklist:order"}
+    lookalikes = _lookalikes(form) if form.is_bound else []
+    audit.listed(Actor.of(request), (patient.pk for patient in lookalikes), "Search")
+    context = {"form": form, "found": lookalikes, "target": "worklist:order"}
     if "HX-Request" in request.headers:
         return render(request, "worklist/_lookalikes.html", context)
-    if form.is_valid() and {str(patient.pk) for patient in found} <= set(request.POST.get("others", "").split()):
+    ruled_out = request.POST.get("others", "").split()
+    if form.is_valid() and all(str(patient.pk) in ruled_out for patient in lookalikes):
         with form.refusals_shown():
             with corrections.locked():
                 patient = corrections.register(form.patient_values(), Actor.of(request))
@@ -60,15 +73,19 @@ def register(request: HttpRequest) -> HttpResponse:
 
 
 @page(Ability.SCHEDULE)
-def order(request: HttpRequest, key: int) -> HttpResponse:
-    patient, form = patient_for(request, key, "Order form"), OrderForm(request.POST or None)
+def order(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
+    """Show the order form for a patient, and place the exams that are ticked in it."""
+    patient = patient_for(request, key, "Order form")
+    form = OrderForm(request.POST or None)
     if form.is_valid():
         with form.refusals_shown():
             with corrections.locked():
                 ticket = form.cleaned_data["ticket"]
-                placed = list(Order.objects.filter(ticket=ticket, study__patient=patient)) or [
-                    orders.place(patient, given | {"ticket": ticket}, Actor.of(request)) for given in form.exams()
-                ]
+                # If this form has been sent before, its orders exist already.
+                placed = list(Order.objects.filter(ticket=ticket, study__patient=patient))
+                if not placed:
+                    for given in form.exams():
+                        placed.append(orders.place(patient, given | {"ticket": ticket}, Actor.of(request)))
             _announce(request, placed)
             return redirect(day_url(placed[0].date))
     has_rules = AutomaticOrder.objects.filter(event=Event.CHECKED_IN, enabled=True).exists()
@@ -78,7 +95,8 @@ def order(request: HttpRequest, key: int) -> HttpResponse:
 
 @page(Ability.SCHEDULE)
 @require_POST
-def check_in(request: HttpRequest, key: int) -> HttpResponse:
+def check_in(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
+    """Place the automatic orders for a patient who has arrived, and return to the order form."""
     try:
         placed = orders.place_automatic(patient_for(request, key, "Order form"), Event.CHECKED_IN, Actor.of(request))
     except Refused as error:
@@ -91,24 +109,28 @@ def check_in(request: HttpRequest, key: int) -> HttpResponse:
 
 
 @page(Ability.SCHEDULE)
-def change(request: HttpRequest, key: int) -> HttpResponse:
-    found = get_object_or_404(Order.objects.select_related("study"), pk=key)
-    patient, form = patient_for(request, found.study.patient_id, "Order form"), ChangeForm(request.POST or None, found)
+def change(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
+    """Show the form that changes an order, and save what is sent with it."""
+    existing = get_object_or_404(Order.objects.select_related("study"), pk=key)
+    patient = patient_for(request, existing.study.patient_id, "Order form")
+    form = ChangeForm(request.POST or None, existing)
     if form.is_valid():
         with form.refusals_shown():
-            changed = orders.change(found, form.changes(), Actor.of(request))
+            changed = orders.change(existing, form.changes(), Actor.of(request))
             messages.success(request, f"Saved: {changed.title}.")
             return redirect(day_url(changed.date))
-    context = {"patient": patient, "form": form, "order": found, "why_unseen": Stations().why_unseen(found)}
+    context = {"patient": patient, "form": form, "order": existing, "why_unseen": Stations().why_unseen(existing)}
     return render(request, "worklist/change.html", context)
 
 
 @page(Ability.SCHEDULE)
 @require_POST
-def cancel(request: HttpRequest, key: int) -> HttpResponse:
-    found = get_object_or_404(Order, pk=key)
+def cancel(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
+    """Cancel an order, and return to the schedule for its day."""
+    existing = get_object_or_404(Order, pk=key)
     try:
-        messages.success(request, f"Cancelled: {orders.cancel(found, Actor.of(request)).title}.")
+        cancelled = orders.cancel(existing, Actor.of(request))
+        messages.success(request, f"Cancelled: {cancelled.title}.")
     except Refused as error:
         messages.error(request, str(error))
-    return redirect(day_url(found.date))
+    return redirect(day_url(existing.date))
