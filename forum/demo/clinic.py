@@ -24,6 +24,8 @@ DAYS_BETWEEN_VISITS = 301
 
 
 class Person(NamedTuple):
+    """A made-up patient: who they are, why they come, and how many visits they have had."""
+
     name: str
     sex: str
     age: int
@@ -42,16 +44,26 @@ PEOPLE = [
     Person("Παπαδόπουλος^Νίκος", "M", 63, "Check-up", 2),
     Person("Kowalska^Małgorzata", "F", 81, "Macular degeneration", 2),
     Person("Haddad^Omar", "M", 55, "Macular oedema", 2),
-    *(Person(name, "MF"[n % 2], 31 + 4 * n, "Check-up", 1 + (n % 3 == 0)) for n, name in enumerate(_HEALTHY.split())),
+    *(
+        Person(name, sex="F" if index % 2 else "M", age=31 + 4 * index, reason="Check-up", visits=1 if index % 3 else 2)
+        for index, name in enumerate(_HEALTHY.split())
+    ),
 ]
+# The modality and the description of each instrument, by AE title.
 _STATIONS = {"CAMERA": ("OP", "Fundus camera"), "OCT": ("OPT", "OCT"), "PERIMETER": ("OPV", "Perimeter")}
 
 
+def _patient_id(number: int) -> str:
+    return f"D{1001 + number}"
+
+
 def _visit(number: int, person: Person, day: date) -> Values:
+    """Return the patient's and the study's attributes, which all objects of one visit share."""
+    # The person's number spreads birthdays over the year, and visits over the day.
     born = date(timezone.localdate().year - person.age, 1 + number * 5 % 12, 1 + number * 11 % 28)
     return {
         "PatientName": person.name,
-        "PatientID": f"D{1001 + number}",
+        "PatientID": _patient_id(number),
         "PatientBirthDate": f"{born:%Y%m%d}",
         "PatientSex": person.sex,
         "StudyInstanceUID": uids.generate(),
@@ -64,77 +76,115 @@ def _visit(number: int, person: Person, day: date) -> Values:
     }
 
 
-def _eye(person: Person, side: str, visit: int) -> Eye:
-    worse = 1 if side == "R" else 0.4
+def _eye(person: Person, side: str, visit_index: int) -> Eye:
+    """Return how an eye looks at a visit. Glaucoma and degeneration progress, and oedema recedes."""
+    severity = 1 if side == "R" else 0.4
     return Eye(
         person.name + side,
         side,
-        cup=0.5 + 0.05 * visit * worse if person.reason == "Glaucoma" else 0.3,
-        drusen=round((8 + 9 * visit) * worse) * (person.reason == "Macular degeneration"),
-        swelling=round((210 - 80 * visit) * worse) * (person.reason == "Macular oedema"),
+        cup=0.5 + 0.05 * visit_index * severity if person.reason == "Glaucoma" else 0.3,
+        drusen=round((8 + 9 * visit_index) * severity) if person.reason == "Macular degeneration" else 0,
+        swelling=round((210 - 80 * visit_index) * severity) if person.reason == "Macular oedema" else 0,
     )
 
 
-def _documents(person: Person, visit: Values, count: int) -> Iterator[Values]:
-    eyes = [_eye(person, side, count) for side in "RL"]
-    yield from _measured(person, visit, count)
-    if person.visits > 4 and count % 3:
+def _documents(person: Person, visit: Values, visit_index: int) -> Iterator[Values]:
+    """Yield the objects of one visit: measurements, photographs, scans and a report. The first visit has index 0."""
+    eyes = [_eye(person, side, visit_index) for side in "RL"]
+    yield from _measurements(person, visit, visit_index)
+    # Those who come often have pictures taken only at every third visit.
+    if person.visits > 4 and visit_index % 3 != 0:
         return
     pictures = [drawing.fundus(eye) for eye in eyes]
     for eye, picture in zip(eyes, pictures, strict=True):
-        yield (photograph := images.photograph(visit, eye, picture))
+        photograph = images.photograph(visit, eye, picture)
+        yield photograph
         if person.reason.startswith("Macular"):
             yield images.scan(visit, eye, photograph)
     if person.reason != "Check-up":
-        lines = [names.fold(names.display(person.name.partition("=")[0])).title(), visit["PatientID"]]
-        lines += [values.display_date(visit["StudyDate"]), f"Reason for the visit: {person.reason}"]
-        report = images.report(visit, "Exam report", drawing.report("Exam report", lines, pictures))
-        if person.reason == "Glaucoma":
-            nerve_fibres = code("111925", "DCM", "Retinal nerve fiber layer thickness")
-            report |= measurements.thicknesses(
-                nerve_fibres, {"R": 84 - 2.6 * count + count % 2, "L": 91 - 0.2 * count**1.5}
-            )
-        elif person.reason.startswith("Macular"):
-            centre = code("57109-1", "LN", "Macular grid.center subfield thickness by OCT")
-            report |= measurements.thicknesses(centre, {eye.side: 255 + eye.swelling - eye.drusen / 3 for eye in eyes})
-        yield report
+        yield _report(person, visit, visit_index, eyes, pictures)
 
 
-def _measured(person: Person, visit: Values, count: int) -> Iterator[Values]:
-    wobble = (0.0, 0.3, -0.4, 0.2, -0.1, 0.4, -0.2)[count]
+def _report(person: Person, visit: Values, visit_index: int, eyes: list[Eye], pictures: list[bytes]) -> Values:
+    """Return a visit's PDF report, with the thicknesses that are followed for the person's condition."""
+    alphabetic_name = person.name.partition("=")[0]
+    lines = [
+        names.fold(names.display(alphabetic_name)).title(),
+        visit["PatientID"],
+        values.display_date(visit["StudyDate"]),
+        f"Reason for the visit: {person.reason}",
+    ]
+    report = images.report(visit, "Exam report", drawing.report("Exam report", lines, pictures))
     if person.reason == "Glaucoma":
-        for side, damage in (("R", 5 + 4.4 * count), ("L", 2 + 0.7 * count)):
-            yield measurements.visual_field(visit, side, damage, is_restless=(side, count) == ("L", 2))
-        yield measurements.acuity(visit, {"R": (1.0, 0.8)[count > 3], "L": (1.0, 1.25)[count % 3 == 1]})
+        nerve_fibres = code("111925", "DCM", "Retinal nerve fiber layer thickness")
+        by_eye = {"R": 84 - 2.6 * visit_index + visit_index % 2, "L": 91 - 0.2 * visit_index**1.5}
+        report |= measurements.thicknesses(nerve_fibres, by_eye)
+    elif person.reason.startswith("Macular"):
+        centre = code("57109-1", "LN", "Macular grid.center subfield thickness by OCT")
+        report |= measurements.thicknesses(centre, {eye.side: 255 + eye.swelling - eye.drusen / 3 for eye in eyes})
+    return report
+
+
+def _measurements(person: Person, visit: Values, visit_index: int) -> Iterator[Values]:
+    """Yield the measurements that the person's condition calls for at one visit, if any."""
+    if person.reason == "Glaucoma":
+        yield from _glaucoma_measurements(visit, visit_index)
     elif person.reason == "Myopia":
-        yield measurements.refraction(visit, "AR", {"R": -0.75 - 0.55 * count + wobble / 3, "L": -0.5 - 0.45 * count})
-        yield measurements.axial(
-            visit, {"R": 23.6 + 0.25 * count + wobble / 10, "L": 23.5 + 0.21 * count - wobble / 12}
-        )
-        yield measurements.acuity(visit, {"R": 1.0, "L": (1.25, 1.0)[count % 2]})
+        yield from _myopia_measurements(visit, visit_index)
     elif person.reason == "Cataract":
-        yield measurements.acuity(visit, {"R": (0.5, 0.32)[count], "L": (0.8, 0.63)[count]})
-        yield measurements.refraction(visit, "SRF", {"R": -1.0 - 1.25 * count, "L": 0.25 - 0.5 * count})
-        if count:
-            lengths = {"R": 23.41, "L": 23.52}
-            yield measurements.refraction(visit, "LEN", {"R": -1.0, "L": 0.25})
-            yield from (measurements.keratometry(visit), measurements.axial(visit, lengths))
-            yield measurements.lens_calculation(visit, lengths)
+        yield from _cataract_measurements(visit, visit_index)
+
+
+def _glaucoma_measurements(visit: Values, visit_index: int) -> Iterator[Values]:
+    """Yield visual fields that worsen, faster in the right eye, and acuities. One field is unreliable."""
+    yield measurements.visual_field(visit, "R", damage=5 + 4.4 * visit_index, is_restless=False)
+    yield measurements.visual_field(visit, "L", damage=2 + 0.7 * visit_index, is_restless=visit_index == 2)
+    yield measurements.acuity(visit, {"R": 0.8 if visit_index > 3 else 1.0, "L": 1.25 if visit_index % 3 == 1 else 1.0})
+
+
+def _myopia_measurements(visit: Values, visit_index: int) -> Iterator[Values]:
+    """Yield the refractions, axial lengths and acuities of eyes that grow longer and more short-sighted."""
+    # This keeps the trend from being a straight line.
+    wobble = (0.0, 0.3, -0.4, 0.2, -0.1, 0.4, -0.2)[visit_index]
+    spheres = {"R": -0.75 - 0.55 * visit_index + wobble / 3, "L": -0.5 - 0.45 * visit_index}
+    lengths = {"R": 23.6 + 0.25 * visit_index + wobble / 10, "L": 23.5 + 0.21 * visit_index - wobble / 12}
+    yield measurements.refraction(visit, "AR", spheres)
+    yield measurements.axial(visit, lengths)
+    yield measurements.acuity(visit, {"R": 1.0, "L": 1.0 if visit_index % 2 else 1.25})
+
+
+def _cataract_measurements(visit: Values, visit_index: int) -> Iterator[Values]:
+    """Yield acuities and refractions that worsen and, at the second visit, the measurements for planning surgery."""
+    is_first_visit = visit_index == 0
+    yield measurements.acuity(visit, {"R": 0.5, "L": 0.8} if is_first_visit else {"R": 0.32, "L": 0.63})
+    yield measurements.refraction(visit, "SRF", {"R": -1.0 - 1.25 * visit_index, "L": 0.25 - 0.5 * visit_index})
+    if not is_first_visit:
+        lengths = {"R": 23.41, "L": 23.52}
+        yield measurements.refraction(visit, "LEN", {"R": -1.0, "L": 0.25})
+        yield measurements.keratometry(visit)
+        yield measurements.axial(visit, lengths)
+        yield measurements.lens_calculation(visit, lengths)
 
 
 def objects_of(number: int) -> Iterator[bytes]:
-    """One more than there are people: someone whom an instrument gave the last one's ID."""
+    """Yield the DICOM files of all visits of the person at this index in `PEOPLE`, oldest first.
+
+    The index after the last stands for an extra person, to whom an instrument gave the last one's ID.
+    """
     person = PEOPLE[number] if number < len(PEOPLE) else PEOPLE[-1]._replace(name="Janssen^Femke", visits=1)
-    for count in range(person.visits):
-        days_ago = (person.visits - 1 - count) * DAYS_BETWEEN_VISITS + 1 + 9 * (len(PEOPLE) - number) % 70
-        visit = _visit(min(number, len(PEOPLE) - 1), person, timezone.localdate() - timedelta(days_ago))
-        for document in _documents(person, visit, count):
-            yield builder.file(
-                document, syntaxes.JPEG_BASELINE if "PixelData" in document else syntaxes.EXPLICIT_LITTLE
-            )
+    id_number = min(number, len(PEOPLE) - 1)
+    days_since_last_visit = 1 + 9 * (len(PEOPLE) - number) % 70
+    for visit_index in range(person.visits):
+        later_visits = person.visits - 1 - visit_index
+        days_ago = later_visits * DAYS_BETWEEN_VISITS + days_since_last_visit
+        visit = _visit(id_number, person, timezone.localdate() - timedelta(days_ago))
+        for document in _documents(person, visit, visit_index):
+            syntax = syntaxes.JPEG_BASELINE if "PixelData" in document else syntaxes.EXPLICIT_LITTLE
+            yield builder.file(document, syntax)
 
 
 def admit(number: int) -> None:
+    """Store all objects of the person with this number in the archive."""
     intake = Intake(ACTOR, DuplicatePolicy.REFUSE)
     for data in objects_of(number):
         with intake.receive() as incoming:
@@ -143,11 +193,14 @@ def admit(number: int) -> None:
 
 
 def open_for_today() -> None:
+    """Register the demo's instruments, and order today's exams for the first nine people."""
     for title, (modality, description) in _STATIONS.items():
         Node.objects.create(ae_title=title, modality=modality, description=description)
-    exams = {"Glaucoma": ["FIELD", "OCT-DISC"], "Check-up": ["FUNDUS"], "Myopia": ["FUNDUS"]}
+    codes_by_reason = {"Glaucoma": ["FIELD", "OCT-DISC"], "Check-up": ["FUNDUS"], "Myopia": ["FUNDUS"]}
     for number, person in enumerate(PEOPLE[:9]):
         start = datetime.combine(timezone.localdate(), time(8, 30)) + timedelta(minutes=40 * number)
-        for procedure in Procedure.objects.filter(code__in=exams.get(person.reason, ["OCT-MACULA", "FUNDUS"])):
+        codes = codes_by_reason.get(person.reason, ["OCT-MACULA", "FUNDUS"])
+        for procedure in Procedure.objects.filter(code__in=codes):
             given = orders.from_catalogue(procedure) | orders.moment(start) | {"eye": "B"}
-            orders.place(identity.sharing_id(f"D{1001 + number}", "")[0], given, ACTOR)
+            patient = identity.sharing_id(_patient_id(number), "")[0]
+            orders.place(patient, given, ACTOR)

@@ -1,4 +1,4 @@
-"""The demo's photographs, scans and reports, as valid objects of their classes."""
+"""Builds the demo's photographs, scans and reports, as valid objects of their SOP classes."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ from forum.demo.drawing import Eye
 from forum.imaging import kinds, uids
 from forum.imaging.builder import code, encapsulated
 
+# The attributes of an object, by DICOM keyword.
 Values = dict[str, Any]
 
 _ANATOMY = code("81745001", "SCT", "Eye")
@@ -26,9 +27,24 @@ _AS_JPEG = {
     "RefractiveStateSequence": [],
     "LightPathFilterTypeStackCodeSequence": [],
 }
+_SCANNER_OPTICS = {
+    "IlluminationWaveLength": 870.0,
+    "IlluminationPower": 1200.0,
+    "IlluminationBandwidth": 50.0,
+    "DepthSpatialResolution": 7.0,
+    "MaximumDepthDistortion": 1.0,
+    "AlongScanSpatialResolution": 14.0,
+    "MaximumAlongScanDistortion": 1.0,
+    "AcrossScanSpatialResolution": 14.0,
+    "MaximumAcrossScanDistortion": 1.0,
+}
 
 
 def begun(visit: Values, class_number: str, modality: str, description: str) -> Values:
+    """Return the attributes that every object starts with: the visit's, and those of a new series and instance.
+
+    `class_number` is the end of the SOP Class UID, after the root that the storage classes share.
+    """
     return visit | {
         "SOPClassUID": kinds.STORAGE_ROOT + class_number,
         "SOPInstanceUID": uids.generate(),
@@ -47,10 +63,12 @@ def begun(visit: Values, class_number: str, modality: str, description: str) -> 
 
 
 def _acquired(visit: Values, eye: Eye) -> Values:
+    """Return the attributes that a photograph and a scan share: their JPEG encoding, the time and the eye."""
     return _AS_JPEG | {"AcquisitionDateTime": visit["StudyDate"] + visit["StudyTime"], "ImageLaterality": eye.side}
 
 
 def photograph(visit: Values, eye: Eye, jpeg: bytes) -> Values:
+    """Return an Ophthalmic Photography object that holds this JPEG."""
     return {
         **begun(visit, "77.1.5.1", "OP", "Colour fundus"),
         **_acquired(visit, eye),
@@ -78,49 +96,47 @@ def photograph(visit: Values, eye: Eye, jpeg: bytes) -> Values:
     }
 
 
-def _frame(index: int, moment: str, pointer: Values) -> Values:
-    scale, middle = drawing.SIDE / drawing.FUNDUS_MM, drawing.SIDE / 2
-    row, half = middle + drawing.scan_height(index) * scale, drawing.SCAN_COLUMNS * drawing.SCAN_SPACING[1] * scale / 2
+def _frame_groups(index: int, moment: str, fundus_reference: Values) -> Values:
+    """Return one B-scan's functional groups, which say when it was taken and where it lies on the photograph."""
+    pixels_per_mm = drawing.SIDE / drawing.FUNDUS_MM
+    middle = drawing.SIDE / 2
+    row = middle + drawing.scan_height(index) * pixels_per_mm
+    half_width = drawing.SCAN_COLUMNS * drawing.SCAN_SPACING[1] * pixels_per_mm / 2
     times = {"FrameAcquisitionDateTime": moment, "FrameReferenceDateTime": moment, "FrameAcquisitionDuration": 20.0}
     place = {"StackID": "1", "InStackPositionNumber": index + 1, "DimensionIndexValues": index + 1}
-    line = {"ReferenceCoordinates": [row, middle - half, row, middle + half], "OphthalmicImageOrientation": "LINEAR"}
+    line = {
+        "ReferenceCoordinates": [row, middle - half_width, row, middle + half_width],
+        "OphthalmicImageOrientation": "LINEAR",
+    }
     return {
         "FrameContentSequence": [times | place],
-        "OphthalmicFrameLocationSequence": [pointer | line],
+        "OphthalmicFrameLocationSequence": [fundus_reference | line],
         "PlanePositionSequence": [{"ImagePositionPatient": [-3.0, 0.0, -drawing.scan_height(index)]}],
     }
 
 
 def scan(visit: Values, eye: Eye, fundus: Values) -> Values:
-    pointer = {
+    """Return an Ophthalmic Tomography object with the eye's B-scans, located on the photograph `fundus`."""
+    fundus_reference = {
         "ReferencedSOPClassUID": fundus["SOPClassUID"],
         "ReferencedSOPInstanceUID": fundus["SOPInstanceUID"],
         "PurposeOfReferenceCodeSequence": code("121311", "DCM", "Localizer"),
     }
-    acquired, organization = _acquired(visit, eye), {"DimensionOrganizationUID": uids.generate()}
-    index = {"DimensionIndexPointer": "InStackPositionNumber", "FunctionalGroupPointer": "FrameContentSequence"}
+    acquired = _acquired(visit, eye)
+    organization = {"DimensionOrganizationUID": uids.generate()}
+    dimension = {"DimensionIndexPointer": "InStackPositionNumber", "FunctionalGroupPointer": "FrameContentSequence"}
     shared = {
         "PixelMeasuresSequence": [{"PixelSpacing": drawing.SCAN_SPACING, "SliceThickness": 0.02}],
         "FrameAnatomySequence": [{"AnatomicRegionSequence": _ANATOMY, "FrameLaterality": eye.side}],
         "PlaneOrientationSequence": [{"ImageOrientationPatient": [1, 0, 0, 0, 1, 0]}],
-        "ReferencedImageSequence": [pointer],
+        "ReferencedImageSequence": [fundus_reference],
     }
-    optics = (
-        "IlluminationWaveLength",
-        "IlluminationPower",
-        "IlluminationBandwidth",
-        "DepthSpatialResolution",
-        "MaximumDepthDistortion",
-        "AlongScanSpatialResolution",
-        "MaximumAlongScanDistortion",
-        "AcrossScanSpatialResolution",
-        "MaximumAcrossScanDistortion",
-    )
-    frames = [_frame(n, acquired["AcquisitionDateTime"], pointer) for n in range(drawing.SCAN_COUNT)]
+    moment = acquired["AcquisitionDateTime"]
+    frames = [_frame_groups(index, moment, fundus_reference) for index in range(drawing.SCAN_COUNT)]
     return {
         **begun(visit, "77.1.5.4", "OPT", "OCT macula"),
         **acquired,
-        **dict(zip(optics, (870.0, 1200.0, 50.0, 7.0, 1.0, 14.0, 1.0, 14.0, 1.0), strict=True)),
+        **_SCANNER_OPTICS,
         "AcquisitionDuration": 0.5,
         "AcquisitionNumber": 1,
         "ConcatenationFrameOffsetNumber": 0,
@@ -133,7 +149,7 @@ def scan(visit: Values, eye: Eye, fundus: Values) -> Values:
         "AcquisitionDeviceTypeCodeSequence": code("392012008", "SCT", "Optical Coherence Tomography Scanner"),
         "DetectorType": "INT",
         "DimensionOrganizationSequence": [organization],
-        "DimensionIndexSequence": [organization | index],
+        "DimensionIndexSequence": [organization | dimension],
         "SharedFunctionalGroupsSequence": [shared],
         "PerFrameFunctionalGroupsSequence": frames,
         "SamplesPerPixel": 1,
@@ -147,6 +163,7 @@ def scan(visit: Values, eye: Eye, fundus: Values) -> Values:
 
 
 def report(visit: Values, title: str, pdf: bytes) -> Values:
+    """Return an Encapsulated PDF object that holds this PDF."""
     return begun(visit, "104.1", "DOC", "Report") | {
         "ConversionType": "WSD",
         "AcquisitionDateTime": visit["StudyDate"] + visit["StudyTime"],

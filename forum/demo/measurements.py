@@ -1,8 +1,13 @@
-"""The demo's measurements, as valid objects of their classes. The numbers are made up, and follow no lens formula."""
+"""Builds the demo's measurements, as valid objects of their SOP classes.
+
+The numbers are made up, and follow no lens formula. Where an argument has a value for each eye, it is a dict with the
+sides "R" and "L".
+"""
 
 import random
 import statistics
 
+from forum.demo import field_points
 from forum.demo.images import Values, begun
 from forum.imaging import kinds, uids
 from forum.imaging.builder import code
@@ -17,19 +22,38 @@ _ALGORITHM = {
     "AlgorithmVersion": "1",
 }
 _NORMALS = {"DataSetName": "Synthetic", "DataSetVersion": "1", "DataSetSource": "Demo"}
+# By modality: the end of the SOP Class UID, the description, and the pattern of each eye's sequence.
 _REFRACTIONS = {
     "LEN": ("78.1", "Lensometry", "{}LensSequence"),
     "AR": ("78.2", "Autorefraction", "Autorefraction{}EyeSequence"),
     "SRF": ("78.4", "Subjective refraction", "SubjectiveRefraction{}EyeSequence"),
 }
+# Divided by a cornea's power in dioptres, this gives its radius in millimetres.
+_KERATOMETRIC_CONSTANT = 337.5
+# What a visual field must declare that it has not measured.
+_NOT_MEASURED = (
+    "PresentedVisualStimuliDataFlag",
+    "FovealSensitivityMeasured",
+    "FovealPointNormativeDataFlag",
+    "ScreeningBaselineMeasured",
+    "BlindSpotLocalized",
+    "ShortTermFluctuationCalculated",
+    "ShortTermFluctuationProbabilityCalculated",
+    "CorrectedLocalizedDeviationFromNormalCalculated",
+    "CorrectedLocalizedDeviationFromNormalProbabilityCalculated",
+)
 
 
-def _of_both(visit: Values, number: str, modality: str, name: str, pattern: str, by_eye: dict[str, Values]) -> Values:
+def _of_both(
+    visit: Values, class_number: str, modality: str, description: str, pattern: str, by_eye: dict[str, Values]
+) -> Values:
+    """Return an object with a sequence for each eye. `pattern` is their keyword, with {} for "Right" or "Left"."""
     eyes = {pattern.format(_SIDES[side]): [item] for side, item in by_eye.items()}
-    return begun(visit, number, modality, name) | eyes | {"MeasurementLaterality": "B"}
+    return begun(visit, class_number, modality, description) | eyes | {"MeasurementLaterality": "B"}
 
 
 def refraction(visit: Values, modality: str, spheres: dict[str, float]) -> Values:
+    """Return a refraction object of the modality LEN, AR or SRF, with spheres rounded to quarter dioptres."""
     lenses = {
         side: {
             "SpherePower": round(sphere * 4) / 4,
@@ -37,13 +61,14 @@ def refraction(visit: Values, modality: str, spheres: dict[str, float]) -> Value
         }
         for side, sphere in spheres.items()
     }
-    number, name, pattern = _REFRACTIONS[modality]
-    return _of_both(visit, number, modality, name, pattern, lenses) | {
+    class_number, description, pattern = _REFRACTIONS[modality]
+    return _of_both(visit, class_number, modality, description, pattern, lenses) | {
         "LensDescription": "Distance" if modality == "LEN" else None
     }
 
 
 def acuity(visit: Values, decimals: dict[str, float]) -> Values:
+    """Return a Visual Acuity Measurements object with each eye's best corrected decimal acuity."""
     eyes = {side: {"DecimalVisualAcuity": value} for side, value in decimals.items()}
     return _of_both(visit, "78.5", "VA", "Visual acuity", "VisualAcuity{}EyeSequence", eyes) | {
         "ViewingDistanceType": "DISTANCE",
@@ -55,23 +80,30 @@ def acuity(visit: Values, decimals: dict[str, float]) -> Values:
     }
 
 
+def _meridian(power: float, axis: int) -> Values:
+    radius = round(_KERATOMETRIC_CONSTANT / power, 2)
+    return {"RadiusOfCurvature": radius, "KeratometricPower": power, "KeratometricAxis": axis}
+
+
 def _cornea(side: str) -> Values:
-    flat, axis = (43.25, 170) if side == "R" else (43.5, 10)
+    """Return the curvature of one eye's cornea along its flat and its steep axis."""
+    flat_power = 43.25 if side == "R" else 43.5
+    flat_axis = 170 if side == "R" else 10
     return {
-        f"{name}KeratometricAxisSequence": [
-            {"RadiusOfCurvature": round(337.5 / power, 2), "KeratometricPower": power, "KeratometricAxis": at}
-        ]
-        for name, power, at in (("Flat", flat, axis), ("Steep", flat + 0.75, (axis + 90) % 180))
+        "FlatKeratometricAxisSequence": [_meridian(flat_power, flat_axis)],
+        "SteepKeratometricAxisSequence": [_meridian(flat_power + 0.75, (flat_axis + 90) % 180)],
     }
 
 
 def keratometry(visit: Values) -> Values:
+    """Return a Keratometry Measurements object with the curvature of both corneas."""
     return _of_both(
         visit, "78.3", "KER", "Keratometry", "Keratometry{}EyeSequence", {side: _cornea(side) for side in _SIDES}
     )
 
 
 def _axial_eye(length: float) -> Values:
+    """Return one eye's item of an axial measurement: a single reading, and the length that was selected."""
     image = {
         "ReferencedSOPClassUID": kinds.STORAGE_ROOT + "7.2",
         "ReferencedSOPInstanceUID": uids.generate(),
@@ -113,12 +145,14 @@ def _axial_eye(length: float) -> Values:
 
 
 def axial(visit: Values, lengths: dict[str, float]) -> Values:
+    """Return an Ophthalmic Axial Measurements object with each eye's length in millimetres."""
     eyes = {side: _axial_eye(length) for side, length in lengths.items()}
-    made = _of_both(visit, "78.7", "OAM", "Axial length", "OphthalmicAxialMeasurements{}EyeSequence", eyes)
-    return made | {"OphthalmicAxialMeasurementsDeviceType": "OPTICAL"}
+    measurement = _of_both(visit, "78.7", "OAM", "Axial length", "OphthalmicAxialMeasurements{}EyeSequence", eyes)
+    return measurement | {"OphthalmicAxialMeasurementsDeviceType": "OPTICAL"}
 
 
 def _calculation(side: str, length: float) -> Values:
+    """Return one eye's item of a lens calculation: five implant powers, of which the middle one is selected."""
     middle = 21.5 if side == "R" else 21.0
     powers = [
         {
@@ -153,55 +187,22 @@ def _calculation(side: str, length: float) -> Values:
 
 
 def lens_calculation(visit: Values, lengths: dict[str, float]) -> Values:
+    """Return an Intraocular Lens Calculations object for eyes of these axial lengths."""
     eyes = {side: _calculation(side, length) for side, length in lengths.items()}
     return _of_both(visit, "78.8", "IOL", "Lens calculation", "IntraocularLensCalculations{}EyeSequence", eyes)
 
 
-def _probability(deviation: float) -> float:
-    return next((level for limit, level in ((-9, 0.5), (-7, 1), (-5.5, 2), (-4, 5)) if deviation <= limit), 100)
-
-
-def _points(side: str, damage: float, chance: random.Random) -> tuple[list[Values], list[float]]:
-    """The 24-2 pattern with an arcuate defect above, and the total deviations."""
-    reach = {3: (-27, 21), 9: (-21, 21), 15: (-15, 15), 21: (-9, 9)}
-    places = [(x, y) for y in range(21, -22, -6) for x in range(reach[abs(y)][0], reach[abs(y)][1] + 1, 6)]
-    losses = {
-        (x, y): round(
-            chance.gauss(-0.6 - damage / 14, 1.1)
-            - (y > 0) * damage * max(0, 1 - abs((x * x + y * y) ** 0.5 - 17) / 13) * (0.75 - x / 50)
-        )
-        for x, y in places
-    }
-    general, points = sorted(losses.values())[-7], []
-    for (x, y), loss in losses.items():
-        normal, is_blind_spot = round(32.5 - (x * x + y * y) ** 0.5 / 5), x == 15 and abs(y) == 3
-        losses[x, y] = loss = max(loss, -normal)
-        sensitivity = (0 if y < 0 else 22) if is_blind_spot else normal + loss
-        normals: Values = {"GeneralizedDefectCorrectedSensitivityDeviationFlag": "YES"}
-        for name, value in (("Age", loss), ("GeneralizedDefect", loss - general)):
-            normals |= {
-                f"{name}CorrectedSensitivityDeviationValue": value,
-                f"{name}CorrectedSensitivityDeviationProbabilityValue": _probability(value),
-            }
-        points.append(
-            {
-                "VisualFieldTestPointXCoordinate": x if side == "R" else -x,
-                "VisualFieldTestPointYCoordinate": y,
-                "StimulusResults": "SEEN" if sensitivity else "NOT SEEN",
-                "SensitivityValue": sensitivity,
-                "VisualFieldTestPointNormalsSequence": [normals],
-            }
-        )
-    return points, list(losses.values())
-
-
 def visual_field(visit: Values, side: str, damage: float, is_restless: bool) -> Values:
-    points, deviations = _points(side, damage, random.Random(f"{side}{damage}"))
+    """Return a static perimetry object for one eye with glaucoma.
+
+    `damage` is roughly the depth of the defect in dB. A restless patient loses fixation and gives false positives.
+    """
+    points, deviations = field_points.points_of(side, damage, random.Random(f"{side}{damage}"))
     trials = {
         "NegativeCatchTrialsQuantity": 12,
         "FalseNegativesQuantity": 1,
         "PositiveCatchTrialsQuantity": 12,
-        "FalsePositivesQuantity": 3 * is_restless,
+        "FalsePositivesQuantity": 3 if is_restless else 0,
     }
     absent = (
         "FalseNegativesEstimateFlag",
@@ -219,13 +220,9 @@ def visual_field(visit: Values, side: str, damage: float, is_restless: bool) -> 
         "LocalizedDeviationFromNormal": round(statistics.stdev(deviations), 2),
         **dict.fromkeys(("GlobalDeviationProbabilityNormalsFlag", "LocalDeviationProbabilityNormalsFlag"), "NO"),
     }
-    not_measured = """PresentedVisualStimuliDataFlag FovealSensitivityMeasured FovealPointNormativeDataFlag
-        ScreeningBaselineMeasured BlindSpotLocalized ShortTermFluctuationCalculated
-        ShortTermFluctuationProbabilityCalculated CorrectedLocalizedDeviationFromNormalCalculated
-        CorrectedLocalizedDeviationFromNormalProbabilityCalculated"""
     return {
         **begun(visit, "80.1", "OPV", "Visual field"),
-        **dict.fromkeys(not_measured.split(), "NO"),
+        **dict.fromkeys(_NOT_MEASURED, "NO"),
         "MeasurementLaterality": side,
         "PerformedProtocolCodeSequence": code("111800", "DCM", "Visual Field 24-2 Test Pattern")
         + code("111818", "DCM", "Visual Field Full Threshold Test Strategy"),
@@ -259,7 +256,12 @@ def visual_field(visit: Values, side: str, damage: float, is_restless: bool) -> 
 
 
 def thicknesses(concept: object, by_eye: dict[str, float]) -> Values:
-    """The content tree of a PDF."""
+    """Return the content tree that adds each eye's thickness, in micrometres, to a PDF report.
+
+    `concept` is the code sequence that says which thickness it is.
+    """
+
+    container = {"ValueType": "CONTAINER", "ContinuityOfContent": "SEPARATE"}
 
     def findings(side: str, value: float) -> Values:
         eye = code("24028007", "SCT", "Right") if side == "R" else code("7771000", "SCT", "Left")
@@ -282,5 +284,4 @@ def thicknesses(concept: object, by_eye: dict[str, float]) -> Values:
             "ContentSequence": [laterality, number],
         }
 
-    container = {"ValueType": "CONTAINER", "ContinuityOfContent": "SEPARATE"}
     return container | {"ContentSequence": [findings(side, value) for side, value in by_eye.items()]}

@@ -18,19 +18,23 @@ class Command(serve.Command):
 
     def add_arguments(self, parser: CommandParser) -> None:
         super().add_arguments(parser)
-        # Beside a real archive, and not where its instruments call.
+        # Other ports than `serve`, so that it can run beside a real archive and gets none of its instruments' calls.
         parser.set_defaults(http_port=8001, dicom_port=11120, hl7_port=2576)
 
     def prepare(self) -> list[str]:
+        """Fill the temporary archive with the synthetic clinic, and return the line that gives the login."""
         if not settings.DATA_DIR.name.startswith(DEMO_PREFIX):
             raise CommandError("Start the demo as `forum demo`, which gives it a folder of its own.")
         self.stdout.write("Drawing a synthetic clinic.")
         StorageSettings(min_free_mb=100).save()
-        count = len(clinic.PEOPLE) + 1
-        # The conflict's second half comes last, and the most telling records just before it.
-        for number in with_progress([*range(count - 2, -1, -1), count - 1], "Patients", count):
+        # The most telling records are first in the list, and arrive late. Last comes the extra person with the
+        # wrong ID, who makes an identity conflict.
+        extra_person = len(clinic.PEOPLE)
+        numbers = [*reversed(range(len(clinic.PEOPLE))), extra_person]
+        for number in with_progress(numbers, "Patients", len(numbers)):
             clinic.admit(number)
         clinic.open_for_today()
         writer.finish()
-        User.objects.create_user("demo", password=(password := secrets.token_hex(5)), role=Role.ADMIN)
+        password = secrets.token_hex(5)
+        User.objects.create_user("demo", password=password, role=Role.ADMIN)
         return [f"Log in as demo, with the password {password}"]
