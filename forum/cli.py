@@ -17,6 +17,7 @@ _OUR_PACKAGES = ("forum", "worklist", "dicomweb", "dimse_gateway", "vna")
 
 
 def main() -> None:
+    """Run the `forum` command with the process's arguments. The demo gets a temporary data folder."""
     os.environ["DJANGO_SETTINGS_MODULE"] = "forum.settings"
     # numpy would otherwise start a thread for each core, in every process, for algebra that we never do.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -34,9 +35,11 @@ def main() -> None:
 
 
 def _run(arguments: list[str]) -> None:
-    # Starting makes little garbage, and looking for it takes a third of the time.
+    """Set Django up, and run the command that the arguments name. Without one, print the overview."""
+    # Start-up makes little garbage, but looking for it would take a third of the start-up time.
     gc.disable()
     try:
+        # The first use of a setting loads them all, so a bad environment variable fails here, with one line.
         _ = settings.INSTALLED_APPS
     except ImproperlyConfigured as error:
         sys.exit(f"forum: {error}")
@@ -50,6 +53,7 @@ def _run(arguments: list[str]) -> None:
 
 
 def _overview() -> str:
+    """Return the help text that lists our own commands, without Django's."""
     ours = {name: app for name, app in get_commands().items() if app.split(".")[0] in _OUR_PACKAGES}
     lines = [f"  {name:<15}{load_command_class(app, name).help}" for name, app in sorted(ours.items())]
     closing = "`forum COMMAND --help` describes a command, and `forum help` lists Django's too."

@@ -1,4 +1,4 @@
-"""The base of our commands: each works on a new data folder, and fails with one line."""
+"""The base classes of our commands. A command can start on an empty data folder, and reports failure in one line."""
 
 import argparse
 import fcntl
@@ -22,10 +22,12 @@ from forum.server.thread_server import ThreadServer
 
 
 class ForumCommand(BaseCommand):
+    """A management command that gets the archive ready before it runs."""
+
     requires_system_checks = []
-    # For the commands that bring a lost index back.
+    # Set by the commands that restore or rebuild a lost index, which skip the checks that need one.
     works_without_index = False
-    # For the commands that bring lost files back, or report their loss.
+    # Set by the commands that bring lost files back or report their loss, which must run while files are missing.
     works_without_files = False
     suppressed_base_arguments = {
         "--version",
@@ -38,6 +40,10 @@ class ForumCommand(BaseCommand):
     }
 
     def execute(self, *args: Any, **options: Any) -> Any:
+        """Migrate the database, check that it and the files belong together, and run the command.
+
+        An unusable database or store becomes a `CommandError`, which Django prints without a traceback.
+        """
         try:
             was_behind = migrate()
             installation.join(self.works_without_index, self.claims_store(options))
@@ -55,29 +61,32 @@ class ForumCommand(BaseCommand):
             raise CommandError(f"The database cannot be used: {str(error).splitlines()[0]}") from error
 
     def claims_store(self, options: dict[str, Any]) -> bool:
-        """Whether it may take an empty store for the archive's, because it will fill it."""
+        """Return whether this run may adopt an empty store as the archive's, because it will fill it."""
         return False
 
 
 @cache
 def _running_lock() -> int:
-    os.set_inheritable(descriptor := os.open(settings.DATA_DIR / "running.lock", os.O_RDWR | os.O_CREAT, 0o600), True)
+    """Open the data folder's lock file once, and return a descriptor that stays open across `exec`."""
+    descriptor = os.open(settings.DATA_DIR / "running.lock", os.O_RDWR | os.O_CREAT, 0o600)
+    os.set_inheritable(descriptor, True)
     return descriptor
 
 
 def hold_data_folder(how: int) -> None:
-    """Every command holds it shared, and one that needs the archive stopped holds it alone."""
+    """Lock the data folder until this process ends, or raise `CommandError` if another process is in the way.
+
+    Every command takes `fcntl.LOCK_SH`. One that needs the archive stopped also takes `fcntl.LOCK_EX`.
+    """
     try:
         fcntl.flock(_running_lock(), how | fcntl.LOCK_NB)
     except BlockingIOError:
-        is_alone = how == fcntl.LOCK_EX
-        raise CommandError(
-            "Stop the archive first." if is_alone else "A restore, rebuild or move is running."
-        ) from None
+        reason = "Stop the archive first." if how == fcntl.LOCK_EX else "A restore, rebuild or move is running."
+        raise CommandError(reason) from None
 
 
 class ListenerCommand(ForumCommand):
-    """Serves one port: its own, or one that `forum serve` hands it."""
+    """A command that serves one port: either its own, or a socket that `forum serve` hands it."""
 
     protocol: str
     default_port: int
@@ -89,7 +98,8 @@ class ListenerCommand(ForumCommand):
         parser.add_argument("--fd", type=int, help=argparse.SUPPRESS)
 
     def handle(self, *args: Any, host: str, port: int, fd: int | None, **options: Any) -> None:
-        with sockets.listen(host, port, "--port") if fd is None else socket.socket(fileno=fd) as listener:
+        listener = sockets.listen(host, port, "--port") if fd is None else socket.socket(fileno=fd)
+        with listener:
             server = self.server(listener)
             for number in (signal.SIGINT, signal.SIGTERM):
                 signal.signal(number, lambda *_: server.stopping.set())
@@ -97,9 +107,10 @@ class ListenerCommand(ForumCommand):
                 self.stdout.write(f"{self.protocol}  {sockets.address_of(listener)}")
                 self.stdout.flush()
             connection.close()
-            # What start-up made stays for good, so no collection need look at it again.
+            # The objects made during start-up live for good, so the garbage collector can skip them.
             gc.freeze()
             server.run()
 
     def server(self, listener: socket.socket) -> ThreadServer:
+        """Return the server that takes this socket's connections. Each subclass supplies its own."""
         raise NotImplementedError

@@ -1,4 +1,4 @@
-"""Reads the FORUM_ environment variables. A bad value gets one line that names the variable."""
+"""Reads the FORUM_ environment variables. A bad value raises a one-line error that names the variable."""
 
 import os
 import secrets
@@ -23,17 +23,17 @@ _POSTGRESQL = "django.db.backends.postgresql"
 
 
 def data_dir() -> Path:
-    """Made if missing, and closed to all but its owner."""
+    """Return the data folder, after creating it if it is missing and closing it to all but its owner."""
     folder = Path(os.environ.get("FORUM_DATA_DIR") or platformdirs.user_data_dir("forum-archive"))
     folder = folder.expanduser().absolute()
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        # A sticky folder, such as /tmp, is everybody's.
-        if (
-            (state := folder.stat()).st_uid == os.geteuid()
-            and state.st_mode & 0o077
-            and not state.st_mode & stat.S_ISVTX
-        ):
+        status = folder.stat()
+        is_ours = status.st_uid == os.geteuid()
+        is_open_to_others = status.st_mode & (stat.S_IRWXG | stat.S_IRWXO)
+        # A sticky folder, such as /tmp, is meant to be shared.
+        is_sticky = status.st_mode & stat.S_ISVTX
+        if is_ours and is_open_to_others and not is_sticky:
             folder.chmod(0o700)
     except OSError as error:
         raise ImproperlyConfigured(f"FORUM_DATA_DIR: cannot use {folder}: {error.strerror}.") from None
@@ -41,6 +41,7 @@ def data_dir() -> Path:
 
 
 def secret_key(folder: Path) -> str:
+    """Return Django's SECRET_KEY from the file `secret` in the data folder, which the first start creates."""
     path = folder / "secret"
     try:
         if not path.exists():
@@ -57,6 +58,7 @@ def secret_key(folder: Path) -> str:
 
 
 def database(folder: Path, url: str) -> dict[str, Any]:
+    """Return Django's database settings for FORUM_DATABASE_URL. Without a URL, use SQLite in the data folder."""
     config: dict[str, Any] = {"ENGINE": _SQLITE, "NAME": str(folder / "index.sqlite3")}
     if url:
         try:
@@ -84,7 +86,9 @@ def database(folder: Path, url: str) -> dict[str, Any]:
 
 
 def time_zone() -> str:
-    if not (name := os.environ.get("FORUM_TIME_ZONE")):
+    """Return the name of the clinic's time zone: FORUM_TIME_ZONE, or else this machine's."""
+    name = os.environ.get("FORUM_TIME_ZONE")
+    if not name:
         try:
             return tzlocal.get_localzone_name() or "UTC"
         except (ZoneInfoNotFoundError, ValueError):
@@ -97,7 +101,9 @@ def time_zone() -> str:
 
 
 def public_url() -> SplitResult | None:
-    if not (text := os.environ.get("FORUM_PUBLIC_URL")):
+    """Return FORUM_PUBLIC_URL in its parts, or None if it is not set."""
+    text = os.environ.get("FORUM_PUBLIC_URL")
+    if not text:
         return None
     with suppress(ValueError):
         url = urlsplit(text.rstrip("/"))
@@ -107,6 +113,10 @@ def public_url() -> SplitResult | None:
 
 
 def storage_url(url: str) -> str:
+    """Return FORUM_STORAGE_URL unchanged, after checking that it names a bucket and that boto3 is installed.
+
+    An empty URL is valid, and means that files are kept in the data folder.
+    """
     if not url:
         return ""
     try:
@@ -123,18 +133,21 @@ def storage_url(url: str) -> str:
 
 
 def tls_files() -> tuple[str, str, str]:
-    """Our certificate, its key, and the authorities that we trust. Each may be empty."""
-    certificate, key, authorities = (os.environ.get(f"FORUM_TLS_{name}", "") for name in ("CERT", "KEY", "CA"))
+    """Return the paths of our certificate, its private key, and the authorities that we trust.
+
+    Each may be empty. The files are loaded once here, so that an unusable one stops the start.
+    """
+    certificate = os.environ.get("FORUM_TLS_CERT", "")
+    private_key = os.environ.get("FORUM_TLS_KEY", "")
+    authorities = os.environ.get("FORUM_TLS_CA", "")
     try:
         if certificate:
-            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(certificate, key or None, password="")
+            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(certificate, private_key or None, password="")
         if authorities:
             ssl.create_default_context(cafile=authorities)
     except OSError as error:
-        reason = (
-            "each must be a PEM file, and the key the certificate's, without a password"
-            if isinstance(error, ssl.SSLError)
-            else error.strerror
-        )
+        reason = error.strerror
+        if isinstance(error, ssl.SSLError):
+            reason = "each must be a PEM file, and the key the certificate's, without a password"
         raise ImproperlyConfigured(f"FORUM_TLS_CERT, FORUM_TLS_KEY or FORUM_TLS_CA cannot be used: {reason}.") from None
-    return certificate, key, authorities
+    return certificate, private_key, authorities

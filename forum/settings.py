@@ -24,7 +24,7 @@ FORMAT_MODULE_PATH = "forum.web.formats"
 
 _url = environment.public_url()
 PUBLIC_URL = _url.geturl() if _url else ""
-# For links in messages. `forum serve` tells its children where it listens.
+# The start of the links that we put in messages. `forum serve` tells its child processes where it listens.
 LINK_BASE = PUBLIC_URL or os.environ.get("_FORUM_SERVED_URL", "http://127.0.0.1:8000")
 FORCE_SCRIPT_NAME = _url.path if _url and _url.path else None
 CSRF_TRUSTED_ORIGINS = [f"{_url.scheme}://{_url.netloc}"] if _url else []
@@ -129,7 +129,7 @@ AUTHENTICATION_BACKENDS = ["axes.backends.AxesStandaloneBackend", "django.contri
 SESSION_EXPIRE_AT_BROWSER_CLOSE = True
 # A message may name a patient, so it must not travel in a cookie.
 MESSAGE_STORAGE = "django.contrib.messages.storage.session.SessionStorage"
-# Name and address together, because a whole clinic may share one address.
+# Lock out a name and an address together, because a whole clinic may share one address.
 AXES_LOCKOUT_PARAMETERS = [["username", "ip_address"]]
 AXES_FAILURE_LIMIT = 5
 AXES_COOLOFF_TIME = timedelta(minutes=10)
@@ -137,7 +137,7 @@ AXES_RESET_ON_SUCCESS = True
 AXES_RESET_COOL_OFF_ON_FAILURE_DURING_LOCKOUT = False
 AXES_LOCKOUT_TEMPLATE = "access/locked.html"
 AXES_VERBOSE = False
-# Kept out of the log and of the stored attempts. The page to go on to may be a search for a name.
+# These are kept out of the log and the stored attempts. `next` may be a search for a patient's name.
 AXES_SENSITIVE_PARAMETERS = ["username", "next"]
 
 DATA_UPLOAD_MAX_MEMORY_SIZE = 1 << 20
@@ -179,9 +179,9 @@ Q_CLUSTER = {
     "broker_class": "forum.jobs.broker.JobBroker",
     "workers": 8,
     "queue_limit": 1,
-    # `forum.jobs.watchdog` ends a worker that hangs. This limit ends one that spins, when its job is given up anyway.
+    # `forum.jobs.watchdog` ends a worker that hangs. This ends one that loops, once its job is given up anyway.
     "timeout": 14 * 86_400,
-    # Job rows have their own lease, but django-q2 warns unless this is the longer.
+    # Job rows have their own lease, but django-q2 warns unless this is longer than the timeout.
     "retry": 15 * 86_400,
     "save_limit": -1,
     "scheduler": False,

@@ -1,3 +1,5 @@
+"""The WSGI application that gunicorn serves."""
+
 import gc
 import os
 from collections.abc import Iterable
@@ -9,22 +11,23 @@ from django.core.wsgi import get_wsgi_application
 from django.urls import is_valid_path, resolve
 
 os.environ.setdefault("DJANGO_SETTINGS_MODULE", "forum.settings")
-# Starting makes little garbage, and looking for it takes a third of the time.
+# Start-up makes little garbage, but looking for it would take a third of the start-up time.
 gc.disable()
 _django = get_wsgi_application()
 
 from forum.web.body_limits import ChunkedBody  # noqa: E402 (It needs the models.)
 
-# Before gunicorn forks, so that no first request waits for imports, and no collection walks through them.
+# Import every view before gunicorn forks, so that no first request waits for it and the collector skips them all.
 resolve("/healthz")
 gc.freeze()
 gc.enable()
 
-# Django takes a body without a length for an empty one.
+# Django treats a body without a length as empty, so a chunked body is given a length that it cannot reach.
 _ENDLESS = str(1 << 60)
 
 
 def application(environ: dict[str, Any], start_response: StartResponse) -> Iterable[bytes]:
+    """Hand a request to Django, after removing the public URL's prefix and making a chunked body readable."""
     environ["PATH_INFO"] = _without_prefix(environ.get("PATH_INFO", ""))
     if "chunked" in environ.get("HTTP_TRANSFER_ENCODING", "").lower():
         environ |= {"wsgi.input": ChunkedBody(environ["wsgi.input"]), "CONTENT_LENGTH": _ENDLESS}

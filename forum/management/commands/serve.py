@@ -19,11 +19,13 @@ from forum.server.supervisor import Child, Supervisor
 _PYTHON = [sys.executable, "-P", "-m"]
 
 
-def _listener(name: str, command: str, listener: socket.socket) -> Child:
+def _listener_child(name: str, command: str, listener: socket.socket) -> Child:
+    """Describe a child process that runs a `forum` command on a socket that we have opened."""
     return Child(name, [*_PYTHON, "forum", command, "--fd", str(listener.fileno())], [listener.fileno()])
 
 
 def gunicorn(listener: socket.socket) -> list[str]:
+    """Return the command line that runs the web server on this socket."""
     return [
         *_PYTHON,
         "gunicorn",
@@ -36,7 +38,11 @@ def gunicorn(listener: socket.socket) -> list[str]:
 
 
 def web_address(listener: socket.socket) -> str:
-    return str(settings.PUBLIC_URL) or f"http{'s' * settings.SERVES_HTTPS}://{sockets.address_of(listener)}"
+    """Return the URL at which people reach the web server: the public URL, or else the socket's own address."""
+    if settings.PUBLIC_URL:
+        return str(settings.PUBLIC_URL)
+    scheme = "https" if settings.SERVES_HTTPS else "http"
+    return f"{scheme}://{sockets.address_of(listener)}"
 
 
 class Command(ForumCommand):
@@ -56,40 +62,45 @@ class Command(ForumCommand):
             sockets.listen(host, dicom_port, "--dicom-port") as dicom,
             sockets.listen(host, hl7_port, "--hl7-port") as hl7,
         ):
-            closing = self.prepare()
+            extra_lines = self.prepare()
             supervisor = Supervisor(
                 [
-                    _listener("DICOM gateway", "dimse_gateway", dicom),
+                    _listener_child("DICOM gateway", "dimse_gateway", dicom),
                     Child("web server", gunicorn(http), [http.fileno()]),
-                    _listener("HL7 listener", "hl7_listener", hl7),
+                    _listener_child("HL7 listener", "hl7_listener", hl7),
                     Child("job cluster", [*_PYTHON, "forum", "qcluster"]),
                 ]
             )
-            url = os.environ["_FORUM_SERVED_URL"] = web_address(http)
-            self._announce(url, sockets.address_of(dicom), sockets.address_of(hl7), closing)
+            url = web_address(http)
+            # The child processes read this for `settings.LINK_BASE`.
+            os.environ["_FORUM_SERVED_URL"] = url
+            self._announce(url, sockets.address_of(dicom), sockets.address_of(hl7), extra_lines)
             connection.close()
             supervisor.run()
 
     def prepare(self) -> list[str]:
-        """Runs once the ports are ours, and gives what else to announce."""
+        """Do a subclass's own set-up once the ports are open, and return further lines to print."""
         return []
 
-    def _announce(self, web: str, dicom: str, hl7: str, closing: list[str]) -> None:
+    def _announce(self, web: str, dicom: str, hl7: str, extra_lines: list[str]) -> None:
+        """Print where the archive listens, any warning, and a set-up link if it needs an administrator."""
         lines = [
             f"Forum Archive {__version__}",
             f"  Web    {web}/",
             f"  DICOM  {dicom}, AE title {' or '.join(NetworkSettings.load().local_titles)}",
             f"  HL7    {hl7}",
             f"  Data   {settings.DATA_DIR}",
-            *closing,
+            *extra_lines,
         ]
-        if warning := volumes.database_warning():
+        warning = volumes.database_warning()
+        if warning:
             lines += ["", f"Warning: {warning}"]
-        if key := setup.new_key():
+        setup_token = setup.new_key()
+        if setup_token:
             lines += [
                 "",
                 "Create the administrator with this link, which works once:",
-                f"  {web}/setup/{key}/",
+                f"  {web}/setup/{setup_token}/",
             ]
         self.stdout.write("\n".join(lines))
         self.stdout.flush()
