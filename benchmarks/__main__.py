@@ -1,4 +1,4 @@
-"""`make bench`. Ratios are Orthanc's time over ours, so above 1 we are faster."""
+"""Runs the benchmarks for `make bench`. A ratio is Orthanc's time over ours, so above 1 we are faster."""
 
 import argparse
 import subprocess
@@ -11,6 +11,7 @@ from tests.support.processes import free_port, listening_tool
 
 
 def main() -> int:
+    """Run the chosen benchmarks and print their figures. Return the exit status, which is 1 if a target is missed."""
     parser = argparse.ArgumentParser(prog="benchmarks", description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--folder", type=Path, default=Path("build"), help="on the disk to measure; needs 4 GB")
@@ -39,7 +40,8 @@ def main() -> int:
         for part in options.only or parts:
             for figure in parts[part]():
                 print(figure, flush=True)
-                missed += not figure.is_met
+                if not figure.is_met:
+                    missed += 1
     return 1 if missed else 0
 
 

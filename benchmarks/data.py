@@ -15,6 +15,7 @@ def _code(value: str, meaning: str) -> list[Dataset]:
 
 
 def _study(patient: str, **values: Any) -> dict[str, Any]:
+    """Return the header values that the objects of one new study share."""
     return {
         "PatientID": patient,
         "PatientName": f"Synthetic{patient}^Zoë",
@@ -41,6 +42,7 @@ def _study(patient: str, **values: Any) -> dict[str, Any]:
 
 
 def _frames(count: int) -> list[Dataset]:
+    """Return the per-frame functional groups for this many frames."""
     return [
         dataset(
             FrameContentSequence=[dataset(FrameAcquisitionDateTime="20260105101500", InStackPositionNumber=index + 1)],
@@ -51,11 +53,14 @@ def _frames(count: int) -> list[Dataset]:
 
 
 def cube(patient: str, frames: int = 128, **values: Any) -> Dataset:
+    """Return an OCT volume with frames of 512 kB each, so 64 MB by default."""
     return image(1024, 512, frames, PerFrameFunctionalGroupsSequence=_frames(frames), **_study(patient, **values))
 
 
 def made(parent: Path) -> Path:
-    if (folder := parent / "objects").exists():
+    """Write the benchmarks' files below `parent` unless they are there already, and return their folder."""
+    folder = parent / "objects"
+    if folder.exists():
         return folder
     for index in range(4):
         save(cube(f"C{index}"), folder / "cubes")

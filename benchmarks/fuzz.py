@@ -1,4 +1,4 @@
-"""`make fuzz`: runs atheris on one of our parsers. It saves what fails in the folder, and exits non-zero."""
+"""Runs atheris on one of our parsers for `make fuzz`. It saves a failing input in the folder, and exits non-zero."""
 
 import argparse
 import os
@@ -13,7 +13,8 @@ parser.add_argument("target", help="pdus, headers, text, multipart, metadata, st
 parser.add_argument("--seconds", type=int, default=600)
 parser.add_argument("--folder", type=Path, default=Path("build/fuzz"))
 options = parser.parse_args()
-(corpus := options.folder / options.target).mkdir(parents=True, exist_ok=True)
+corpus = options.folder / options.target
+corpus.mkdir(parents=True, exist_ok=True)
 os.environ.update(
     DJANGO_SETTINGS_MODULE="forum.settings",
     FORUM_DATA_DIR=tempfile.mkdtemp(dir=options.folder),

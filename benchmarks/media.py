@@ -1,4 +1,4 @@
-"""Exporting ten times as many instances."""
+"""Measures how the time and memory of an export grow with ten times as many instances."""
 
 import subprocess
 import sys
@@ -15,10 +15,11 @@ from tests.support.processes import Archive
 
 
 def _export(archive: Archive, out: Path, patient_id: str) -> tuple[float, float]:
-    """Seconds, and the peak of memory in MB."""
+    """Run `forum export` for one patient, and return its seconds and its peak memory in MB."""
     start = time.perf_counter()
     command = [sys.executable, "-m", "forum", "export", out, "--patient-id", patient_id]
-    process, peak = psutil.Popen(list(map(str, command)), env=archive.environment, stdout=subprocess.DEVNULL), 0
+    process = psutil.Popen(list(map(str, command)), env=archive.environment, stdout=subprocess.DEVNULL)
+    peak = 0
     # Sampled, because the kernel's own peak for a child starts at its parent's.
     while process.poll() is None:
         with suppress(psutil.Error):
@@ -30,27 +31,27 @@ def _export(archive: Archive, out: Path, patient_id: str) -> tuple[float, float]
 
 
 def measure(folder: Path) -> list[Figure]:
-    archive, counts = Archive(folder / "media"), (1000, 10_000)
-    for count in counts:
+    """Export 1,000 and 10,000 instances as a folder, a ZIP and an ISO, and compare their time and memory."""
+    home = folder / "media"
+    archive = Archive(home)
+    # Each patient's ID is the number of their instances.
+    for count in (1000, 10_000):
         for _ in range(count // 100):
-            one = image(84, 84, PatientID=str(count))
+            instance = image(84, 84, PatientID=str(count))
             for _ in range(100):
-                one.SOPInstanceUID = one.file_meta.MediaStorageSOPInstanceUID = new_uid()
-                save(one, folder / "media" / "in")
-    archive.forum("import", folder / "media" / "in")
+                instance.SOPInstanceUID = instance.file_meta.MediaStorageSOPInstanceUID = new_uid()
+                save(instance, home / "in")
+    archive.forum("import", home / "in")
     figures = []
     for form, ending in (("a folder", ""), ("a ZIP", ".zip"), ("an ISO", ".iso")):
-        (few, low), (many, high) = (_export(archive, folder / "media" / f"{n}{ending}", str(n)) for n in counts)
+        small_seconds, small_mb = _export(archive, home / f"1000{ending}", "1000")
+        large_seconds, large_mb = _export(archive, home / f"10000{ending}", "10000")
+        times = f"{small_seconds:.1f} s and {large_seconds:.1f} s"
+        baseline = f"from {small_mb:.0f} MB"
         figures += [
-            Figure(
-                f"export as {form}: 10,000 over 1,000",
-                many / few,
-                "×",
-                under=12,
-                detail=f"{few:.1f} s and {many:.1f} s",
-            ),
-            Figure(f"export as {form}: growth of memory", high - low, "MB", under=50, detail=f"from {low:.0f} MB"),
+            Figure(f"export as {form}: 10,000 over 1,000", large_seconds / small_seconds, "×", under=12, detail=times),
+            Figure(f"export as {form}: growth of memory", large_mb - small_mb, "MB", under=50, detail=baseline),
         ]
-    if len(zipfile.ZipFile(folder / "media" / "10000.zip").namelist()) != 20_002:
+    if len(zipfile.ZipFile(home / "10000.zip").namelist()) != 20_002:
         raise SystemExit("The ZIP lacks files.")
     return figures

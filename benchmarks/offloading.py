@@ -1,4 +1,4 @@
-"""A VNA pass over 1,000 due instances, among few and among many that are not due."""
+"""Measures a VNA pass over 1,000 due instances, among few and among many that are not due."""
 
 import sqlite3
 import time
@@ -15,13 +15,15 @@ DUE = 1000
 
 
 def _pass_among(count: int, folder: Path, objects: Path, receiver_port: int) -> float:
+    """Return the seconds that `forum vna run` takes to offload the due instances, among `count` in all."""
     with (
         servers.forum_archive(folder, receiver_port) as archive,
         orthanc.running(servers.tool("Orthanc"), folder / "vna", "VNA", archive.dicom_port) as vna,
     ):
-        database, others = archive.data / "index.sqlite3", count - DUE
+        database = archive.data / "index.sqlite3"
+        others = count - DUE
         states = ("waiting", "candidate", "offloaded")
-        copies = (others, lambda n: {"instance_id": n, "state": states[n % 3], "since": "2999-01-01 00:00:00"})
+        copies = (others, lambda pk: {"instance_id": pk, "state": states[pk % 3], "since": "2999-01-01 00:00:00"})
         large.fill(archive, large.tables(others) | {"vna_copy": copies})
         timed(client("storescu", archive.dicom_port, *sorted(objects.iterdir())))
         archive.forum("node", "add", "VNA", "--host", LOOPBACK, "--port", vna.port)
@@ -46,6 +48,7 @@ def _pass_among(count: int, folder: Path, objects: Path, receiver_port: int) -> 
 
 
 def measure(folder: Path, receiver_port: int) -> list[Figure]:
+    """Compare the time of a pass among 200,000 instances with that among 20,000."""
     objects = data.made(folder) / "small"
     few, many = (_pass_among(count, folder / f"vna-{count}", objects, receiver_port) for count in (20_000, 200_000))
     name = "VNA pass over 1,000: among 200,000 over 20,000"

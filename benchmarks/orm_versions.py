@@ -1,4 +1,7 @@
-"""Each prepared statement as the ORM would say it. `benchmarks/shortcut_timing.py` puts these in its place."""
+"""The ORM version of each prepared statement, which `benchmarks/shortcut_timing.py` swaps in for comparison.
+
+Each function does what its namesake does in the module that the comment above it names, and is documented there.
+"""
 
 from collections.abc import Iterable, Mapping
 from datetime import datetime
@@ -152,7 +155,7 @@ def stations_of(procedure_key: int) -> list[str]:
     return list(Node.objects.filter(procedure=procedure_key).order_by("ae_title").values_list("ae_title", flat=True))
 
 
-# The modules that have one statement each
+# forum.access.audit, forum.jobs.recurring and dimse_gateway.forwarding.rules, which have one statement each
 
 
 def record(actor: Actor, action: str, patient_keys: Iterable[int], detail: str = "") -> None:

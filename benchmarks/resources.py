@@ -1,4 +1,4 @@
-"""What the whole archive, with all its processes, uses at rest and under a very large object."""
+"""Measures the CPU and memory that all the archive's processes use, at rest and under a very large object."""
 
 import os
 import time
@@ -23,24 +23,29 @@ IDLE_SECONDS = 10
 
 
 def _cpu_seconds(processes: Sequence[psutil.Process]) -> float:
-    return sum(sum(process.cpu_times()[:2]) for process in processes)
+    all_times = (process.cpu_times() for process in processes)
+    return sum(times.user + times.system for times in all_times)
 
 
 def _memory(processes: Sequence[psutil.Process]) -> int:
+    """Return the processes' resident memory in bytes."""
     return sum(process.memory_info().rss for process in processes)
 
 
 def _stores(peer: RawPeer) -> bool:
-    one = image()
-    return peer.store(encode(one, False, True), one.SOPInstanceUID).Status == 0
+    """Send a new image over this association, and return whether it was stored."""
+    instance = image()
+    return peer.store(encode(instance, False, True), instance.SOPInstanceUID).Status == 0
 
 
 def _disk(folder: Path) -> Iterator[Figure]:
-    """What no archive that syncs each object can pass."""
-    (folder := folder / "disk").mkdir()
+    """Time the bare writing and syncing of files, which no archive that syncs each object can beat."""
+    folder = folder / "disk"
+    folder.mkdir()
     descriptor = os.open(folder, os.O_RDONLY)
     for size, count in ((8 << 10, 1000), (64 << 20, 4)):
-        content, start = os.urandom(size), time.perf_counter()
+        content = os.urandom(size)
+        start = time.perf_counter()
         for number in range(count):
             with (folder / f"{size}-{number}").open("wb", buffering=0) as file:
                 file.write(content)
@@ -51,6 +56,7 @@ def _disk(folder: Path) -> Iterator[Figure]:
 
 
 def measure(folder: Path, receiver_port: int) -> list[Figure]:
+    """Measure CPU use at rest, 200 associations at once, memory while 1 GB goes in and out, and the bare disk."""
     large = save(data.cube("LARGE", frames=2048, StudyInstanceUID="2.25.1"), folder / "large")
     with servers.forum_archive(folder / "resources", receiver_port) as archive:
         port = archive.dicom_port
@@ -67,9 +73,10 @@ def measure(folder: Path, receiver_port: int) -> list[Figure]:
             peers = [stack.enter_context(RawPeer(port, CLIENT).associate()) for _ in range(200)]
             with ThreadPoolExecutor(len(peers)) as pool:
                 held = sum(pool.map(_stores, peers))
-        keys = ["-k", "QueryRetrieveLevel=STUDY", "-k", "StudyInstanceUID=2.25.1"]
-        commands = [client("storescu", port, large), client("movescu", port, "-S", "-aem", RECEIVER, *keys)]
-        transfers = growth("growth while 1 GB goes in and out", archive, [partial(timed, one) for one in commands])
+        query = ["-k", "QueryRetrieveLevel=STUDY", "-k", "StudyInstanceUID=2.25.1"]
+        send = partial(timed, client("storescu", port, large))
+        retrieve = partial(timed, client("movescu", port, "-S", "-aem", RECEIVER, *query))
+        transfers = growth("growth while 1 GB goes in and out", archive, [send, retrieve])
     return [
         Figure("CPU with 50 idle associations", idle, "%", under=2, detail="of one core"),
         transfers,
@@ -79,6 +86,7 @@ def measure(folder: Path, receiver_port: int) -> list[Figure]:
 
 
 def growth(name: str, archive: Archive, jobs: list[Callable[[], float]]) -> Figure:
+    """Run two jobs, one that sends data in and one that fetches it, and return how far the archive's memory grew."""
     processes = archive.processes()
     resting = peak = _memory(processes)
     with ThreadPoolExecutor(1) as pool:

@@ -56,6 +56,7 @@ def _store_a_study() -> float:
 
 
 def _take_an_order() -> float:
+    """Apply an HL7 order for a new patient, and return the seconds."""
     number = next(_numbers)
     patient = f"PID|1||N{number}||Synthetic{number}^Zoë||19600214|F"
     data = message("OMG^O19", patient, f"ORC|NW|{number}", segment("OBR", f4="OCT-MACULA")).encode()
@@ -65,13 +66,17 @@ def _take_an_order() -> float:
 
 
 def _audit_a_search() -> float:
+    """Write the audit trail of a search with 1,000 matches, and return the seconds."""
     start = time.perf_counter()
     writer.run(lambda: audit.record(ACTOR, Action.LISTED, range(1000), "C-FIND"))
     return time.perf_counter() - start
 
 
 def _with_the_orm(module: ModuleType) -> Callable[[], AbstractContextManager[Any]]:
-    """Return what replaces every function of a module by its ORM version. A missing version is an error."""
+    """Return a function that patches every function of a module with its ORM version.
+
+    A missing ORM version is an error.
+    """
     # The ORM has no way to take an advisory lock.
     names = [name for name, _ in inspect.getmembers(module, inspect.isfunction) if name != "take_advisory_lock"]
     own = [name for name in names if getattr(module, name).__module__ == module.__name__]
@@ -79,6 +84,7 @@ def _with_the_orm(module: ModuleType) -> Callable[[], AbstractContextManager[Any
 
 
 def _replacing(module: ModuleType, name: str, plain: Callable[..., Any]) -> Callable[[], AbstractContextManager[Any]]:
+    """Return a function that patches one of a module's functions with the plain version."""
     return lambda: mock.patch.object(module, name, plain)
 
 
@@ -103,7 +109,8 @@ def main() -> None:
     }
     medians = {}
     for name, (work, without_shortcut) in comparisons.items():
-        quick, plain = [], []
+        quick = []
+        plain = []
         for _ in range(TURNS):
             for seconds, setting in ((quick, nullcontext), (plain, without_shortcut)):
                 with setting():
