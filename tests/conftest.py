@@ -1,3 +1,5 @@
+"""The fixtures that all tests share. `archive` runs in the test's own process, and `installation` in real ones."""
+
 import gc
 import os
 import socket
@@ -57,6 +59,7 @@ def pytest_collection_finish():
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item, call):
+    """Turn a skipped test into a failure if FORUM_TEST_NO_SKIPS is set."""
     report = yield
     if report.skipped and os.environ.get("FORUM_TEST_NO_SKIPS"):
         report.outcome, report.longrepr = "failed", f"Nothing may be skipped here: {report.longrepr}"
@@ -65,6 +68,7 @@ def pytest_runtest_makereport(item, call):
 
 @pytest.fixture(autouse=True)
 def _repeatable_pixels(request):
+    """Seed the made-up pixels with the test's name, so that a failure can be repeated."""
     objects.noise.seed(request.node.name)
 
 
@@ -82,6 +86,7 @@ def _quick_emptying(django_db_setup):
 
 @pytest.fixture(scope="session")
 def _sqlite_template(tmp_path_factory, worker_id):
+    """Return the migrated SQLite database that all workers copy."""
     own = tmp_path_factory.getbasetemp()
     shared = own if worker_id == "master" else own.parent
     return migrated.SqliteTemplate(shared / "sqlite-template")
@@ -89,12 +94,14 @@ def _sqlite_template(tmp_path_factory, worker_id):
 
 @pytest.fixture(scope="session")
 def _postgresql_template(tmp_path_factory):
+    """Yield the URL of a migrated PostgreSQL database to copy, or an empty string on SQLite."""
     with migrated.postgresql_template(tmp_path_factory.mktemp("postgresql-template")) as url:
         yield url
 
 
 @pytest.fixture(scope="session")
 def _quick_backups(_sqlite_template):
+    """Make backups in this process start from the SQLite template, which spares them a migration."""
     with pytest.MonkeyPatch.context() as patch:
         migrated.start_backups_from(_sqlite_template, patch)
         yield
@@ -102,7 +109,7 @@ def _quick_backups(_sqlite_template):
 
 @pytest.fixture
 def archive(_quick_emptying, _quick_backups, transactional_db):
-    """An empty archive in this process."""
+    """Set up an empty archive in this process."""
     StorageSettings(min_free_mb=1).save()
     Procedure.objects.all().delete()
     for folder in ("objects", "journal", "lost+found"):
@@ -121,6 +128,7 @@ def archive(_quick_emptying, _quick_backups, transactional_db):
 
 
 def _serving(server_class, django_db_blocker):
+    """Run a server in a thread on a free loopback port, and yield it with that port as `.port`."""
     with socket.create_server((LOOPBACK, 0)) as listener:
         server = server_class(listener)
         server.port = listener.getsockname()[1]
@@ -146,14 +154,17 @@ def _hl7_server(django_db_setup, django_db_blocker):
 
 @pytest.fixture
 def emr(_hl7_server, archive):
-    """Sends to the HL7 door of `archive`."""
+    """Yield an EMR that sends to the HL7 listener of `archive`."""
     yield Emr(_hl7_server.port)
     wait_until(lambda: not _hl7_server.threads, "the connections to end")
 
 
 @pytest.fixture
 def gateway(_server, archive):
-    """The DIMSE door of `archive`, on `.port`. It knows the node DEVICE."""
+    """Yield the DIMSE server of `archive`, which listens on `.port` and knows the node DEVICE.
+
+    `.settle()` waits until all associations have ended and their writes are done.
+    """
     Node.objects.create(ae_title="DEVICE")
     _server.announce()
 
@@ -168,12 +179,13 @@ def gateway(_server, archive):
 
 @pytest.fixture
 def device(gateway):
+    """Return an instrument that calls `gateway` as DEVICE."""
     return Device(gateway.port)
 
 
 @pytest.fixture
 def receiver(archive):
-    """Starts a node that listens, and registers it."""
+    """Yield a function that starts a `Receiver`, registers it as a node, and returns it."""
     started = []
 
     def start(title="RECEIVER", **options):
@@ -188,7 +200,7 @@ def receiver(archive):
 
 @pytest.fixture
 def orthanc(gateway, tool, tmp_path):
-    """Starts an Orthanc, and registers it."""
+    """Yield a function that starts an Orthanc, registers it as a node, and returns it."""
     with ExitStack() as stack:
 
         def start(title="ORTHANC", **options):
@@ -201,17 +213,20 @@ def orthanc(gateway, tool, tmp_path):
 
 @pytest.fixture
 def administrator(client, archive):
+    """Return Django's test client, logged in as an administrator."""
     client.force_login(User.objects.create_user("admin", role=Role.ADMIN))
     return client
 
 
 @pytest.fixture
 def api(archive):
+    """Return a REST client with a token of the integration role."""
     return Api(Role.INTEGRATION)
 
 
 @pytest.fixture
 def catalogue(archive):
+    """Create the procedures OCT and FUNDUS, and return them."""
     exams = [("OCT", "OCT of the macula", "OPT"), ("FUNDUS", "Fundus photography", "OP")]
     return [Procedure.objects.create(code=code, name=name, modality=modality) for code, name, modality in exams]
 
@@ -224,7 +239,7 @@ def _chromium(tool):
 
 @pytest.fixture
 def pages(live_server, archive, _chromium, monkeypatch):
-    """Chromium, logged in as an administrator. An error in its console fails the test."""
+    """Yield a Chromium session that is logged in as an administrator. An error in its console fails the test."""
     # Playwright keeps an event loop in this thread, which Django takes for async code.
     monkeypatch.setenv("DJANGO_ALLOW_ASYNC_UNSAFE", "1")
     with _chromium.new_page() as page:
@@ -238,6 +253,7 @@ def pages(live_server, archive, _chromium, monkeypatch):
 
 @pytest.fixture(scope="session")
 def samples():
+    """Return the folder of public sample files, or skip the test if it is missing."""
     folder = Path(__file__).parents[2] / "shared" / "samples"
     if not folder.is_dir():
         pytest.skip("The public sample files are not in ../shared/samples.")
@@ -246,7 +262,10 @@ def samples():
 
 @pytest.fixture(scope="session")
 def tool():
-    """Runs a program of a system package."""
+    """Return a function that runs a system program, or skips the test if it is not installed.
+
+    Its `.path(name)` only finds the program.
+    """
 
     def path(name):
         return system_tool(name) or pytest.skip(f"{name} is not installed.")
@@ -265,16 +284,20 @@ def tool():
 
 @pytest.fixture
 def new_database():
-    """Gives the URL of another database, empty unless it is a copy, or nothing on SQLite."""
+    """Yield a function that creates a PostgreSQL database and returns its URL, or an empty string on SQLite.
+
+    The database is empty, unless `copy_of` names one to copy.
+    """
     with ExitStack() as stack:
         yield lambda copy_of="": stack.enter_context(servers.scratch_database(copy_of))
 
 
 @pytest.fixture
 def installations(tmp_path, new_database, _sqlite_template, _postgresql_template):
-    """Makes the real `forum` command, on a new data folder and a new database unless one is given.
+    """Yield a function that makes an `Archive`, which runs the real `forum` command on a new data folder.
 
-    A new database already has its tables. With `first_start` it has none, and the system picks the ports.
+    It gets a new database unless one is given. A new database already has its tables. With `first_start` it has none,
+    and the system picks the ports.
     """
     made = []
 
@@ -297,18 +320,20 @@ def installations(tmp_path, new_database, _sqlite_template, _postgresql_template
 
 @pytest.fixture
 def installation(installations):
+    """Return one new `Archive`, which has not been started."""
     return installations()
 
 
 @pytest.fixture
 def bucket():
+    """Yield a running S3 server with an empty bucket."""
     with servers.Bucket() as made:
         yield made
 
 
 @pytest.fixture
 def postgresql(tmp_path):
-    """A server of this test's own."""
+    """Yield a PostgreSQL server of this test's own, or skip the test if none is installed."""
     if not servers.postgresql_programs():
         pytest.skip("PostgreSQL is not installed.")
     with servers.Postgresql() as made:

@@ -44,7 +44,7 @@ def decodable(uid):
 
 
 def words(error):
-    """Its docstring, else its name."""
+    """Return an error class's docstring, or else its name as a sentence."""
     return error.__doc__ or re.sub(r"(?<=.)([A-Z])", lambda match: f" {match[1].lower()}", error.__name__) + "."
 
 

@@ -1,4 +1,4 @@
-"""The fuzz targets on their seeds, and on each kind of input that `make fuzz` has found a fault with."""
+"""Runs the fuzz targets on their seeds, and on each kind of input that `make fuzz` has found a fault with."""
 
 import pytest
 

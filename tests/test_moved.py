@@ -1,4 +1,4 @@
-"""The import paths of earlier releases."""
+"""Tests that the import paths of earlier releases still work."""
 
 import ast
 import subprocess

@@ -211,7 +211,7 @@ def check_index(doors, expected):
 
 
 def check_retrieval(doors, expected):
-    """Ask for all that was ever sent. What is on the VNA must come, and what was deleted must not."""
+    """Ask for all that was ever sent, and check that what is on the VNA comes, and what was deleted does not."""
     uids = [instance.SOPInstanceUID for instance in expected.sent.values()]
     kinds = [(PHOTOGRAPH, UNCOMPRESSED), (filling.AUTOREFRACTION, UNCOMPRESSED)]
     retrieved = by_label(doors.device.get("IMAGE", kinds=kinds, SOPInstanceUID=uids).instances, expected)
@@ -247,7 +247,7 @@ def check_deliveries(expected, emr_listener, destination):
 
 
 def check_former_identities(doors, expected):
-    """What came under Kurt's name after the edit is listed for a check, and nothing more of his goes to Mia."""
+    """Check that what came for Kurt after the edit is listed for review, and that no more of his goes to Mia."""
 
     def listed():
         return re.findall(r"tudy ([\d.]+) came under", doors.archive.forum("verify").stdout)
@@ -262,7 +262,10 @@ def check_former_identities(doors, expected):
 
 
 def check_what_a_deletion_undoes(doors, expected, emr_listener):
-    """The result that the release sent is withdrawn, and the order that it had cancelled is cancelled again."""
+    """Delete an image, and check that its result is withdrawn and its order is cancelled again.
+
+    The release had sent that result, and had cancelled that order before the image came.
+    """
     instance = expected.sent["despite the cancellation"]
     record = f"/patients/{doors.key_of(instance.PatientID)}/"
     page = doors.page(record)

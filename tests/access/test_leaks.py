@@ -1,4 +1,4 @@
-"""Who the client is, how much it may send, and what is left behind in the audit trail, the log and cookies."""
+"""Tests who the client is taken to be, how much it may send, and what is left in the audit trail, log and cookies."""
 
 import io
 import ipaddress
@@ -168,7 +168,7 @@ def test_a_message_that_names_a_patient_sets_no_cookie(administrator):
 
 @pytest.fixture
 def log(monkeypatch):
-    """What the product's own handler writes."""
+    """Return a stream that collects what the product's own log handler writes."""
     (handler,) = (one for one in logging.getLogger().handlers if one.name == "stderr")
     monkeypatch.setattr(handler, "stream", io.StringIO())
     return handler.stream

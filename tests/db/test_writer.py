@@ -27,7 +27,7 @@ def another_write_in_progress(threads):
 
 
 def run_while_waiting_together(works):
-    """Hand each work to the writer in a thread of its own, and return their futures once all have ended."""
+    """Queue each function for the writer from a thread of its own, and return their futures once all have ended."""
     with ThreadPoolExecutor(len(works) + 1) as threads, another_write_in_progress(threads):
         # The writer's thread takes this one off the queue, and then waits for its turn.
         writer.run_later(lambda: None)

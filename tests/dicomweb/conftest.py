@@ -7,7 +7,7 @@ from forum.access.roles import Role
 
 @pytest.fixture
 def web(live_server, archive):
-    """dicomweb-client, with a token."""
+    """Yield a dicomweb-client that calls the live server with a clinician's token."""
     client = DICOMwebClient(
         f"{live_server.url}/dicomweb", headers={"Authorization": f"Bearer {Token.issue('viewer', Role.CLINICIAN)}"}
     )

@@ -1,4 +1,4 @@
-"""Uncompressed pixels are what the metadata, or the file around them, says. Each is decoded as a viewer would."""
+"""Tests that uncompressed pixels are what their metadata or file says, by decoding each as a viewer would."""
 
 import io
 import json
@@ -23,7 +23,7 @@ OCTETS = {"Accept": multipart_of("application/octet-stream")}
 
 
 def gradient(columns=16):
-    """Smooth, so that lossy compression changes it little, and with three different colours."""
+    """Return RGB pixels whose three channels differ. They are smooth, so lossy compression changes them little."""
     down, across = np.mgrid[:16, :columns]
     return np.dstack([200 - 3 * down, 40 + 3 * across, 90 + down + across]).astype(np.uint8)
 

@@ -75,7 +75,10 @@ def test_content_types(api, content_type, status):
 
 
 def verdict(api, instance):
-    """Return the status, the warning, and the values that were changed, once the Retrieve URLs are seen to work."""
+    """Store an instance by STOW, and return the status, the warning, and the values that were changed.
+
+    It also checks that the Retrieve URLs work.
+    """
     answer = post(api, related(file_bytes(instance)))
     result = Dataset.from_json(answer.json())
     (item,) = result.ReferencedSOPSequence

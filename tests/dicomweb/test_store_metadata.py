@@ -1,4 +1,4 @@
-"""STOW of metadata with bulk data, as a phone or an EMR sends it."""
+"""Tests STOW of metadata with bulk data, as a phone or an EMR sends it."""
 
 import base64
 import io
@@ -22,7 +22,10 @@ PICTURE = np.dstack([*np.mgrid[:12, :20] * 9, np.full((12, 20), 200)]).astype(np
 
 
 def described(tag=PIXELS, uri="photo", **values):
-    """The JSON of an instance with nothing said of its pixels. A value of None leaves its attribute out."""
+    """Return the JSON of an instance that refers to bulk data, and does not describe its pixels.
+
+    A value of None leaves its attribute out.
+    """
     usual = {
         "SOPClassUID": uid.SecondaryCaptureImageStorage if tag == PIXELS else uid.EncapsulatedPDFStorage,
         "PatientName": "Müller^Zoë",

@@ -1,4 +1,4 @@
-"""Peers that negotiate as no toolkit's manual says."""
+"""Tests peers that negotiate associations in unusual or faulty ways."""
 
 import socket
 import struct
@@ -88,7 +88,7 @@ def answered(number, result, sub_items):
 
 @contextmanager
 def node_that_answers(items):
-    """It accepts with these items, and answers each request with Success."""
+    """Yield a node that accepts an association with these items, and answers each request with Success."""
 
     def serve():
         with RawPeer(None, accepted=listener.accept()[0]) as peer:

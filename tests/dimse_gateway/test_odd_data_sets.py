@@ -1,4 +1,4 @@
-"""Data sets that disagree with their command, their context or their character set."""
+"""Tests data sets that disagree with their command, their context or their character set."""
 
 import io
 import json

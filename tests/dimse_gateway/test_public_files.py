@@ -37,7 +37,7 @@ def private_values(instance):
 
 
 def store_alone(path):
-    """Many of these files share a UID, so each gets an empty archive."""
+    """Empty the index, import this file, and return its row. Many of these files share a UID."""
     for model in (FormerFile, Reference, Header, Instance, Series, Study, Patient):
         model.objects.all().delete()
     (candidate,) = file_import.candidates(path)

@@ -20,6 +20,8 @@ PASSES_TO_OFFLOAD = 5
 
 
 class Administrator(Clinic):
+    """The steps in which an administrator offloads, backs up, verifies and imports."""
+
     def __init__(self, *arguments):
         super().__init__(*arguments)
         # The last database of each day in the backup, and the objects as they were at the last backup.
@@ -28,6 +30,7 @@ class Administrator(Clinic):
     @while_live
     @rule(days=st.sampled_from([0, DAYS_BEFORE_DELETION]), reports=REPORTS)
     def run_a_pass(self, days, reports):
+        """Let days pass, and run `forum vna run`. The VNA reports at once, late or never."""
         self.note("run a pass")
         self.let_days_pass(days)
         late_reports, self.vna.unsent_reports = self.vna.unsent_reports, []
@@ -43,14 +46,17 @@ class Administrator(Clinic):
     @while_live
     @rule()
     def leave_it_to_the_workers(self):
-        """The workers run the next pass, the scrub and whatever else is waiting."""
+        """Let days pass, and run the jobs that are due, such as the next pass and the scrub."""
         self.let_days_pass(DAYS_BEFORE_DELETION)
         run_jobs()
 
     @while_live
     @rule()
     def offload_everything(self):
-        """With a VNA that works, every sound file goes, unless the VNA has something else under its UID."""
+        """Run passes against a working VNA, and require that every sound file is offloaded.
+
+        A file may stay if the VNA has something else under its UID.
+        """
         self.resume()
         self.vna.switch(is_up=True)
         offloading.retry()

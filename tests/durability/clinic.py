@@ -12,6 +12,8 @@ KIND, PATIENT, EYE = st.sampled_from(KINDS), st.sampled_from(list(PATIENTS)), st
 
 
 class Clinic(State):
+    """The steps in which devices send objects, staff correct and open them, and files get damaged."""
+
     @while_live
     @rule(kind=KIND, patient_id=PATIENT, eye=EYE)
     def store(self, kind, patient_id, eye):
@@ -22,7 +24,7 @@ class Clinic(State):
         self.check_files()
 
     def note_second_arrival(self, one, is_acknowledged):
-        """Follow an object that has come again, from its device or from a disc."""
+        """Update the truth about an object that has come again, from its device or from a disc."""
         if one.place in (FILED, FORGOTTEN):
             require(is_acknowledged, "A second copy is taken, unless staff have deleted the first", one)
         if is_acknowledged:

@@ -9,6 +9,8 @@ from forum.db import prepared
 
 
 class Clock:
+    """A clock that runs `days` ahead of the real one."""
+
     def __init__(self, monkeypatch):
         self.days = 0
         real_time_ns = time.time_ns

@@ -15,7 +15,7 @@ from vna import commitment, fetching
 
 @pytest.fixture
 def stage(gateway, device, _sqlite_template, tmp_path, monkeypatch, caplog):
-    """Gives what all histories share: the VNA, the clock, and an empty index to start from."""
+    """Yield what all histories share: the VNA, the clock, and an empty index to start from."""
     # Every database here has this version's tables, and making sure of that takes longer than most commands.
     for module in (command, database_copy):
         monkeypatch.setattr(module, "migrate", lambda: None)

@@ -19,6 +19,8 @@ _MARKS = ("store", "live-index", "position")
 
 
 class LocalFile(NamedTuple):
+    """What the simulation knows about a file in `objects/`."""
+
     # What it held when it was written.
     content: Content
     is_whole: bool
@@ -29,6 +31,7 @@ def _files_in(folder):
 
 
 def store_files():
+    """Return the paths of the store's marks, objects, journal, and files that were set aside."""
     marks = [settings.DATA_DIR / name for name in _MARKS if (settings.DATA_DIR / name).exists()]
     return marks + [path for name in _FOLDERS for path in _files_in(settings.DATA_DIR / name)]
 
@@ -39,6 +42,7 @@ def fingerprint(backup):
 
 
 def is_set_aside(path):
+    """Return whether the file that was at this path has been moved to `lost+found`."""
     return (settings.DATA_DIR / "lost+found" / path.relative_to(settings.DATA_DIR)).exists()
 
 
@@ -48,12 +52,13 @@ def lose_the_store():
 
 
 class ObjectFolder:
-    """Remembers each file as it was first seen, so that it can tell what a damaged one was."""
+    """A reader of `objects/` that remembers each file as first seen, so it can tell what a damaged one was."""
 
     def __init__(self):
         self._first_seen = {}
 
     def read(self):
+        """Return a `LocalFile` for each file that is there now, by its path."""
         found = {}
         for path in _files_in(settings.DATA_DIR / "objects"):
             data = path.read_bytes()

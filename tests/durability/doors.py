@@ -1,4 +1,4 @@
-"""How devices, staff and the administrator reach the archive in this process."""
+"""The ways in which devices, staff and the administrator reach the archive in this process."""
 
 import io
 import json
@@ -17,6 +17,8 @@ from tests.support.stored import location, put
 
 
 class Shown(NamedTuple):
+    """What a search says about one instance."""
+
     patient_id: str
     eye: str
     study_uid: str
@@ -34,7 +36,7 @@ def refusal_of(*arguments):
 
 
 def store(dataset, duplicates="identical"):
-    """Return whether the object was acknowledged."""
+    """Send an object to the archive, and return whether it was acknowledged."""
     try:
         put(dataset, duplicates=duplicates)
     except Refused:
@@ -43,7 +45,7 @@ def store(dataset, duplicates="identical"):
 
 
 def keys_of(uid):
-    """Return the numbers by which the pages name an instance and its patient."""
+    """Return the primary keys of the instance with this UID and of its patient."""
     return Instance.objects.values_list("pk", "series__study__patient").get(uid=uid)
 
 
@@ -52,7 +54,7 @@ def patient_key(patient_id):
 
 
 def bin_rows(uid):
-    """Return the key and the patient ID of each row that the bin has for this UID, the newest instance last."""
+    """Return the primary key and the patient ID of each row in the bin with this UID, newest instance last."""
     return list(Binned.objects.filter(uid=uid).order_by("instance_key").values_list("pk", "patient__patient_id"))
 
 
@@ -66,6 +68,8 @@ def _text(match, keyword):
 
 
 class Browser:
+    """A member of staff who uses the pages, the REST API and DICOMweb."""
+
     def __init__(self):
         self.client = Client()
 
@@ -74,7 +78,7 @@ class Browser:
         self.client.force_login(User.objects.get_or_create(username="staff", role="admin")[0])
 
     def api(self, method, path, body):
-        """Return whether the archive accepts the request."""
+        """Send a request to the REST API, and return whether the archive accepts it."""
         return getattr(self.client, method)(f"/api/v1/{path}", body, content_type="application/json").status_code < 300
 
     def submit(self, path, **fields):

@@ -11,8 +11,13 @@ from tests.durability.truth import FILED, SCAN
 
 
 class Hospital(State):
+    """The steps in which the VNA loses or alters copies, goes down, is replaced, or reports late."""
+
     def held_uid(self, which, uids=None):
-        """Choose among the VNA's copies. Those whose file is still here come first, since they are at stake."""
+        """Choose the UID of one of the VNA's copies.
+
+        Those whose file is still here come first, since they are at stake.
+        """
         held = [uid for uid in self.objects if uid in self.vna.held and (uids is None or uid in uids)]
         here = {file.content.uid for file in self.files.values()}
         return pick([uid for uid in held if uid in here] + held, which)
@@ -29,7 +34,10 @@ class Hospital(State):
 
     @rule(has_new_address=st.booleans(), starts_with=st.sampled_from(["nothing", "our copies", "other objects"]))
     def replace_the_vna(self, has_new_address, starts_with):
-        """At the same address and with nothing, this is also a VNA that loses all of its copies."""
+        """Replace the VNA with one that starts with nothing, with our copies or with other objects.
+
+        At the same address and with nothing, this is also a VNA that loses all of its copies.
+        """
         self.note("VNA is replaced")
         former, self.vna.held, self.vna.relied_on = self.vna.held, {}, set()
         if has_new_address:
@@ -44,11 +52,15 @@ class Hospital(State):
 
     @rule(which=ANY)
     def have_something_else(self, which):
+        """Give the VNA other content under the UID of an object that it does not hold."""
         if one := pick((one for one in self.in_place(FILED) if one.uid not in self.vna.held), which):
             self._take_from_elsewhere(one, truth.with_other_content(one.dataset))
 
     def _take_from_elsewhere(self, one, dataset):
-        """Other content in place of what this address once had is an alteration, which only a comparison shows."""
+        """Put a data set on the VNA as if another sender had, unless the archive could not notice.
+
+        Other content in place of what this address once had is an alteration, which only a comparison shows.
+        """
         is_other = truth.content_of(dataset) != one.content
         if not is_other or self.compares_all or "scan" in one.kind or not self.vna.has_ever_had(one.uid):
             if is_other:
@@ -57,6 +69,7 @@ class Hospital(State):
 
     @rule(which=ANY)
     def rely_on_us(self, which):
+        """Make the VNA drop a copy but still list it, because it counts on the archive's."""
         if uid := self.held_uid(which):
             self.note("VNA relies on us")
             del self.vna.held[uid]

@@ -25,7 +25,10 @@ WITHOUT_DELAY = [(evt.EVT_CONN_OPEN, _send_at_once)]
 
 
 class Vna:
-    """Listens at several addresses, because stopping a server is slow, and accepts calls at only one of them."""
+    """A simulated VNA that can change its address.
+
+    It listens at several addresses, because stopping a server is slow, and accepts calls at only one of them.
+    """
 
     def __init__(self, archive_port):
         self._archive = Device(archive_port, "VNA")
@@ -51,6 +54,7 @@ class Vna:
         return self._servers[self.address].server_address[1]
 
     def switch(self, is_up):
+        """Make the VNA accept calls at its present address, or refuse them all."""
         self.is_up = is_up
         for address, server in enumerate(self._servers):
             server.ae.require_calling_aet = [] if is_up and address == self.address else ["NOBODY"]

@@ -1,4 +1,4 @@
-"""What must hold after every step. Nothing here reads the archive's own evidence."""
+"""The checks that must hold after every step. Nothing here reads the archive's own evidence."""
 
 from tests.durability import disks, doors
 from tests.durability.truth import FILED, FORGOTTEN, IN_BIN, content_of
@@ -6,7 +6,7 @@ from tests.simulation.promises import require
 
 
 def check_removed_file(site, path, file, remaining):
-    """Judge a file that the archive has just taken out of `objects/`, other than by a purge."""
+    """Check that the archive could safely take this file out of `objects/`. Purges do not come here."""
     one = site.objects[file.content.uid]
     if disks.is_set_aside(path):
         is_wanted = file.is_whole and one.place in (FILED, IN_BIN) and file.content == one.content
@@ -19,6 +19,7 @@ def check_removed_file(site, path, file, remaining):
 
 
 def check_index(site):
+    """Check that a search finds just the filed objects, each under its patient and eye, and check the bin."""
     shown = site.browser.search()
     require(shown is not None, "A live index is never refused")
     for one in site.objects.values():
@@ -35,6 +36,7 @@ def check_index(site):
 
 
 def check_fetched(site, one, fetched, was_within_reach):
+    """Check that an object came back whole and rightly filed, or else that it was out of reach."""
     if fetched is None:
         require(not was_within_reach, "An object that is whole here or on the VNA can be opened", one)
         return
@@ -44,6 +46,7 @@ def check_fetched(site, one, fetched, was_within_reach):
 
 
 def check_nothing_changed(site):
+    """Check that no file has changed since a stale index was put in place."""
     now = disks.fingerprint(site.backup_folder)
     changed = {path for path, _ in now.items() ^ site.frozen_files.items()}
     require(not changed, "Under a stale index, the store, the journal and the backup stay as they are", changed)

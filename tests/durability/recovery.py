@@ -18,6 +18,8 @@ from tests.support.stored import run_jobs
 
 
 class Recovery(Administrator):
+    """The steps that put an old index in place or lose the index, and that recover from it."""
+
     @while_live
     @rule()
     def dump_the_index(self):
@@ -25,6 +27,7 @@ class Recovery(Administrator):
 
     @rule(which=ANY, is_door_open=st.booleans())
     def put_a_dump_back(self, which, is_door_open):
+        """Replace the index with an earlier dump, perhaps while an association is open."""
         dump = pick(reversed(self.dumps), which)
         if self.is_live:
             self.live_dump = self.dump_index()
@@ -48,7 +51,7 @@ class Recovery(Administrator):
     @while_live
     @rule()
     def move_the_database(self):
-        """The old index stays in place, as it does for a cron line that lacks the new variables."""
+        """Run `forum move`, and go on using the old index, as a cron line without the new variables does."""
         self.note("move")
         self.stage.sqlite_template.copy_to(target := self.new_path("moved"))
         self.must_run("move", "--database-url", f"sqlite:///{target}")
@@ -71,6 +74,7 @@ class Recovery(Administrator):
     @while_stale
     @rule()
     def try_the_stale_index(self):
+        """Require that a stale index refuses every command and request, and changes no file."""
         new = truth.make("image", "P1", "R")
         for arguments in (
             ["vna", "run"],
@@ -98,7 +102,7 @@ class Recovery(Administrator):
 
     @rule()
     def catch_up(self):
-        """On the live index this is needless, and must do no harm."""
+        """Run `forum catchup`. On the live index this is needless, and must do no harm."""
         self.note("catch up" if not self.is_live else "catch up needlessly")
         self._recover(["catchup"], self.describe_index(None) if self.is_live else self.stale_dump)
 
@@ -118,7 +122,7 @@ class Recovery(Administrator):
         self._recover(["restore", self.backup_folder, *options], self.generations[day])
 
     def _lose_everything(self):
-        """Only the backup is left, and the dumps that are older than it."""
+        """Lose the store, so that only the backup is left, and the dumps that are older than it."""
         disks.lose_the_store()
         self.overlook_own_changes()
         self.dumps = [one for one in self.dumps if one.changes <= self.generations[max(self.generations)].changes]
@@ -152,7 +156,10 @@ class Recovery(Administrator):
             promises.accept_losses(self, source.uids if source else set())
 
     def _make_unknown_damage_visible(self, source):
-        """A file that is newer than the index may have no checksum anywhere, and then a flipped bit cannot be seen."""
+        """Shorten each damaged file that the index `source` does not know.
+
+        A file that is newer than the index may have no checksum anywhere, and then a flipped bit cannot be seen.
+        """
         for path, file in self.files.items():
             if not file.is_whole and not (source and path in source.files):
                 path.write_bytes(path.read_bytes()[:-1])

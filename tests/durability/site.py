@@ -14,6 +14,8 @@ from tests.durability.truth import FILED
 
 
 class Site(Hospital, Recovery):
+    """The whole state machine, which checks its promises after every step."""
+
     @initialize(
         compares_all=st.sampled_from([False, False, True]),
         duplicate_habit=st.sampled_from(DUPLICATE_HABITS),

@@ -36,6 +36,8 @@ class Dump(NamedTuple):
 
 
 class State(RuleBasedStateMachine):
+    """What all steps share: the VNA, the clock, and the truth about every object and file."""
+
     def __init__(self, stage, steps_taken):
         super().__init__()
         self.stage, self.steps_taken = stage, steps_taken
@@ -59,16 +61,18 @@ class State(RuleBasedStateMachine):
         self.received_when_checked = 0
 
     def note(self, what):
+        """Count a step, for the summary that the test prints."""
         self.steps_taken[what] += 1
 
     def in_place(self, *places):
+        """Return the objects that are in any of these places, such as FILED or IN_BIN."""
         return [one for one in self.objects.values() if one.place in places]
 
     def new_path(self, name):
         return self.folder / f"{name}-{next(self.numbers)}"
 
     def command(self, *arguments):
-        """Run a command, judge what it did to the files, and return its refusal, if any."""
+        """Run a command, check what it did to the files, and return its refusal, if any."""
         refusal = doors.refusal_of(*arguments)
         self.check_files()
         return refusal
@@ -78,7 +82,10 @@ class State(RuleBasedStateMachine):
         require(not refusal, "A live index is never refused", arguments, refusal)
 
     def check_files(self, purged_uid=None):
-        """Judge what the archive has removed and sent since the last look. The VNA has lost nothing in between."""
+        """Check what the archive has removed and sent since the last look.
+
+        This assumes that the VNA has lost nothing in between.
+        """
         before, self.files = self.files, self.object_folder.read()
         for path in before.keys() - self.files.keys():
             if before[path].content.uid != purged_uid:
@@ -93,12 +100,13 @@ class State(RuleBasedStateMachine):
         self.received_when_checked = self.vna.received
 
     def overlook_own_changes(self):
-        """Take the files as they are, after the simulation itself has harmed some."""
+        """Accept the files as they are, after the simulation itself has harmed some."""
         self.files = self.object_folder.read()
         if not self.is_live:
             self.frozen_files = disks.fingerprint(self.backup_folder)
 
     def describe_index(self, path):
+        """Return a `Dump` that pairs a copy of the index at this path with what is true now."""
         uids = {one.uid for one in self.objects.values() if one.place not in (PURGED, FORGOTTEN)}
         return Dump(path, self.changes, self.repairs, self.is_paused, uids, set(self.files))
 
@@ -120,9 +128,11 @@ class State(RuleBasedStateMachine):
             self.browser.log_in()
 
     def filed(self, which):
+        """Pick one of the filed objects, or None if there are none."""
         return pick(self.in_place(FILED), which)
 
 
 def pick(things, number):
+    """Return the item that a drawn number selects, wrapping around, or None if there are no items."""
     things = list(things)
     return things[number % len(things)] if things else None

@@ -1,4 +1,4 @@
-"""A few seeded histories of the simulated site. `make simulate` runs many, with FORUM_TEST_HISTORIES."""
+"""Runs a few seeded histories of the simulated site. `make simulate` runs many, with FORUM_TEST_HISTORIES."""
 
 import os
 from collections import Counter

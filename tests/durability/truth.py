@@ -54,6 +54,7 @@ class Acknowledged:
 
 
 def make(kind, patient_id, eye):
+    """Return a new object of one of the `KINDS`, for this patient and eye."""
     values = {"PatientID": patient_id, "PatientName": PATIENTS[patient_id], "ImageLaterality": eye}
     if kind in ("scan without pixels", "reading"):
         values["PixelData"] = None
@@ -70,6 +71,7 @@ def make(kind, patient_id, eye):
 
 
 def holder_of_scan(one):
+    """Return the data set that holds the private block: the object itself, or the item nested in it."""
     return one[SCANS][0] if SCANS in one else one
 
 

@@ -11,7 +11,7 @@ from tests.support.stored import run_jobs
 
 @pytest.fixture
 def outcomes(archive, monkeypatch):
-    """What each attempt of a `test` job raises; None is success."""
+    """Queue a `test` job, and return a list to fill with what each attempt raises. None means success."""
     planned = []
 
     def handler(job):

@@ -20,7 +20,7 @@ from tests.support.stored import file_of, put, row_of, run_jobs
 
 @pytest.fixture(scope="module")
 def _bucket():
-    """One server, because making a boto3 client for each would take longer than the tests."""
+    """Yield one server for all tests, because making a boto3 client for each would take longer than the tests."""
     with pytest.MonkeyPatch.context() as monkeypatch, faulty_bucket.serving(monkeypatch) as made:
         # So that boto3 checks what it reads, which is the harder case.
         monkeypatch.setenv("AWS_RESPONSE_CHECKSUM_VALIDATION", "when_supported")

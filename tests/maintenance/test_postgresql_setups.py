@@ -1,4 +1,4 @@
-"""PostgreSQL as hospitals run it: behind a pooler, and with a standby."""
+"""Tests PostgreSQL as hospitals run it: behind a pooler, and with a standby."""
 
 import json
 from concurrent.futures import ThreadPoolExecutor
@@ -37,7 +37,7 @@ def directly(server, database="forum"):
 
 @pytest.fixture
 def using(django_db_blocker):
-    """Let the ORM use the database at a URL, with the product's settings."""
+    """Return a context manager in which the ORM uses the database at a URL, with the product's settings."""
 
     @contextmanager
     def use(url):
@@ -50,7 +50,7 @@ def using(django_db_blocker):
 
 @pytest.fixture(scope="module")
 def server():
-    """A server with the database `forum`, whose time zone is not the one that Django sets."""
+    """Yield a server with the database `forum`, whose time zone is not the one that Django sets."""
     if not servers.postgresql_programs():
         pytest.skip("PostgreSQL is not installed.")
     with servers.Postgresql() as made:
@@ -62,7 +62,7 @@ def server():
 
 @pytest.fixture(scope="module")
 def pooled(server, tool, tmp_path_factory):
-    """An archive behind the guide's PgBouncer, whose first two commands competed to migrate it."""
+    """Yield an archive behind the guide's PgBouncer, whose first two commands competed to migrate it."""
     with pgbouncer.as_documented(tool.path("pgbouncer"), server.port) as url, directly(server) as direct:
         archive = Archive(tmp_path_factory.mktemp("pooled"), url)
 
@@ -113,7 +113,7 @@ def test_nothing_depends_on_keeping_a_server_connection(pooled, using):
 
 
 def test_an_upgrade_passes_through_a_pool_of_one(pooled, server, tool, using, settings, tmp_path, monkeypatch):
-    """Its first migration leaves the check of a foreign key pending, and its second alters that table."""
+    """Apply one migration that leaves a foreign key's check pending, and a second that alters that table."""
     create = "CREATE TABLE new (id int PRIMARY KEY, parent int REFERENCES new INITIALLY DEFERRED)"
     (package := tmp_path / "next_version").mkdir()
     (package / "__init__.py").touch()

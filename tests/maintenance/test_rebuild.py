@@ -155,7 +155,7 @@ def test_each_file_returns_to_its_place(archive, tmp_path, story, has_backup):
 
 
 def anything(chance):
-    """One step of a clinic with few IDs, names and UIDs, so that they collide."""
+    """Take one random step in a clinic that has few IDs, names and UIDs, so that they collide."""
     patient_id, name = f"P{chance.randrange(3)}", chance.choice(["Abel^Ann", "Bode^Bea"])
     one, other = (chance.choice(list(Patient.objects.order_by("pk")) or [None]) for _ in range(2))
     own = list(Instance.objects.filter(series__study__patient=one).order_by("uid").values_list("pk", flat=True))[:1]

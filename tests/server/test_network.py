@@ -1,4 +1,4 @@
-"""The real web server: behind the nginx block of docs/network.md, with bad requests, and with renewed certificates."""
+"""Tests the real web server behind the nginx block of docs/network.md, with bad requests and renewed certificates."""
 
 import json
 import re
@@ -39,7 +39,7 @@ print(Token.issue("viewer", "admin"))
 
 @pytest.fixture(scope="module")
 def served(tmp_path_factory):
-    """`forum serve` as the guide sets it up for a proxy with a path, and with a certificate for DICOM."""
+    """Yield `forum serve`, set up as the guide says for a proxy with a path, and with a certificate for DICOM."""
     folder = tmp_path_factory.mktemp("network")
     made = Archive(folder)
     made.authority, made.public_port = Authority(folder), free_port()
@@ -68,7 +68,7 @@ def served(tmp_path_factory):
 
 @contextmanager
 def another_web_server(served, **environment):
-    """Run the web server once more on the same archive, with other settings, and give its port."""
+    """Run a second web server on the same archive, with other settings, and yield its port."""
     with socket.create_server((LOOPBACK, 0)) as listener:
         variables = served.environment | {"DJANGO_SETTINGS_MODULE": "forum.settings"} | environment
         options = {"env": variables, "pass_fds": [listener.fileno()], "cwd": served.log.parent}
@@ -81,7 +81,7 @@ def another_web_server(served, **environment):
 
 @contextmanager
 def nginx(tool, served, folder, upstream_port, location="/"):
-    """Run the guide's block, with our ports, host name and certificate."""
+    """Run nginx with the guide's block, and with our ports, host name and certificate."""
     (block,) = re.findall(r"```nginx\n(.*?)```", GUIDE, re.DOTALL)
     pem = served.authority.pem(LOOPBACK)
     for written, ours in {
@@ -103,7 +103,7 @@ def nginx(tool, served, folder, upstream_port, location="/"):
 
 
 class Browser:
-    """Keeps cookies and follows redirects, from an address of its own."""
+    """An HTTPS client that keeps cookies and follows redirects, and calls from an address of its own."""
 
     def __init__(self, served, base):
         self._context, self._cookies, self.base, self.url = served.authority.context(), SimpleCookie(), base, base
@@ -176,7 +176,7 @@ def test_the_guides_nginx_works_at_the_root(served, tool, tmp_path):
 
 @contextmanager
 def started_request(served, path, headers):
-    """Send the head of a POST, and give the socket."""
+    """Send the head of a POST, and yield the socket."""
     lines = [f"POST {path} HTTP/1.1", "Host: x", *(f"{name}: {value}" for name, value in headers.items()), "", ""]
     with socket.create_connection((LOOPBACK, served.http_port), 30) as sock:
         sock.sendall("\r\n".join(lines).encode())

@@ -1,4 +1,4 @@
-"""The real command, with all its processes."""
+"""Tests the real `forum serve` command, with all its processes."""
 
 import json
 import re

@@ -1,4 +1,4 @@
-"""gunicorn with our worker and one thread, so that a client which is never given up on would block the next."""
+"""Tests gunicorn with our worker and one thread, where a client that is never given up on would block the next."""
 
 import os
 import socket

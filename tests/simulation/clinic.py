@@ -9,6 +9,8 @@ from tests.simulation.state import Told
 
 
 class Clinic(Devices, Staff):
+    """The whole state machine, which checks its promises after every step."""
+
     @invariant()
     def keeps_its_promises(self):
         if self.doors.seen.get("checked") == self.is_emr_away:

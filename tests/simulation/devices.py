@@ -14,8 +14,10 @@ from tests.support.objects import dataset, image, new_uid
 
 
 class Devices(Emr):
+    """The steps in which devices read the worklist and send images, sometimes with mistakes."""
+
     def capture(self, identity, named, person, eye, is_eye_wrong, **values):
-        """Store an image of `person` with an identity of `named`'s, and return it."""
+        """Store an image of `person` whose header has an identity of the person `named`, and return it."""
         said_eye = OTHER_EYE[eye] if is_eye_wrong else eye
         keywords = ("PatientID", "PatientName", "PatientBirthDate", "PatientSex")
         made = image(
@@ -39,7 +41,7 @@ class Devices(Emr):
 
     @rule(who=ANY, exams=EXAMS, form=ORDER_FORMS, **DEVICE_HABITS)
     def visit(self, who, exams, form, **habits):
-        """Most patients are examined soon after their order."""
+        """Place an order and take an image from the worklist at once, as happens for most patients."""
         self.place_order(who, exams, form)
         self.image_from_worklist(-1, False, **habits)
 

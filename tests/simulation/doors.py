@@ -1,4 +1,7 @@
-"""How the simulated clinic reaches the archive in this process. Everything here also works on the first release."""
+"""The ways in which the simulated clinic reaches the archive in this process.
+
+Everything here also works on the first release.
+"""
 
 import json
 import re
@@ -31,6 +34,8 @@ _PATIENT = ("PatientID", "PatientName", "PatientBirthDate", "PatientSex")
 
 
 class Entry(NamedTuple):
+    """What a device reads from one worklist entry."""
+
     identity: Identity
     study_uid: str
     accession_number: str
@@ -40,6 +45,8 @@ class Entry(NamedTuple):
 
 
 class Filed(NamedTuple):
+    """Where the archive has filed an image. `key` and `record` are the instance's and the patient's primary keys."""
+
     key: int
     record: int
     study_uid: str
@@ -48,7 +55,7 @@ class Filed(NamedTuple):
 
 
 def remembered(read):
-    """Read once between two changes, since most of a history's time goes to looking."""
+    """Cache a reading method of `Doors` until the next change, since most of a history's time goes to reading."""
 
     def read_once(doors):
         if read not in doors.seen:
@@ -64,6 +71,8 @@ def _text(match, keyword):
 
 
 class Doors:
+    """The simulation's access to the archive. Each change clears the readings that are cached in `seen`."""
+
     def __init__(self):
         self.seen = {}
         self.browser = Client()
@@ -100,7 +109,7 @@ class Doors:
         return "\rMSA|AA" in answer
 
     def api(self, method, path, body=None):
-        """Return the answer, or None if the archive refuses."""
+        """Send a request to the REST API, and return the answer, or None if the archive refuses."""
         if method != "get":
             self.seen.clear()
         response = getattr(self.browser, method)(f"/api/v1/{path}", body, content_type="application/json")
@@ -112,6 +121,7 @@ class Doors:
         self.browser.cookies.pop("messages", None)
 
     def store(self, dataset):
+        """Send an object to the archive, and return whether it was acknowledged."""
         self.seen.clear()
         try:
             put(dataset, duplicates="identical")
@@ -135,6 +145,7 @@ class Doors:
 
     @remembered
     def records(self):
+        """Return each patient's identity, by primary key."""
         rows = Patient.objects.order_by("pk").values_list("pk", *Identity._fields)
         return {key: Identity(*values) for key, *values in rows}
 
@@ -164,7 +175,7 @@ class Doors:
         return json.loads(response.getvalue()) if response.status_code == 200 else []
 
     def decide_on_held(self, is_same_person):
-        """Answer what the page asks, and return whether it asked."""
+        """Accept or reject every held HL7 message on its page, and return whether there was any."""
         actions = re.findall(r'action="(/held/\d+/)"', self.browser.get("/held/").text)
         for action in actions:
             self.submit(action, decision="same" if is_same_person else "reject")
@@ -174,6 +185,7 @@ class Doors:
         return Correction.objects.latest("pk").pk
 
     def undo(self, key):
+        """Ask to undo the correction with this primary key, and return whether it was undone."""
         self.submit(f"/corrections/{key}/undo/")
         return Correction.objects.get(pk=key).undone_at is not None
 

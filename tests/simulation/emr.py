@@ -12,8 +12,10 @@ from tests.support.emr import segment
 
 
 class Emr(State):
+    """The steps in which the EMR registers and changes patients, and places, changes and cancels orders."""
+
     def send(self, person, kind, *segments, identity=None, must_pass=True):
-        """Send a message about the person. If it is held, staff decide truly. Return whether it applied."""
+        """Send a message about the person, and return whether it applied. If it is held, staff decide rightly."""
         identity, before = identity or person.identity, self.doors.records()
         has_clear_record = list(before.values()).count(person.identity) == 1
         if self.doors.hl7(kind, identity, *segments):

@@ -1,4 +1,4 @@
-"""What must hold after every step of the simulated clinic. Nothing here knows how the archive decides."""
+"""The checks that must hold after every step of the simulated clinic. Nothing here knows how the archive decides."""
 
 from collections import Counter, defaultdict
 
@@ -10,11 +10,13 @@ class Broken(AssertionError):
 
 
 def require(condition, promise, *details):
+    """Raise `Broken`, naming the promise and the details, unless the condition holds."""
     if not condition:
         raise Broken(f"{promise}: {details}")
 
 
 def check_images(clinic, filed):
+    """Check that just the undeleted images are there, each under the person and the eye last stated for it."""
     live = [image for image in clinic.images if not image.is_deleted]
     require(filed.keys() == {image.uid for image in live}, "Every acknowledged image is there, and no deleted one")
     by_record = defaultdict(set)
@@ -27,6 +29,7 @@ def check_images(clinic, filed):
 
 
 def check_searches(clinic, filed):
+    """Check that a search for an ID that several records share finds only one person's studies."""
     for patient_id, records in Counter(identity.patient_id for identity in clinic.doors.records().values()).items():
         if records > 1:
             studies = clinic.doors.studies_with_id(patient_id)
@@ -48,6 +51,7 @@ def results_of(clinic, filed, orders):
 
 
 def check_orders(clinic, orders, results):
+    """Check each order's patient, exam and eye, and that it is on the worklist exactly while it is open."""
     records = clinic.doors.records()
     require(orders.keys() == {order.key for order in clinic.orders}, "The orders are those that were placed")
     listed = {entry.step_id: entry for entry in clinic.doors.worklist()}

@@ -7,8 +7,13 @@ from tests.simulation.state import ANY, SELDOM, State, pick
 
 
 class Staff(State):
+    """The steps in which staff merge, reassign, correct, delete and undo, sometimes by mistake."""
+
     def is_free_to_repair(self):
-        """A merge can be undone only while nothing of it has been moved or deleted."""
+        """Return whether there are images to repair, and no wrong merge is waiting to be undone.
+
+        A merge can be undone only while nothing of it has been moved or deleted.
+        """
         return self.images and not self.wrong_merge
 
     def merge(self, source, target, undo):
@@ -38,6 +43,7 @@ class Staff(State):
             self.wrong_merge = (source, target)
 
     def move(self, one, person):
+        """Reassign an image to this person, who is registered first if they have no record."""
         if not self.records_of(person):
             self.doors.api("post", "patients/", person.identity._asdict() | {"patient_id": self.new_id()})
         filed, target = self.doors.images()[one.uid], self.records_of(person)[0]
@@ -57,7 +63,7 @@ class Staff(State):
     @precondition(is_free_to_repair)
     @rule(which=ANY)
     def rewrite_record(self, which):
-        """All that a record holds is someone else's, and staff type that person's details over it."""
+        """Type another person's details over a record that holds only that person's images."""
         wrong = [one for one in self.live_images() if one.said_person is not one.person and not one.is_reassigned]
         if not (first := pick(wrong, which)):
             return
@@ -114,7 +120,10 @@ class Staff(State):
     )
     @rule()
     def lose_database(self):
-        """The files and the journal bring back the images. The orders, and what could be undone, are gone."""
+        """Lose the index, and rebuild it.
+
+        The files and the journal bring back the images. The orders, and what could be undone, are gone.
+        """
         self.note("rebuild")
         self.rebuilds_left -= 1
         before = {uid: filed.identity.patient_id for uid, filed in self.doors.images().items()}

@@ -31,6 +31,8 @@ OTHER_EYE = {"R": "L", "L": "R"}
 
 
 class Told(NamedTuple):
+    """What one result message (ORU) told the EMR about a study."""
+
     identity: Identity
     study_uid: str
     count: int
@@ -50,11 +52,14 @@ class Told(NamedTuple):
 
 
 def pick(things, number):
+    """Return the item that a drawn number selects, wrapping around, or None if there are no items."""
     things = list(things)
     return things[number % len(things)] if things else None
 
 
 class State(RuleBasedStateMachine):
+    """What all steps share: the truth about people, orders and images, and the doors to the archive."""
+
     def __init__(self, listener, steps_taken):
         super().__init__()
         self.doors, self.listener, self.steps_taken = Doors(), listener, steps_taken
@@ -73,20 +78,24 @@ class State(RuleBasedStateMachine):
         self.new_ids = {}
 
     def note(self, what):
+        """Count a step, for the summary that the test prints."""
         self.steps_taken[what] += 1
 
     def known_as(self, person, identity):
+        """Note that the person has gone by this name and birth date, and return the identity."""
         self.bearers[identity.name, identity.birth_date].add(person)
         return identity
 
     def merged_into(self, person):
+        """Return the person into whom this one is wrongly merged at present, or else the person themselves."""
         return self.wrong_merge[1] if self.wrong_merge and person is self.wrong_merge[0] else person
 
     def is_of(self, identity, person):
+        """Return whether the person has gone by this identity, counting a wrongly merged pair as one."""
         return self.merged_into(person) in map(self.merged_into, self.bearers[identity.name, identity.birth_date])
 
     def records_of(self, person):
-        """Return the keys of the person's records. One that reads as the EMR does comes first."""
+        """Return the primary keys of the person's records. One that agrees with the EMR comes first."""
         records = self.doors.records()
         own = [key for key, one in records.items() if self.bearers[one.name, one.birth_date] == {person}]
         return sorted(own, key=lambda key: records[key] != person.identity)

@@ -1,4 +1,4 @@
-"""What is really so in the simulated clinic: who each person is, and whose eye each image shows. All are synthetic."""
+"""The truth about the simulated clinic: who each person is, and whose eye each image shows. All are synthetic."""
 
 import unicodedata
 from dataclasses import dataclass, field
@@ -49,6 +49,8 @@ class Order:
 
 @dataclass(eq=False)
 class Image:
+    """A stored image: whose eye it really shows, and whose it has been said to show."""
+
     dataset: object = field(repr=False)
     person: Person
     eye: str
@@ -83,6 +85,7 @@ def _with_initial(name):
 
 
 def _on_name(change):
+    """Turn a function that changes a name into one that changes an `Identity`."""
     return lambda identity: identity._replace(name=change(identity.name))
 
 

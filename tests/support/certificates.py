@@ -9,7 +9,7 @@ from tests.support.processes import LOOPBACK
 
 
 class Authority:
-    """Issues certificates into a folder. Its own is at `path`."""
+    """A certificate authority that writes its files into a folder. Its own certificate is at `path`."""
 
     def __init__(self, folder):
         folder.mkdir(exist_ok=True)

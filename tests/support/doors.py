@@ -1,4 +1,4 @@
-"""A caller of a running `forum serve`, who has a token and the AE title DEVICE."""
+"""A client of a running `forum serve`, with a token and the AE title DEVICE."""
 
 import json
 import re
@@ -10,6 +10,8 @@ from tests.support.peers import Device
 
 
 class Doors:
+    """The ways into a running archive: an instrument, an EMR, the REST API and the pages."""
+
     def __init__(self, archive, token):
         self.archive = archive
         self.device = Device(archive.dicom_port)
@@ -18,20 +20,22 @@ class Doors:
         self._browser.addheaders = [("Authorization", f"Bearer {token}")]
 
     def api(self, method, path, body=None):
+        """Send a request to the REST API, and return its decoded JSON answer."""
         data = None if body is None else json.dumps(body).encode()
         headers = {"Content-Type": "application/json"}
         return json.loads(self._read(Request(self.archive.url(f"/api/v1/{path}"), data, headers, method=method)))
 
     def page(self, path):
+        """Return the HTML of a page."""
         return self._read(self.archive.url(path))
 
     def submit(self, page, action, **fields):
-        """Post a form of a page that was read before."""
+        """Post fields to `action`, with the CSRF token from the HTML of a `page` that was read before."""
         fields["csrfmiddlewaretoken"] = re.search(r'name="csrfmiddlewaretoken" value="(\w+)"', page)[1]
         return self._read(Request(self.archive.url(action), urlencode(fields, doseq=True).encode()))
 
     def key_of(self, patient_id):
-        """Return the archive's own key for the one patient who has this ID."""
+        """Return the primary key of the one patient who has this ID."""
         (patient,) = self.api("GET", f"patients/?patient_id={patient_id}")["results"]
         return patient["id"]
 

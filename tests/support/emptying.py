@@ -9,6 +9,7 @@ from forum.access.models import AuditEvent
 
 
 def empty_postgresql():
+    """Delete all rows from the test database, including those of the audit trail."""
     audit = AuditEvent._meta.db_table
     with connection.cursor() as cursor:
         tables = _tables_with_rows(cursor)

@@ -1,4 +1,4 @@
-"""An EMR. python-hl7 reads what the archive sends it."""
+"""A simulated EMR that sends and receives HL7. It parses the archive's messages with python-hl7."""
 
 import itertools
 import socket
@@ -15,17 +15,18 @@ _numbers = itertools.count(1)
 
 
 def segment(name, **fields):
-    """`segment("OBR", f4="X")` is `OBR||||X`."""
+    """Build a segment from numbered fields. For example, `segment("OBR", f4="X")` is `OBR||||X`."""
     return "|".join([name, *(str(fields.get(f"f{n}", "")) for n in range(1, max(int(key[1:]) for key in fields) + 1))])
 
 
 def message(kind, *segments, charset="", answers="|"):
-    """`answers` is MSH-15 and MSH-16, as in `AL|NE`."""
+    """Build a message of this kind, with a new control ID. `answers` is MSH-15 and MSH-16, as in `AL|NE`."""
     header = f"MSH|^~\\&|EMR|CLINIC|ARCHIVE||20260105101500||{kind}|M{next(_numbers)}|P|2.5.1|||{answers}||{charset}"
     return "\r".join([header, *segments]) + "\r"
 
 
 def read_frame(sock):
+    """Read one MLLP frame from the socket, and return the parsed message."""
     data = b""
     while not data.endswith(b"\x1c\r"):
         chunk = sock.recv(65536)
@@ -35,7 +36,7 @@ def read_frame(sock):
 
 
 def verdict(ack):
-    """`AA`, or something like `AE 102 PID-7`."""
+    """Summarise an acknowledgment as `AA`, or as its code, error and field, such as `AE 102 PID-7`."""
     if ack["MSA.1"] in ("AA", "CA"):
         return ack["MSA.1"]
     name, _, field = [*str(ack.segment("ERR")[2]).split("^"), ""][:3]
@@ -43,6 +44,8 @@ def verdict(ack):
 
 
 class Emr:
+    """A client of the archive's HL7 port."""
+
     def __init__(self, port):
         self.port = port
 
@@ -50,6 +53,7 @@ class Emr:
         return socket.create_connection((LOOPBACK, self.port), 30)
 
     def exchange(self, data):
+        """Send a message, as text or bytes, on a new connection, and return the first acknowledgment."""
         with self.connect() as sock:
             sock.sendall(b"\x0b" + (data if isinstance(data, bytes) else data.encode()) + b"\x1c\r")
             return read_frame(sock)
@@ -63,12 +67,13 @@ class Emr:
         return [hl7.parse(frame[1:].decode()) for frame in frames]
 
     def send(self, kind, *segments):
+        """Build and send a message, and return the `verdict` of its acknowledgment."""
         return verdict(self.exchange(message(kind, *segments)))
 
 
 @contextmanager
 def listening_emr(answer="AA", port=0):
-    """Its messages collect in `.received`."""
+    """Run an EMR that acknowledges each message with `answer`, and yield it. Messages collect in `.received`."""
 
     class Handler(socketserver.BaseRequestHandler):
         def handle(self):

@@ -17,7 +17,10 @@ GLACIER = (403, "InvalidObjectState")
 
 
 class FaultyBucket(ThreadingHTTPServer):
-    """The bucket `eyes`. Like a bucket with Object Lock, it takes no upload without a checksum."""
+    """An S3 server with the one bucket `eyes`, whose attributes say how it fails.
+
+    Like a bucket with Object Lock, it takes no upload without a checksum.
+    """
 
     def __init__(self):
         super().__init__((LOOPBACK, 0), _Handler)
@@ -35,6 +38,7 @@ class FaultyBucket(ThreadingHTTPServer):
         self.requests = []
 
     def flip_a_bit(self, key):
+        """Damage the last byte of a stored object, and return its new content."""
         self.objects[key] = self.objects[key][:-1] + bytes([self.objects[key][-1] ^ 1])
         return self.objects[key]
 
@@ -70,6 +74,7 @@ class _Handler(BaseHTTPRequestHandler):
         pass
 
     def respond(self):
+        """Answer any request: with the outage if there is one, and otherwise as S3 would."""
         bucket = self.server
         path, _, query = self.path.partition("?")
         self.key, self.query = unquote(path).removeprefix("/eyes/clinic/"), dict(parse_qsl(query, True))
@@ -94,7 +99,7 @@ class _Handler(BaseHTTPRequestHandler):
     do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = respond
 
     def is_signed(self, path, query):
-        """Check AWS Signature Version 4."""
+        """Return whether the request has a valid AWS Signature Version 4."""
         pattern = r"Credential=key/(\S+), SignedHeaders=(\S+), Signature=(\w+)"
         scope, names, signature = re.search(pattern, self.headers["Authorization"]).groups()
         pairs = sorted(pair if "=" in pair else f"{pair}=" for pair in query.split("&") if pair)
@@ -116,6 +121,7 @@ class _Handler(BaseHTTPRequestHandler):
             self.close_connection = is_cut
 
     def fail(self, fault):
+        """Answer with a fault: HUNG_UP, CUT_SHORT, or a status and an S3 error code."""
         if fault == HUNG_UP:
             self.close_connection = True
         elif fault == CUT_SHORT:
@@ -164,6 +170,7 @@ class _Handler(BaseHTTPRequestHandler):
         self.answer(200, b"<Result><UploadId>1</UploadId></Result>")
 
     def keep(self, data):
+        """Store an object with its checksum, and clear its fault."""
         self.server.objects[self.key] = data
         self.server.checksums[self.key] = _base64(zlib.crc32(data).to_bytes(4))
         self.server.faults.pop(self.key, None)

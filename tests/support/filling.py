@@ -1,7 +1,7 @@
-"""Has an earlier release fill an archive, and notes what that archive should then hold.
+"""Makes an earlier release fill an archive, and notes what that archive should then hold.
 
-To add to it, write a step and list it in `STEPS`. Steps run against every release, so the code that they hand to
-`forum shell` is written for the releases and not for the checkout.
+To add to it, write a step and list it in `STEPS`. Steps run against every release, so the code that they hand to `forum
+shell` is written for the releases and not for the checkout.
 """
 
 from contextlib import ExitStack
@@ -75,6 +75,7 @@ class Contents:
     worklist: dict = field(default_factory=dict)
 
     def replace_person(self, old, new):
+        """Expect everything of one person's under another, as after an edit or a merge."""
         for owners in (self.owners, self.binned):
             owners.update({label: new for label, owner in owners.items() if owner == old})
         for number, (person, status) in self.orders.items():
@@ -93,6 +94,7 @@ class Clinic:
         self.emr_uptime = ExitStack()
 
     def fill(self):
+        """Run every step, and then stop the archive."""
         try:
             for step in STEPS:
                 step(self)
@@ -102,6 +104,7 @@ class Clinic:
             self.archive.stop()
 
     def store(self, label, person, **values):
+        """Send a new image of the person, note it under this label, and return it."""
         instance = image(**person.attributes(), **values)
         assert self.doors.device.store(instance) == [0]
         self.contents.sent[label] = instance
@@ -112,6 +115,7 @@ class Clinic:
         return self.contents.sent[label].SOPInstanceUID
 
     def edit(self, old, new):
+        """Change a patient's ID and name by REST, and note the change."""
         changes = {"patient_id": new.patient_id, "name": new.name}
         self.doors.api("PATCH", f"patients/{self.doors.key_of(old.patient_id)}/", changes)
         self.contents.replace_person(old, new)
@@ -133,6 +137,7 @@ class Clinic:
         return self.archive.python_in(dedent(preamble) + dedent(code))
 
     def reassign(self, label, person):
+        """Move the object with this label to a new study of another person, and note the move."""
         self.shell(f"""
             instance = Instance.objects.get(uid="{self.uid(label)}")
             destination = moving.Destination(Patient.objects.get(patient_id="{person.patient_id}"))
@@ -152,6 +157,7 @@ def results_on(instance, emr):
 
 
 def point_vna_at(archive, vna):
+    """Tell the Orthanc that acts as the VNA where this archive listens."""
     address = f'["CZMA", "{LOOPBACK}", {archive.dicom_port}]'
     vna.rest("/modalities/CZMA", address.encode(), "PUT")
 
@@ -259,7 +265,10 @@ def bin_one_photograph_and_purge_another(clinic):
 
 
 def edit_a_record_into_another_person(clinic):
-    """The first release files what then comes for the real Kurt under Mia."""
+    """Type Mia's details over Kurt's record, and then store and order for the real Kurt.
+
+    The first release files those under Mia.
+    """
     clinic.store("Mia as Kurt", KURT, ImageLaterality="R")
     changes = {"patient_id": MIA.patient_id, "name": MIA.name, "birth_date": MIA.birth_date}
     clinic.doors.api("PATCH", f"patients/{clinic.doors.key_of(KURT.patient_id)}/", changes)

@@ -1,4 +1,7 @@
-"""Each of our parsers as a function of bytes, with seeds. Each returns quietly on bad input, or has a bug."""
+"""Wraps each of our parsers as a function of bytes, and supplies seeds for it.
+
+A target returns quietly on bad input. If it raises, it has found a bug.
+"""
 
 import gzip
 import io
@@ -31,7 +34,7 @@ from worklist.hl7 import acknowledgments, inbox, mllp
 
 
 class Trickle:
-    """A socket that gives the data in pieces, whose size the first byte sets."""
+    """A fake socket that delivers its data in pieces. The first byte sets their size."""
 
     def __init__(self, data):
         self._step, self._data = (data[:1] or b"\0")[0] * 8 + 1, io.BytesIO(data[1:])
@@ -50,6 +53,7 @@ class Trickle:
 
 
 def pdus(data):
+    """Read the data as a DIMSE connection: an optional association request, and then messages."""
     transport = Transport(Trickle(data), 5)
     with suppress(Ended):
         if data[1:2] == b"\1":
@@ -63,6 +67,7 @@ def pdus(data):
 
 
 def headers(data):
+    """Parse the data as a DICOM file, and then index, show and re-encode it as the archive would."""
     with (
         suppress(Unreadable, Refused),
         part10.read(BytesSource(part10.PREAMBLE + data), files.scratch_folder()) as file,
@@ -81,6 +86,7 @@ def headers(data):
 
 
 def texts(data):
+    """Decode a person's name in a character set, and re-encode it. The data is `character set|name`."""
     terms, _, value = data.partition(b"|")
     declared = {tags.SPECIFIC_CHARACTER_SET: ("CS", terms)}
     name = charsets.of(declared).decode(value, "PN")
@@ -89,6 +95,8 @@ def texts(data):
 
 
 def multiparts(data):
+    """Check that a multipart body gives the same parts whether it arrives whole or in pieces."""
+
     def parts(read):
         found, reader = [], multipart.Reader(read, b"B")
         with suppress(multipart.Malformed):
@@ -99,6 +107,7 @@ def multiparts(data):
 
 
 def metadata(data):
+    """Assemble instances from the data as STOW metadata, and parse the files that result."""
     with ExitStack() as stack, suppress(multipart.Malformed):
         assembly = Assembly(Spool(stack), "")
         assembly.add(RequestPart(Role.METADATA, "", iter([data])))
@@ -112,6 +121,7 @@ def metadata(data):
 
 
 def streams(data):
+    """Read the data as an image codestream, as an MP4 file and as a compressed request body."""
     codestreams.header_of(data)
     codestreams.is_whole_jpeg(data)
     mp4.video_track(Bulk(BytesSource(data), 0, len(data)))
@@ -120,6 +130,8 @@ def streams(data):
 
 
 def frames(data):
+    """Check that an MLLP stream gives the same messages however it is cut into pieces."""
+
     def messages(sock):
         found = []
         with suppress(mllp.Broken):
@@ -132,6 +144,7 @@ def frames(data):
 
 
 def hl7(data):
+    """Apply the data as an HL7 message, roll that back, and build its acknowledgments."""
     with transaction.atomic():
         _, problem, codec, warnings = inbox._take(data, "fuzz")
         transaction.set_rollback(True)
@@ -141,6 +154,7 @@ def hl7(data):
 
 
 def _files():
+    """Yield DICOM files as seeds for `headers`."""
     nested = [dataset(CodeValue="1", CodeMeaning="Größe", ContentSequence=[dataset(ValueType="NUM")])]
     for syntax in (*syntaxes.UNCOMPRESSED, syntaxes.DEFLATED):
         yield file_bytes(image(syntax=syntax, ReferencedImageSequence=nested))
@@ -152,6 +166,7 @@ def _files():
 
 
 def _metadata():
+    """Yield JSON and XML metadata as seeds for `metadata`."""
     nested = [dataset(CodeMeaning="Größe", FloatingPointValue=[1.5], FrameIncrementPointer=0x00181063)]
     instance = image(2, 2, PixelSpacing=[0.5, 1], ReferencedImageSequence=nested)
     instance.private_block(0x0073, "A maker", create=True).add_new(1, "OB", b"ab")
@@ -161,6 +176,7 @@ def _metadata():
 
 
 def _streams():
+    """Yield images, a video and gzip data as seeds for `streams`."""
     for kind in ("JPEG", "JPEG2000"):
         Image.new("RGB", (2, 2)).save(buffer := io.BytesIO(), kind)
         yield buffer.getvalue()
@@ -169,6 +185,7 @@ def _streams():
 
 
 def _messages():
+    """Yield HL7 messages as seeds for `hl7`."""
     order = ["ORC|NW|N1|||||^^^20260105101500", emr.segment("OBR", f4="OCT^Macula", f15="R", f18="A1", f24="OPT")]
     more = [
         "PV1||O||||||1^Doe^Jo",
@@ -192,6 +209,7 @@ def _messages():
 
 
 def _association():
+    """Return an association request as a seed for `pdus`."""
     classes = (wire.VERIFICATION, PHOTOGRAPH, "1.2.840.10008.5.1.4.1.2.2.3")
     contexts = (wire.context_item(2 * index + 1, uid, wire.IMPLICIT) for index, uid in enumerate(classes))
     user = wire.item(0x51, bytes(4)) + wire.item(0x52, b"2.25.1") + wire.item(0x53, bytes(4))

@@ -18,6 +18,7 @@ def forum(*arguments):
 
 
 def places():
+    """Return a snapshot of where everything is filed, to compare before and after a recovery."""
     patient = [f"series__study__patient__{field}" for field in ("patient_id", "name", "conflicted")]
     filed = Instance.objects.values_list(
         "uid", "checksum", "changed_hands", *Instance.EYE_FIELDS, "series__uid", "series__study__uid", *patient
@@ -27,6 +28,7 @@ def places():
 
 
 def lose_database():
+    """Empty the database, and leave the files as they are."""
     writer.finish()
     if connection.vendor == "sqlite":
         connection.cursor().execute("DROP TRIGGER audit_no_delete")
@@ -35,11 +37,13 @@ def lose_database():
 
 
 def dump(path):
+    """Copy the database to a SQLite file at this path, and return the path."""
     database_copy.snapshot(path)
     return path
 
 
 def put_back(path):
+    """Replace the database with a copy that `dump` made."""
     lose_database()
     with database_copy.opened(path) as older:
         database_copy.copy(older, connections[DEFAULT_DB_ALIAS])

@@ -1,4 +1,4 @@
-"""Databases with this version's tables and no archive in them. Copying one is far quicker than migrating.
+"""Makes databases with this version's tables and no archive in them. Copying one is far quicker than migrating.
 
 Django's own `migrate` makes them. It creates no Installation row, so each copy becomes an archive with its own secret.
 """
@@ -16,7 +16,7 @@ from tests.support.servers import scratch_database
 
 
 class SqliteTemplate:
-    """A file in a folder that all workers share. The first worker to need it makes it."""
+    """A migrated SQLite file in a folder that all workers share. The first worker to need it makes it."""
 
     def __init__(self, folder):
         self._folder = folder
@@ -40,7 +40,7 @@ class SqliteTemplate:
 
 @contextmanager
 def postgresql_template(folder):
-    """Give the URL of a migrated database on the test run's PostgreSQL server, or an empty string on SQLite."""
+    """Yield the URL of a migrated database on the test run's PostgreSQL server, or an empty string on SQLite."""
     with scratch_database() as url:
         if url:
             Archive(folder, url).forum("migrate", "--skip-checks")
@@ -48,9 +48,10 @@ def postgresql_template(folder):
 
 
 def start_backups_from(template, monkeypatch):
-    """Spare backups in this process the migrating of a new SQLite file, which each one from PostgreSQL begins with.
+    """Make backups in this process start from the template, so that they need not migrate a new file.
 
-    Backups that the `forum` command makes still migrate theirs.
+    A backup from PostgreSQL otherwise begins by migrating a new SQLite file. Those that the `forum` command makes still
+    do.
     """
     opened = database_copy.opened
 

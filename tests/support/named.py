@@ -1,4 +1,4 @@
-"""A clinic with a patient on every page that can show one, and the requests that bring them out."""
+"""Builds a clinic with a patient on every page that can show one, and the requests that bring those pages up."""
 
 import re
 from dataclasses import dataclass
@@ -37,6 +37,8 @@ def _person(word):
 
 @dataclass
 class Clinic:
+    """The patients that `fill_every_page` made, and how to request each route so that it shows them."""
+
     # The key of each patient by their word, or None for someone who has no record.
     people: dict
     # The values of a route's parameters, by the start of the route.
@@ -58,6 +60,7 @@ class Clinic:
                 yield "post", path, self.posts[route]
 
     def _values(self, route, name):
+        """Return the values to try for one of a route's parameters."""
         if name == "object_id" and not route.startswith("/admin/r/"):
             app_label, model_name = route.split("/")[2:4]
             keys = apps.get_model(app_label, model_name).objects.order_by("-pk").values_list("pk", flat=True)
@@ -69,7 +72,10 @@ class Clinic:
 
 
 def fill_every_page(gateway, emr, folder):
-    """Ashby is the main patient, and Birch has lost an image to her. Frost shares an ID. The others have no record."""
+    """Put a patient's name on every page that can show one, and return the `Clinic`.
+
+    Ashby is the main patient, and Birch has lost an image to her. Frost shares an ID. The others have no record.
+    """
     first = put(image(**_person("ashby")))
     ashby, instance = patient_of(first), row_of(first)
     misfiled = put(image(**_person("birch")))

@@ -1,4 +1,4 @@
-"""Synthetic DICOM objects, made with pydicom so that they owe nothing to our own encoder."""
+"""Builds synthetic DICOM objects with pydicom, so that they owe nothing to our own encoder."""
 
 import io
 import random
@@ -24,6 +24,7 @@ def new_uid():
 
 
 def dataset(**values):
+    """Return a pydicom data set with these attributes, given by keyword."""
     result = Dataset()
     for keyword, value in values.items():
         setattr(result, keyword, value)
@@ -31,7 +32,10 @@ def dataset(**values):
 
 
 def image(rows=8, columns=8, frames=1, syntax=ExplicitVRLittleEndian, **values):
-    """A new study of Zoë Müller's, unless `values` say otherwise. A value of None leaves its attribute out."""
+    """Return an image in a new study of Zoë Müller's, unless `values` say otherwise.
+
+    It is a photograph, or an OCT scan if it has several frames. A value of None leaves its attribute out.
+    """
     defaults = {
         "SpecificCharacterSet": "ISO_IR 192",
         "ImageType": ["ORIGINAL", "PRIMARY"],
@@ -73,41 +77,45 @@ def image(rows=8, columns=8, frames=1, syntax=ExplicitVRLittleEndian, **values):
 
 
 def sibling(first, **values):
-    """Another image of the same patient and series."""
+    """Return another image of the same patient and series as `first`."""
     shared = ("StudyInstanceUID", "SeriesInstanceUID", "PatientID", "PatientName", "PatientBirthDate")
     return image(**{keyword: first.get(keyword) for keyword in shared} | values)
 
 
 def grey_jpeg(level):
+    """Return a JPEG of 8 by 8 pixels in one level of grey."""
     Image.new("L", (8, 8), level).save(buffer := io.BytesIO(), "JPEG")
     return buffer.getvalue()
 
 
 def pdf_bytes(colours):
-    """A page in each colour, of odd length."""
+    """Return a PDF with a page in each colour. Its length is odd, so DICOM has to pad it."""
     first, *rest = (Image.new("RGB", (210, 297), colour) for colour in colours)
     first.save(buffer := io.BytesIO(), "PDF", save_all=True, append_images=rest)
     return buffer.getvalue() + b"\n" * (1 - buffer.tell() % 2)
 
 
 def pdf_document(colours, **values):
+    """Return an Encapsulated PDF object with a page in each colour, and the PDF without its padding."""
     data = pdf_bytes(colours)
     values = {"SOPClassUID": "1.2.840.10008.5.1.4.1.1.104.1", "Modality": "DOC", "PixelData": None} | values
     return image(EncapsulatedDocument=data + b"\0", **values), data
 
 
 def file_bytes(instance):
+    """Return the instance encoded as a DICOM file."""
     buffer = io.BytesIO()
     dcmwrite(buffer, instance, enforce_file_format=True)
     return buffer.getvalue()
 
 
 def data_set_bytes(file):
-    """What follows the file meta information."""
+    """Return the bytes that follow a DICOM file's meta information."""
     return file[144 + int.from_bytes(file[140:144], "little") :]
 
 
 def save(instance, folder):
+    """Write the instance into the folder, named after its UID, and return the path."""
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / f"{instance.file_meta.MediaStorageSOPInstanceUID}.dcm"
     path.write_bytes(file_bytes(instance))
@@ -115,7 +123,7 @@ def save(instance, folder):
 
 
 def errors_in(tool, data, folder):
-    """What dciodvfy finds wrong with a file."""
+    """Return the lines in which dciodvfy reports an error in this file."""
     (path := folder / "checked.dcm").write_bytes(data)
     result = tool("dciodvfy", path, check=False)
     assert result.stderr.strip(), "dciodvfy named no IOD."

@@ -13,6 +13,8 @@ from tests.support.processes import LOOPBACK, free_port, http, listening_tool
 
 
 class Orthanc:
+    """A client of a running Orthanc's REST API."""
+
     def __init__(self, port, http_port):
         self.port, self.http_port = port, http_port
 
@@ -25,6 +27,7 @@ class Orthanc:
             self.rest("/instances", file_bytes(instance))
 
     def keys(self):
+        """Return Orthanc's own IDs of the instances that it holds."""
         return json.loads(self.rest("/instances"))
 
     def instances(self):
@@ -33,6 +36,7 @@ class Orthanc:
 
 @contextmanager
 def running(program, folder, title, archive_port, callers=("CZMA",), **more):
+    """Run Orthanc with this AE title, and yield a client of it. `more` adds to its configuration."""
     made = Orthanc(free_port(), free_port())
     configuration = {
         "StorageDirectory": str(folder),

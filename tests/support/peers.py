@@ -1,4 +1,4 @@
-"""An instrument and a receiver, made of pynetdicom."""
+"""An instrument and a receiver, built on pynetdicom."""
 
 from contextlib import contextmanager
 from types import SimpleNamespace
@@ -16,10 +16,12 @@ _config.LOG_REQUEST_IDENTIFIERS = _config.LOG_RESPONSE_IDENTIFIERS = False
 
 
 def model(root, verb):
+    """Return the UID of a query/retrieve information model, such as `model("StudyRoot", "Find")`."""
     return getattr(sop_class, f"{root}QueryRetrieveInformationModel{verb}")
 
 
 def _keep(event, received):
+    """Append a C-STORE's data set to `received`, with its file meta information and its bytes as `.encoded`."""
     instance = event.dataset
     instance.file_meta = event.file_meta
     instance.encoded = event.request.DataSet.getvalue()
@@ -27,15 +29,19 @@ def _keep(event, received):
 
 
 class Device:
+    """An instrument that calls the archive. Each of its DIMSE requests opens an association of its own."""
+
     def __init__(self, port, title="DEVICE", called="CZMA", host=LOOPBACK):
         self.port, self.title, self.called, self.host = port, title, called, host
 
     def request(self, contexts, **options):
+        """Request an association, and return it whether or not it was accepted."""
         built = [build_context(*context) for context in contexts]
         return AE(self.title).associate(self.host, self.port, built, self.called, **options)
 
     @contextmanager
     def associated(self, *contexts, **options):
+        """Yield an established association with these presentation contexts, and then release it."""
         association = self.request(contexts, **options)
         assert association.is_established
         # pynetdicom's background loop can take a quick answer from the call that waits for it.
@@ -47,18 +53,19 @@ class Device:
             association.release()
 
     def store(self, *instances):
-        """Their statuses."""
+        """Send the instances by C-STORE, and return their statuses."""
         kinds = dict.fromkeys((one.SOPClassUID, one.file_meta.TransferSyntaxUID) for one in instances)
         with self.associated(*kinds) as association:
             return [association.send_c_store(one).Status for one in instances]
 
     def query(self, sop_class_uid, keys, syntax=ExplicitVRLittleEndian):
-        """The pending responses' identifiers, and the statuses of all responses."""
+        """Send a C-FIND, and return the pending responses' identifiers and the statuses of all responses."""
         with self.associated((sop_class_uid, syntax)) as association:
             responses = list(association.send_c_find(keys, sop_class_uid))
         return [found for _, found in responses[:-1]], [status.Status for status, _ in responses]
 
     def find(self, level, root="StudyRoot", keys=None, **values):
+        """Return the matches of a C-FIND at this level, which must succeed."""
         keys = keys or dataset()
         keys.update(dataset(SpecificCharacterSet="ISO_IR 192", QueryRetrieveLevel=level, **values))
         found, statuses = self.query(model(root, "Find"), keys)
@@ -66,7 +73,10 @@ class Device:
         return found
 
     def worklist(self, step=None, **values):
-        """Without `step`, the whole step is asked for."""
+        """Return the worklist entries that match. `step` holds the query keys inside the scheduled step.
+
+        Without `step`, the whole step is asked for.
+        """
         keys = dataset(
             SpecificCharacterSet="ISO_IR 192", ScheduledProcedureStepSequence=[dataset(**step or {})], **values
         )
@@ -75,7 +85,7 @@ class Device:
         return found
 
     def move(self, to, level="STUDY", root="StudyRoot", **values):
-        """The responses. The last has its identifier as `.identifier`."""
+        """Send a C-MOVE, and return its responses. The last has its identifier as `.identifier`."""
         with self.associated((model(root, "Move"),)) as association:
             keys = dataset(QueryRetrieveLevel=level, **values)
             responses = list(association.send_c_move(keys, to, model(root, "Move")))
@@ -83,6 +93,7 @@ class Device:
         return [status for status, _ in responses]
 
     def get(self, level="STUDY", root="StudyRoot", kinds=None, **values):
+        """Send a C-GET, and return what came as `.instances` and the last response as `.final`."""
         kinds = kinds or [(PHOTOGRAPH, UNCOMPRESSED), (TOMOGRAPHY, UNCOMPRESSED)]
         received = []
         options = {
@@ -94,10 +105,12 @@ class Device:
         return SimpleNamespace(instances=received, final=final)
 
     def fetch(self, instance):
+        """Return the archive's copy of one instance, by C-GET."""
         (found,) = self.get("IMAGE", SOPInstanceUID=instance.SOPInstanceUID).instances
         return found
 
     def ask_commitment(self, references, transaction="2.25.9"):
+        """Ask for storage commitment of pairs of class and instance UIDs, and return the status."""
         items = [dataset(ReferencedSOPClassUID=kind, ReferencedSOPInstanceUID=uid) for kind, uid in references]
         information = dataset(TransactionUID=transaction, ReferencedSOPSequence=items)
         with self.associated((COMMITMENT,)) as association:
@@ -105,7 +118,10 @@ class Device:
 
 
 class Receiver:
-    """Takes instances and commitment reports. `answer` gives the status for each instance."""
+    """A listening node that collects instances and commitment reports.
+
+    `answer` is a function that returns the status for each C-STORE event.
+    """
 
     def __init__(self, title, classes=(PHOTOGRAPH, TOMOGRAPHY), syntaxes=AllTransferSyntaxes, answer=None, port=0):
         self.instances, self.reports, self.associations = [], [], []

@@ -1,4 +1,4 @@
-"""PgBouncer on loopback, set up from the text of docs/hosts.md."""
+"""Runs PgBouncer on loopback, set up from the text of docs/hosts.md."""
 
 import os
 import re
@@ -13,13 +13,17 @@ from tests.support.processes import CHECKOUT, free_port, listening_tool
 
 
 def _block(language):
+    """Return the first code block in this language from the guide's section on PgBouncer."""
     section = (CHECKOUT / "docs/hosts.md").read_text().partition("### PgBouncer")[2]
     return textwrap.dedent(re.search(rf"```{language}\n(.*?) *```", section, re.DOTALL)[1])
 
 
 @contextmanager
 def as_documented(program, database_port, pool_size=None):
-    """Run PgBouncer in front of the database `forum`, and give the URL. Only ports and paths differ from the guide."""
+    """Run PgBouncer in front of the database `forum`, and yield its URL.
+
+    Only ports and paths differ from the guide, and the pool size if one is given.
+    """
     port = free_port()
     with tempfile.TemporaryDirectory(prefix="forum-pgbouncer-") as folder:
         ours = {"5432": database_port, "6432": port, "/etc/pgbouncer": folder, "/run/postgresql": folder}

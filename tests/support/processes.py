@@ -1,4 +1,4 @@
-"""The real `forum` command, and DCMTK's tools, as child processes on loopback."""
+"""Runs the real `forum` command, and DCMTK's tools, as child processes on loopback."""
 
 import os
 import re
@@ -25,6 +25,7 @@ _port_claims = []
 
 
 def wait_until(condition, what="the condition", seconds=30):
+    """Call `condition` until its result is true, and return that result. Raise `TimeoutError` after `seconds`."""
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         if time.monotonic() > deadline:
@@ -67,7 +68,10 @@ def is_listening(port):
 
 
 def system_tool(name):
-    """pynetdicom installs scripts with the names of DCMTK's, so those are passed over."""
+    """Return the path of a system program, or None if it is not installed.
+
+    Python scripts are passed over, because pynetdicom installs some with the names of DCMTK's tools.
+    """
     for folder in [*os.get_exec_path(), "/usr/sbin"]:
         if (found := shutil.which(name, path=folder)) and not re.match(
             rb"#!.*python|#!/bin/sh\n.*python", Path(found).read_bytes()[:300]
@@ -77,11 +81,13 @@ def system_tool(name):
 
 
 def tool_environment():
+    """Return the environment for DCMTK's tools, which turns off Nagle's algorithm in them."""
     return os.environ | {"TCP_NODELAY": "1"}
 
 
 @contextmanager
 def listening_tool(arguments, port, **options):
+    """Start a program, wait until it listens on the port, and yield its process. End it afterwards."""
     process = subprocess.Popen([*map(str, arguments)], env=tool_environment(), **options)
     try:
         wait_until(lambda: is_listening(port), f"{arguments[0]} to listen")
@@ -92,7 +98,7 @@ def listening_tool(arguments, port, **options):
 
 
 class Archive:
-    """`forum serve` on a data folder of its own.
+    """An archive that runs as real `forum` processes, on a data folder of its own.
 
     With a `sqlite_template`, the first command finds a migrated database, unless a test has put one there.
     """
@@ -118,7 +124,11 @@ class Archive:
         folder.mkdir(parents=True, exist_ok=True)
 
     def _copy_template(self):
-        """Copy it only now, since tests fill the data folder beforehand, and only once, since they delete databases."""
+        """Copy the SQLite template into the data folder, if this is the first command and it has no database.
+
+        It is copied this late because tests fill the data folder beforehand, and only once because they delete
+        databases.
+        """
         with self._copying:
             template, self._sqlite_template = self._sqlite_template, None
             database = self.data / "index.sqlite3"
@@ -127,6 +137,7 @@ class Archive:
                 template.copy_to(database)
 
     def forum(self, *arguments, check=True):
+        """Run a `forum` command, and return the finished process. With `check`, it must succeed."""
         self._copy_template()
         command = [self.python, "-m", "forum", *map(str, arguments)]
         result = subprocess.run(command, env=self.environment, capture_output=True, text=True, timeout=600)
@@ -134,10 +145,11 @@ class Archive:
         return result
 
     def python_in(self, code):
-        """Runs code with its models, and gives what that prints."""
+        """Run code in `forum shell`, where the models are already imported, and return what it prints."""
         return self.forum("shell", "--verbosity", 0, "--command", code).stdout.strip()
 
     def start(self, checks=True):
+        """Start `forum serve`, note its ports, and return this archive. With `checks`, it must also be healthy."""
         self._copy_template()
         ports = [
             "--http-port",
@@ -161,6 +173,7 @@ class Archive:
 
     @property
     def output(self):
+        """All that `forum serve` has printed since it last started."""
         return self.log.read_text()
 
     def url(self, path):
@@ -174,11 +187,13 @@ class Archive:
         return [root, *root.children(recursive=True)]
 
     def child(self, word):
+        """Return the child of `forum serve` whose command line has this word, or None."""
         children = psutil.Process(self.process.pid).children()
         with suppress(psutil.Error):
             return next((child for child in children if word in child.cmdline()), None)
 
     def kill(self):
+        """Kill all of the archive's processes without warning, and wait until they are gone."""
         everything = self.processes()
         for process in everything:
             with suppress(psutil.NoSuchProcess):

@@ -23,6 +23,7 @@ def source_of(commit):
 
 
 def python_of(commit, folder):
+    """Return the path of the Python in which this release is installed."""
     return folder / commit / "bin" / "python"
 
 
@@ -31,7 +32,7 @@ def is_installed(commit, folder):
 
 
 def install(commit, folder):
-    """Give the release an environment of its own, with the versions that it was tested with."""
+    """Install the release in an environment of its own, with the package versions that it was tested with."""
     with tempfile.TemporaryDirectory() as source:
         source_of(commit).extractall(source)
         subprocess.run([sys.executable, "-m", "venv", "--clear", folder / commit], check=True)

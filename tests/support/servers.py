@@ -1,4 +1,4 @@
-"""A PostgreSQL and an S3 server of our own, on loopback."""
+"""Runs a PostgreSQL server and an S3 server of our own, on loopback."""
 
 import os
 import shutil
@@ -17,12 +17,13 @@ from tests.support.processes import LOOPBACK, free_port, listening_tool
 
 
 def postgresql_programs():
+    """Return the folder with the newest installed PostgreSQL's programs, or None."""
     return max(Path("/usr/lib/postgresql").glob("*/bin"), key=lambda path: float(path.parent.name), default=None)
 
 
 @contextmanager
 def scratch_database(copy_of=""):
-    """Give the URL of a new database on the test run's PostgreSQL server, or an empty string on SQLite."""
+    """Yield the URL of a new database on the test run's PostgreSQL server, or an empty string on SQLite."""
     url = os.environ.get("FORUM_TEST_DATABASE_URL")
     if not url:
         yield ""
@@ -39,6 +40,8 @@ def scratch_database(copy_of=""):
 
 
 class Postgresql:
+    """A PostgreSQL server in a temporary folder, which runs for the length of a `with` block."""
+
     def __init__(self, syncs=False):
         self.port, self._syncs, self._count = free_port(), syncs, 0
 
@@ -68,6 +71,7 @@ class Postgresql:
         self._run("pg_ctl", "-m", "immediate", "stop")
 
     def new_database(self):
+        """Create an empty database, and return its URL."""
         self._count += 1
         with psycopg.connect(f"postgresql://forum@{LOOPBACK}:{self.port}/postgres", autocommit=True) as server:
             server.execute(f"CREATE DATABASE archive{self._count}")
@@ -75,7 +79,10 @@ class Postgresql:
 
 
 class Bucket:
-    """moto's server. The URL has keys in it, so that boto3 looks for none elsewhere."""
+    """An S3 server, from moto, with the bucket `eyes`. It runs for the length of a `with` block.
+
+    Its URL has credentials in it, so that boto3 looks for none elsewhere.
+    """
 
     def __enter__(self):
         self.port, self._stack = free_port(), ExitStack()
@@ -93,7 +100,9 @@ class Bucket:
         self._stack.close()
 
     def url_through(self, port):
+        """Return the bucket's storage URL by way of this port, such as a relay's."""
         return f"s3://key:secret@eyes/clinic?endpoint_url=http://{LOOPBACK}:{port}&region=us-east-1"
 
     def keys(self):
+        """Return the names of the objects in the bucket."""
         return [entry["Key"] for entry in self.client.list_objects_v2(Bucket="eyes").get("Contents", ())]

@@ -9,6 +9,8 @@ from tests.support.servers import Postgresql
 
 
 class Standby(Postgresql):
+    """A PostgreSQL server that replicates `primary` until it is promoted."""
+
     def __init__(self, primary):
         super().__init__()
         self._primary = primary

@@ -1,4 +1,4 @@
-"""Files for a link station, and what became of them."""
+"""Puts files into a link station's folder, and looks at what became of them."""
 
 import io
 from pathlib import Path
@@ -15,6 +15,7 @@ from worklist import orders
 
 
 def picture(form="JPEG", colour="red"):
+    """Return a small image file of noise, in this format. Any colour but "red" inverts it."""
     Image.effect_noise((64, 48), 40).convert("RGB").point(lambda v: v if colour == "red" else 255 - v).save(
         buffer := io.BytesIO(), form
     )
@@ -22,7 +23,10 @@ def picture(form="JPEG", colour="red"):
 
 
 def drop(station, **named):
-    """Gives the keys of the files that are ready."""
+    """Write files into the station's folder, scan it, and return the primary keys of all files that are ready.
+
+    An argument such as `a_jpg` becomes the file `a.jpg`.
+    """
     for name, data in named.items():
         Path(station.folder, ".".join(name.rsplit("_", 1))).write_bytes(data)
     folders.scan(station)
@@ -30,14 +34,17 @@ def drop(station, **named):
 
 
 def kept(station):
+    """Return the paths of the files below the station's folder, with "DAY" in place of today's date."""
     found = (path.relative_to(station.folder) for path in Path(station.folder).rglob("*") if path.is_file())
     return sorted(str(path).replace(f"{timezone.localdate():%Y%m%d}", "DAY") for path in found)
 
 
 def order(patient=None, **values):
+    """Place an order for photographs now, for a newly registered patient unless one is given."""
     usual = {"modality": "OP", "description": "Cornea", "code": "SL", "requesting_physician": "Doe^Jo"}
     return orders.place(patient or register(), usual | orders.moment(timezone.now()) | values, TESTER)
 
 
 def stored():
+    """Return the data set of every instance in the archive, oldest first."""
     return [dcmread(location(one.path)) for one in Instance.objects.order_by("pk")]

@@ -17,6 +17,7 @@ TESTER = Actor("test", Door.DIMSE)
 
 
 def put(*instances, duplicates="refuse"):
+    """Store the instances, given as data sets or as files' bytes, and return the first."""
     intake = Intake(TESTER, duplicates)
     for instance in instances:
         with intake.receive() as incoming:
@@ -26,6 +27,7 @@ def put(*instances, duplicates="refuse"):
 
 
 def row_of(instance):
+    """Return the `Instance` row of this data set."""
     return Instance.objects.select_related("series__study__patient").get(uid=instance.SOPInstanceUID)
 
 
@@ -34,6 +36,7 @@ def patient_of(instance):
 
 
 def location(path):
+    """Return the full path of a file, given its path below `objects/`."""
     return settings.DATA_DIR / "objects" / path
 
 
@@ -42,11 +45,13 @@ def file_of(instance):
 
 
 def is_local(instance):
+    """Return whether the instance's file is in the data folder."""
     path = row_of(instance).path
     return bool(path) and location(path).exists()
 
 
 def damage(instance):
+    """Flip a bit in the last byte of the instance's stored file."""
     path = file_of(instance)
     data = bytearray(path.read_bytes())
     data[-1] ^= 1
@@ -54,11 +59,12 @@ def damage(instance):
 
 
 def all_files():
+    """Return the paths of all stored files and scratch files."""
     return {path for folder in (location(""), files.scratch_folder()) for path in folder.rglob("*") if path.is_file()}
 
 
 def run_jobs(waiting_too=False):
-    """One attempt of each job that is due."""
+    """Make one attempt at each job that is due. With `waiting_too`, include those that are due later."""
     jobs = (
         Job.objects.exclude(next_attempt_at=None)
         if waiting_too
@@ -69,6 +75,6 @@ def run_jobs(waiting_too=False):
 
 
 def register(**values):
-    """Zoë Müller, as `image` names her, unless `values` say otherwise."""
+    """Register and return Zoë Müller, as `image` names her, unless `values` say otherwise."""
     usual = {"patient_id": "P1", "name": "Müller^Zoë", "birth_date": "19600214", "sex": "F"}
     return corrections.register(usual | values, TESTER)

@@ -1,4 +1,4 @@
-"""DICOMweb addresses and bodies."""
+"""Builds DICOMweb addresses and request bodies, and reads multipart responses."""
 
 import email
 import email.policy
@@ -10,21 +10,23 @@ def uids_of(instance):
 
 
 def url_of(instance, rest=""):
+    """Return the WADO path of an instance, followed by `rest`."""
     return "/dicomweb/studies/{}/series/{}/instances/{}".format(*uids_of(instance)) + rest
 
 
 def related(*files, end=b"--B--\r\n"):
-    """A STOW body with the boundary B."""
+    """Return a STOW body that holds these DICOM files, with the boundary B."""
     return b"".join(b"--B\r\nContent-Type: application/dicom\r\n\r\n" + file + b"\r\n" for file in files) + end
 
 
 def part(content_type, body, location="", more_headers=""):
-    """One part of a STOW body with the boundary B."""
+    """Return one part of a STOW body with the boundary B."""
     located = f"Content-Location: {location}\r\n" if location else ""
     return f"--B\r\nContent-Type: {content_type}\r\n{located}{more_headers}\r\n".encode() + body + b"\r\n"
 
 
 def multipart_of(media_type, syntax=""):
+    """Return the multipart/related media type for parts of this type and transfer syntax."""
     return f'multipart/related; type="{media_type}"' + (f"; transfer-syntax={syntax}" if syntax else "")
 
 
@@ -41,7 +43,7 @@ def _box(name, *contents):
 
 
 def mp4_file():
-    """The boxes of 50 frames of H.264 in two seconds, at 640 by 480 pixels."""
+    """Return an MP4 file whose boxes describe 50 frames of H.264 in two seconds, at 640 by 480 pixels."""
     entry = _box(b"avc1", bytes(24), struct.pack(">HH", 640, 480), bytes(50), _box(b"avcC", bytes([1, 100, 0, 31])))
     table = _box(b"stbl", _box(b"stsd", bytes(8), entry), _box(b"stsz", struct.pack(">8xI", 50)))
     timing = _box(b"mdhd", struct.pack(">12xII", 1000, 2000))

@@ -1,4 +1,4 @@
-"""A program with a token, and a person with a browser."""
+"""Clients of the web server: a program with a token, and a person with a browser."""
 
 import asyncio
 from contextlib import contextmanager
@@ -15,10 +15,13 @@ _NO_OUTSIDE = [
 
 
 class Api(Client):
+    """Django's test client, with a new token of this role."""
+
     def __init__(self, role):
         super().__init__(enforce_csrf_checks=True, headers={"Authorization": f"Bearer {Token.issue('emr', role)}"})
 
     def call(self, method, path, body=None, status=200):
+        """Send JSON to a path below `/api/v1/`, check the status, and return the decoded answer."""
         response = getattr(self, method)(f"/api/v1/{path}", body, content_type="application/json")
         assert response.status_code == status, response.text
         return response.json() if response.content else None
@@ -47,7 +50,7 @@ class Chromium:
 
     @contextmanager
     def new_page(self):
-        """Give a page that shares no cookies, storage or cache with earlier ones."""
+        """Yield a page that shares no cookies, storage or cache with earlier ones."""
         with self._in_use():
             try:
                 yield self._browser.new_page()
@@ -62,6 +65,8 @@ class Chromium:
 
 
 class Pages:
+    """A browser page on the live server. It accepts every dialog, and collects the console's errors."""
+
     def __init__(self, page, base):
         self.page, self.base, self.errors = page, base, []
         page.on("pageerror", lambda error: self.errors.append(str(error)))

@@ -1,4 +1,4 @@
-"""An eye and a thumbnail for each file on a patient's import page."""
+"""Tests the eye and the thumbnail of each file on a patient's import page."""
 
 import io
 import zipfile

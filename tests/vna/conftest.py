@@ -13,7 +13,7 @@ from vna.models import VnaSettings
 
 
 class Vna:
-    """A VNA that misbehaves to order. It reports only when it is told to."""
+    """A VNA that misbehaves as a test tells it to. It sends a commitment report only when `report` is called."""
 
     def __init__(self, gateway_port):
         self.held, self.requests, self.queries, self.moves = {}, [], [], 0
@@ -53,6 +53,7 @@ class Vna:
         yield 0
 
     def report(self, failed=0, left_out=0, title="VNA", **changes):
+        """Answer the last commitment request. Omit its first `left_out` instances, and fail the next `failed`."""
         report = copy.deepcopy(self.requests[-1])
         listed = list(report.ReferencedSOPSequence)[left_out:]
         report.FailedSOPSequence, report.ReferencedSOPSequence = listed[:failed], listed[failed:]
@@ -65,7 +66,10 @@ class Vna:
 
 @pytest.fixture
 def vna(gateway, monkeypatch):
-    """With no delays. `run` changes settings, and runs a pass."""
+    """Yield a `Vna` to which the archive offloads without any delay.
+
+    Its `run` changes settings and runs a pass. Its `offload` takes instances all the way to being offloaded.
+    """
     made = Vna(gateway.port)
     made.node = Node.objects.create(ae_title="VNA", host=LOOPBACK, port=made.server.server_address[1])
     nodes = {f"vna_{service}": made.node for service in ("find", "move", "store", "commit")}
@@ -78,7 +82,7 @@ def vna(gateway, monkeypatch):
         return offloading.run(settings)
 
     def offload(*instances, **changes):
-        """Store the instances, and take them as far as a commitment and the next pass do."""
+        """Store the instances, run a pass, send the commitment report, and run the next pass."""
         if instances:
             put(*instances)
         run(**changes)

@@ -1,4 +1,4 @@
-"""An order as evidence of whose an object is, and when an order is open."""
+"""Tests how an order shows which patient an object belongs to, and when an order is open."""
 
 import pytest
 
@@ -144,7 +144,7 @@ def test_a_cancelled_order_stays_cancelled_when_an_image_comes_and_goes(device):
 
 @pytest.fixture
 def merged(emr):
-    """Anna is merged into Berta by mistake, and the EMR goes on ordering for both."""
+    """Merge Anna into Berta by mistake, let the EMR go on ordering for both, and return the correction."""
     emr.send("ADT^A28", ANNA)
     anna, berta = Patient.objects.get(), register(**BERTA)
     merging.merge(anna, berta, TESTER)

@@ -1,4 +1,4 @@
-"""Correcting the eye."""
+"""Tests correcting the eye of a stored instance."""
 
 import io
 

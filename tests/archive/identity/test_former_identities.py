@@ -1,4 +1,4 @@
-"""Where a patient's former identity leads."""
+"""Tests which patient a former identity leads to."""
 
 import re
 

@@ -6,7 +6,7 @@ from forum.archive.identity import traits
 
 
 def person(text):
-    """`Smith^Anna|19600214|F`, which are also the usual birth date and sex."""
+    """Parse text such as `Smith^Anna|19600214|F` into traits. A name alone gets that birth date and sex."""
     return dict(zip(("name", "birth_date", "sex"), [*text.split("|"), "19600214", "F"][:3], strict=True))
 
 

@@ -1,4 +1,4 @@
-"""Keys as instruments and viewers write them, through C-FIND, the worklist and QIDO."""
+"""Tests query keys as instruments and viewers write them, through C-FIND, the worklist and QIDO."""
 
 import json
 
@@ -111,7 +111,7 @@ def test_a_reference_key_returns_the_reference_that_matches(device):
 
 @pytest.fixture
 def two_studies(archive):
-    """P1's study has a second series with attributes that no column holds."""
+    """Store a study each for P1 and P2. P1's has a second series with attributes that no column holds."""
     first = image(InstitutionName="North")
     wanted = sibling(
         first,

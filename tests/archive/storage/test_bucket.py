@@ -1,4 +1,4 @@
-"""What we send to a bucket, against a server that refuses what S3-compatible stores refuse."""
+"""Tests what we send to a bucket, against a server that refuses what S3-compatible stores refuse."""
 
 import os
 

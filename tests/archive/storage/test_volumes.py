@@ -25,7 +25,7 @@ YEAR = "objects/2031"
 
 @pytest.fixture
 def data(archive, settings, tmp_path, monkeypatch):
-    """A new data folder, on a day in 2031."""
+    """Yield a new data folder, and make the store take today for a day in 2031."""
     settings.DATA_DIR = tmp_path / "data"
     settings.DATA_DIR.mkdir()
     monkeypatch.setattr(folders, "today", lambda: f"{YEAR}/12/31")
@@ -36,7 +36,7 @@ def data(archive, settings, tmp_path, monkeypatch):
 
 @pytest.fixture
 def volume(tmp_path):
-    """An empty folder on another file system than the data folder's."""
+    """Yield an empty folder on another file system than the data folder's."""
     if not os.access("/dev/shm", os.W_OK) or Path("/dev/shm").stat().st_dev == tmp_path.stat().st_dev:
         pytest.skip("There is no second file system at /dev/shm.")
     with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
@@ -169,7 +169,7 @@ def test_space_is_that_of_the_objects_volume(data, volume, monkeypatch, place):
 
 @pytest.fixture
 def mounts(tmp_path, monkeypatch):
-    """Replace Linux's table of mounts."""
+    """Replace Linux's table of mounts, and return a function that writes its rows."""
     if sys.platform != "linux":
         pytest.skip("Only Linux has this table.")
     monkeypatch.setattr(volumes, "_MOUNT_TABLE", tmp_path / "mounts")

@@ -1,4 +1,4 @@
-"""An eye for each of a station's files, and the patient's row while there are more to send."""
+"""Tests choosing an eye for each of a station's files, and the patient's row while there are more to send."""
 
 import re
 from datetime import timedelta

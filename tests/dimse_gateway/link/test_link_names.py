@@ -1,4 +1,4 @@
-"""Sending a station's files by their names."""
+"""Tests sending a station's files by their names."""
 
 import os
 import subprocess
@@ -144,7 +144,7 @@ def test_a_remote_archive_that_hides_a_conflicted_record_is_asked_for_its_studie
 
 @pytest.fixture
 def remote_order(station, tool, tmp_path):
-    """Makes wlmscpfs the station's worklist. Puts an entry on it, and gives the entry's file."""
+    """Make wlmscpfs the station's worklist, and yield a function that adds an entry and returns its file."""
     (folder := tmp_path / "worklists" / "WL").mkdir(parents=True)
     (folder / "lockfile").touch()
     port = free_port()

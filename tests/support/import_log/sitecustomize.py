@@ -1,4 +1,7 @@
-"""With this folder on PYTHONPATH, each Python process notes at its exit where it imported the project from."""
+"""Makes each Python process note at its exit where it imported the project from.
+
+It takes effect when this folder is on PYTHONPATH.
+"""
 
 import atexit
 import json

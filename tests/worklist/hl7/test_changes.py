@@ -1,4 +1,4 @@
-"""Which exam a change means, and which eye."""
+"""Tests which exam and which eye a change of an order applies to."""
 
 import pytest
 
@@ -10,7 +10,7 @@ from worklist.models import Order
 
 
 def send(emr, action, exams):
-    """Exams are written as `OCT/R OCT/L`."""
+    """Send an order message with this action and these exams, written as `OCT/R OCT/L`, and return the verdict."""
     requests = [segment("OBR", f4=code, f46=eye) for code, _, eye in (one.partition("/") for one in exams.split())]
     return emr.send("ORM^O01", PID, f"ORC|{action}|N1", *requests)
 

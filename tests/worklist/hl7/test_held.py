@@ -1,4 +1,4 @@
-"""Messages that may be about another person than their record's."""
+"""Tests messages that are held because they may be about another person than the one in the record."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""Lists of patient IDs, merges and changes of ID."""
+"""Tests lists of patient IDs, merges and changes of ID."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""Framing, character sets, and patients."""
+"""Tests framing, character sets, and messages about patients."""
 
 import pytest
 from hypothesis import given, settings

@@ -1,4 +1,4 @@
-"""Orders, appointments, and the notification of results."""
+"""Tests orders, appointments, and the notification of results."""
 
 import pytest
 

@@ -31,7 +31,7 @@ def news(listener):
 
 @pytest.fixture
 def told(listener, emr):
-    """An image for an order, of which the EMR has heard."""
+    """Store and return an image for an order, and check that the EMR has been told of it."""
     emr.send("ORM^O01", PID, "ORC|NW|N1", "OBR|1|||OCT", "ZDS|2.25.1")
     first = put(image(StudyInstanceUID="2.25.1", ImageLaterality="R"))
     assert news(listener) == [("P1", "F", "N1", 1)]

@@ -1,4 +1,4 @@
-"""The services of an appointment: each with its own start, eye and status."""
+"""Tests the services of an appointment, each with its own start, eye and status."""
 
 import pytest
 
@@ -17,7 +17,7 @@ def send(emr, event, *services, **fields):
 
 
 def scheduled():
-    """`OCT/R 05` is an OCT of the right eye on the fifth."""
+    """Return the scheduled orders as sorted text. `OCT/R 05` is an OCT of the right eye on the fifth."""
     return sorted(f"{order.code}/{order.eye} {order.date[-2:]}" for order in Order.objects.filter(state="scheduled"))
 
 

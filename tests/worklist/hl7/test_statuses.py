@@ -1,4 +1,4 @@
-"""Order statuses, studies with several steps, and visits that are partly done."""
+"""Tests order statuses, studies with several steps, and visits that are partly done."""
 
 import pytest
 
@@ -17,7 +17,7 @@ SERVICES = ["AIS|1||OCT", "AIS|2||FUNDUS"]
 
 
 def orc(status, number="N1"):
-    """`SC/CM` is ORC-1 and ORC-5."""
+    """Build an ORC segment. A `status` such as `SC/CM` gives ORC-1 and ORC-5."""
     control, _, state = status.partition("/")
     return segment("ORC", f1=control, f2=number, f5=state)
 
@@ -161,7 +161,7 @@ def test_an_instrument_that_does_both_exams_closes_each_step_that_it_names(emr, 
 
 @pytest.fixture
 def visit(emr, api, catalogue):
-    """An appointment for an OCT and photographs. Gives the OCT's Study UID."""
+    """Send an appointment for an OCT and photographs, and return the OCT's Study UID."""
     emr.send("SIU^S12", segment("SCH", f1="7", f11="^^^203001050900"), PID, *SERVICES)
     return of_orders(api, "study_instance_uid")[of_orders(api, "procedure").index("OCT")]
 

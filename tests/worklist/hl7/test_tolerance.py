@@ -1,4 +1,4 @@
-"""Side fields that DICOM cannot hold, stray line ends, broken bytes, and the modes of acknowledgment."""
+"""Tests minor fields that DICOM cannot hold, stray line ends, broken bytes, and the modes of acknowledgment."""
 
 import pytest
 
