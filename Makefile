@@ -3,7 +3,12 @@ BIN := .venv/bin
 # Or every worker would compile the project and the tests anew on every run.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run demo test test-upgrade simulate lint bench faults fuzz docs
+STYLESHEETS := $(shell find forum/static -name '*.css')
+SCRIPTS := $(shell find forum/static -name '*.js')
+FORMAT_CSS := $(BIN)/css-beautify --indent-size=2 --end-with-newline --space-around-combinator
+FORMAT_JS := $(BIN)/js-beautify --indent-size=2 --end-with-newline --brace-style=collapse,preserve-inline
+
+.PHONY: run demo test test-upgrade simulate lint format bench faults fuzz docs
 
 # Pass options as in: make run ARGS="--host 0.0.0.0"
 run: .venv/installed
@@ -43,9 +48,21 @@ lint: export FORUM_DATABASE_URL =
 lint: .venv/linters-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/djlint --check --quiet templates
+	@for file in $(STYLESHEETS); do $(FORMAT_CSS) $$file | diff -u $$file - || exit; done
+	@for file in $(SCRIPTS); do $(FORMAT_JS) $$file | diff -u $$file - || exit; done
+	@# These formatters break no text or expression, so a line that is still too long must be broken by hand.
+	! LC_ALL=C.UTF-8 grep -rnE '.{121}' templates forum/static
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/forum makemigrations --check --dry-run
+
+format: .venv/linters-installed
+	$(BIN)/ruff format .
+	$(FORMAT_CSS) --replace $(STYLESHEETS)
+	$(FORMAT_JS) --replace $(SCRIPTS)
+	@# djlint exits with 1 whenever it has changed a file.
+	-$(BIN)/djlint --reformat --quiet templates
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

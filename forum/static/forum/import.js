@@ -7,9 +7,16 @@ const start = form.querySelector("button.primary");
 const everyEye = document.getElementById("every-eye");
 
 const SIGNATURES = [
-  ["\xff\xd8\xff", "JPEG"], ["\x89PNG", "PNG"], ["BM", "BMP"], ["GIF8", "GIF"],
-  ["II*\0", "TIFF"], ["MM\0*", "TIFF"], ["II+\0", "TIFF"],
-  ["PK", "ZIP"], ["\x02\0", "DICOM"], ["\x08\0", "DICOM"],
+  ["\xff\xd8\xff", "JPEG"],
+  ["\x89PNG", "PNG"],
+  ["BM", "BMP"],
+  ["GIF8", "GIF"],
+  ["II*\0", "TIFF"],
+  ["MM\0*", "TIFF"],
+  ["II+\0", "TIFF"],
+  ["PK", "ZIP"],
+  ["\x02\0", "DICOM"],
+  ["\x08\0", "DICOM"],
 ];
 const SHOWN_BY_BROWSERS = ["JPEG", "PNG", "BMP", "GIF"];
 const TAKING_AN_EYE = [...SHOWN_BY_BROWSERS, "TIFF", "PDF"];
@@ -115,10 +122,12 @@ function send(file, details, progress) {
   });
 }
 
-function shown({ failed, warns, text, url }) {
+function outcomeLine({ failed, warns, text, url }) {
   const line = document.createElement(url ? "a" : "span");
   line.textContent = text;
-  line.className = failed ? "error" : warns ? "warning" : "success";
+  if (failed) line.className = "error";
+  else if (warns) line.className = "warning";
+  else line.className = "success";
   if (url) line.href = url;
   return line;
 }
@@ -144,7 +153,7 @@ form.addEventListener("submit", async (event) => {
     remove.hidden = true;
     const results = await send(file, [...details, ["eye", eyeOf(row)]], progress);
     progress.hidden = true;
-    row.querySelector(".outcome").replaceChildren(...results.map(shown));
+    row.querySelector(".outcome").replaceChildren(...results.map(outcomeLine));
     if (results.some((result) => result.retry)) {
       waiting.set(row, file);
       lockEye(row, false);

@@ -33,7 +33,8 @@ function summarise() {
   say("summary", text);
 
   const ordered = chosen()?.eye;
-  const contradicts = ["R", "L"].includes(ordered) && eyes.some((eye) => ["R", "L", "B"].includes(eye) && eye !== ordered);
+  const hasAnotherEye = eyes.some((eye) => ["R", "L", "B"].includes(eye) && eye !== ordered);
+  const contradicts = ["R", "L"].includes(ordered) && hasAnotherEye;
   say("caution", contradicts ? `This order is for the ${EYES[ordered]} only.` : untickedNote);
 }
 
@@ -53,7 +54,8 @@ function untickOthersFiles(patient) {
 }
 
 function showProgress() {
-  const marks = new Map([...files.querySelectorAll("[data-progress]")].map((one) => [one.dataset.progress, one.content]));
+  const templates = [...files.querySelectorAll("[data-progress]")];
+  const marks = new Map(templates.map((template) => [template.dataset.progress, template.content]));
   for (const place of chooser.querySelectorAll("[data-entry]")) {
     place.replaceChildren(marks.get(place.dataset.entry)?.cloneNode(true) ?? "");
   }
@@ -93,7 +95,9 @@ files.addEventListener("htmx:beforeSwap", ({ detail }) => {
 
 chooser.addEventListener("htmx:beforeRequest", () => showCancel(true));
 chooser.addEventListener("htmx:afterRequest", () => showCancel(false));
-chooser.addEventListener("click", (event) => event.target.matches("[data-cancel]") && htmx.trigger(chooser, "htmx:abort"));
+chooser.addEventListener("click", (event) => {
+  if (event.target.matches("[data-cancel]")) htmx.trigger(chooser, "htmx:abort");
+});
 
 // The Back button may bring back the page as it was left, with the ticks of a send that is over.
 addEventListener("pageshow", (event) => event.persisted && location.replace(location.pathname));

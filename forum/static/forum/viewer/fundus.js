@@ -2,6 +2,7 @@
 
 import { picture } from "./frames.js";
 
+// Clears a canvas, sizes it to its element in device pixels, and returns a pen that draws in CSS pixels.
 export function fitted(canvas) {
   const [width, height] = [canvas.clientWidth, canvas.clientHeight];
   [canvas.width, canvas.height] = [width * devicePixelRatio, height * devicePixelRatio];
@@ -18,9 +19,13 @@ export function stroke(pen, points, colour, width) {
   pen.stroke();
 }
 
-function distance([x, y], [[x1, y1], ...rest]) {
-  const [x2, y2] = rest.at(-1) ?? [x1, y1];
-  const along = Math.max(0, Math.min(1, ((x - x1) * (x2 - x1) + (y - y1) * (y2 - y1)) / ((x2 - x1) ** 2 + (y2 - y1) ** 2) || 0));
+// Returns the distance from a point to the straight line between a scan's first and last points.
+function distance([x, y], line) {
+  const [x1, y1] = line[0];
+  const [x2, y2] = line.at(-1);
+  const squaredLength = (x2 - x1) ** 2 + (y2 - y1) ** 2;
+  const projection = ((x - x1) * (x2 - x1) + (y - y1) * (y2 - y1)) / squaredLength || 0;
+  const along = Math.max(0, Math.min(1, projection));
   return Math.hypot(x - x1 - along * (x2 - x1), y - y1 - along * (y2 - y1));
 }
 
@@ -29,9 +34,14 @@ export class Fundus {
 
   constructor(canvas, { url, lines }, onLoad, onPick) {
     Object.assign(this, { canvas, lines });
-    picture(url).then((image) => ((this.image = image), onLoad()), () => (canvas.hidden = true));
+    const show = (image) => {
+      this.image = image;
+      onLoad();
+    };
+    picture(url).then(show, () => (canvas.hidden = true));
     const pick = (event) => {
-      const distances = this.#shown.map((line) => (line.length ? distance([event.offsetX, event.offsetY], line) : Infinity));
+      const pointer = [event.offsetX, event.offsetY];
+      const distances = this.#shown.map((line) => (line.length ? distance(pointer, line) : Infinity));
       if (event.buttons && distances.length) onPick(distances.indexOf(Math.min(...distances)));
     };
     canvas.addEventListener("pointerdown", pick);

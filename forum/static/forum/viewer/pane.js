@@ -59,14 +59,23 @@ export class Pane {
     const zoom = Math.max(1, Math.min(MAX_ZOOM, this.view.zoom * factor));
     const share = this.view.zoom / zoom - 1;
     const [dx, dy] = [(x - this.canvas.clientWidth / 2) * share, (y - this.canvas.clientHeight / 2) * share];
-    this.view = zoom === 1 ? { zoom, x: 0.5, y: 0.5 } : { ...this.view, zoom };
-    this.panBy(...(zoom === 1 ? [0, 0] : [dx, dy]));
+    if (zoom === 1) {
+      this.view = { zoom, x: 0.5, y: 0.5 };
+      this.panBy(0, 0);
+    } else {
+      this.view = { ...this.view, zoom };
+      this.panBy(dx, dy);
+    }
   }
 
   panBy(dx, dy) {
     if (!this.box) return;
     const within = (fraction) => Math.max(0, Math.min(1, fraction));
-    this.view = { zoom: this.view.zoom, x: within(this.view.x - dx / this.box.width), y: within(this.view.y - dy / this.box.height) };
+    this.view = {
+      zoom: this.view.zoom,
+      x: within(this.view.x - dx / this.box.width),
+      y: within(this.view.y - dy / this.box.height),
+    };
     this.draw();
     this.onMove(this, "view");
   }
@@ -83,12 +92,19 @@ export class Pane {
 
     const [across, down] = this.spacing ?? [1, 1];
     const trueShape = (image.width * across) / (image.height * down);
-    const shape = this.about.isScan && !this.settings.trueScale && across > down ? Math.min(trueShape, STRETCHED_SHAPE) : trueShape;
+    const isStretched = this.about.isScan && !this.settings.trueScale && across > down;
+    const shape = isStretched ? Math.min(trueShape, STRETCHED_SHAPE) : trueShape;
     const shown = Math.min(width, height * shape) * this.view.zoom;
-    this.box = { left: width / 2 - this.view.x * shown, top: height / 2 - (this.view.y * shown) / shape, width: shown, height: shown / shape };
+    this.box = {
+      left: width / 2 - this.view.x * shown,
+      top: height / 2 - (this.view.y * shown) / shape,
+      width: shown,
+      height: shown / shape,
+    };
     pen.drawImage(image, this.box.left, this.box.top, this.box.width, this.box.height);
     const { brightness, contrast, redFree } = this.settings;
-    this.canvas.style.filter = `${redFree && !this.about.isPaged ? "url(#red-free)" : ""} brightness(${brightness}) contrast(${contrast})`;
+    const colour = redFree && !this.about.isPaged ? "url(#red-free)" : "";
+    this.canvas.style.filter = `${colour} brightness(${brightness}) contrast(${contrast})`;
     const notes = [shape < trueShape * 0.98 && `Depth ×${(trueShape / shape).toFixed(1)}`, this.#drawRuler(pen, image)];
     this.element.querySelector("output").textContent = notes.filter(Boolean).join(" · ");
   }
@@ -100,7 +116,8 @@ export class Pane {
     const ends = this.#ruler.map(([x, y]) => [this.box.left + x * this.box.width, this.box.top + y * this.box.height]);
     stroke(pen, ends, "#000", 4);
     stroke(pen, ends, "#fff35c", 2);
-    const [[x1, y1], [x2, y2]] = this.#ruler;
+    const [x1, y1] = this.#ruler[0];
+    const [x2, y2] = this.#ruler[1];
     const [across, down] = this.spacing ?? [1, 1];
     const length = Math.hypot((x2 - x1) * image.width * across, (y2 - y1) * image.height * down);
     if (!this.spacing) return `${Math.round(length)} pixels`;
@@ -110,8 +127,12 @@ export class Pane {
   #onWheel(event) {
     event.preventDefault();
     const delta = event.deltaY * (event.deltaMode ? WHEEL_STEP : 1);
-    if (event.ctrlKey || this.about.count === 1) return this.zoomBy(Math.exp(-delta / 400), [event.offsetX, event.offsetY]);
-    if (Math.abs((this.#wheel += delta)) < WHEEL_STEP) return;
+    if (event.ctrlKey || this.about.count === 1) {
+      this.zoomBy(Math.exp(-delta / 400), [event.offsetX, event.offsetY]);
+      return;
+    }
+    this.#wheel += delta;
+    if (Math.abs(this.#wheel) < WHEEL_STEP) return;
     this.scrollTo(this.index + Math.sign(this.#wheel));
     this.#wheel = 0;
   }
@@ -134,8 +155,13 @@ export class Pane {
     this.#pointers.set(event.pointerId, now);
     const other = [...this.#pointers].find(([id]) => id !== event.pointerId)?.[1];
     const apart = ([x, y]) => Math.hypot(x - other[0], y - other[1]) || 1;
-    if (other) this.zoomBy(apart(now) / apart(before), other);
-    else if (this.settings.ruler && this.about.hasRuler && this.#ruler) (this.#ruler[1] = this.#fractions(event)), this.draw();
-    else this.panBy(now[0] - before[0], now[1] - before[1]);
+    if (other) {
+      this.zoomBy(apart(now) / apart(before), other);
+    } else if (this.settings.ruler && this.about.hasRuler && this.#ruler) {
+      this.#ruler[1] = this.#fractions(event);
+      this.draw();
+    } else {
+      this.panBy(now[0] - before[0], now[1] - before[1]);
+    }
   }
 }
