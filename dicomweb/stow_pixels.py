@@ -196,7 +196,8 @@ def _already_encapsulated(data: Bulk) -> Element:
     Some libraries send the value of compressed Pixel Data as it stands in a file.
     """
     length = data.length
-    if data.source.read(data.offset + length - _ITEM_HEADER_SIZE, _ITEM_HEADER_SIZE) == _SEQUENCE_END:
+    tail = min(length, _ITEM_HEADER_SIZE)
+    if data.source.read(data.offset + length - tail, tail) == _SEQUENCE_END:
         length -= _ITEM_HEADER_SIZE
     value = Bulk(data.source, data.offset, length, encapsulated=True)
     # It needs an item for the offset table, and at least one for a fragment.

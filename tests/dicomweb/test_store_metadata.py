@@ -345,3 +345,9 @@ def test_frames_without_a_class_make_a_valid_object(api, tool, tmp_path):
 def test_raw_pixels_get_the_attributes_that_other_readers_need(api):
     sent = metadata(described(Rows=2, Columns=2, BitsAllocated=8))
     assert stored(api, post(api, sent, part(OCTETS, b"\1\2\3\4", "photo"))).pixel_array.tolist() == [[1, 2], [3, 4]]
+
+
+def test_compressed_pixels_that_end_within_their_first_item_are_refused(api):
+    item_tag = b"\xfe\xff\x00\xe0"
+    pixels = part(f"{OCTETS}; transfer-syntax={uid.JPEGBaseline8Bit}", item_tag, "photo")
+    assert "cut off" in complaint(post(api, pixels, metadata(described())))
