@@ -53,7 +53,10 @@ _PROTOCOL_VERSION = b"\0\1"
 
 
 class _Caller(NamedTuple):
-    """What the database says about an incoming call. `node` and `intake` are None for an unregistered caller."""
+    """What the database says about an incoming call.
+
+    `node` and `intake` are None for an unregistered caller, unless it calls a station.
+    """
 
     settings: NetworkSettings
     node: Node | None

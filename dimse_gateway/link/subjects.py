@@ -128,7 +128,10 @@ def find(station: Station, text: str) -> Results:
 
 
 def is_same_person(one: Subject, other: Subject) -> bool:
-    """Return whether two subjects have the same patient ID, and differ in neither issuer nor any trait."""
+    """Return whether two subjects have the same patient ID, and differ in neither issuer nor any trait.
+
+    A name or the birth date must also agree, so an ID alone is not enough.
+    """
     first, second = (
         {attribute.field: subject.get(attribute.keyword, "") for attribute in STORED[Level.PATIENT]}
         for subject in (one, other)
