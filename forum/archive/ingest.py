@@ -1,7 +1,8 @@
 """Stores a DICOM object. This is the one way into the archive, whichever door the object comes through.
 
 When `Intake.store` returns, the file and its folder are synced and the rows are committed, and the door may
-acknowledge the object. When it raises, nothing of the object is in the index.
+acknowledge the object. When it raises, nothing of the object is in the index, except perhaps after
+`CommitUncertain`.
 """
 
 import secrets
@@ -140,7 +141,9 @@ class Intake:
             else:
                 outcome = Outcome.STORED
                 place = result.place
+                # Noted only now, because a transaction may be rolled back and tried again.
                 self._series_seen.add(place.series_key)
+                self._kinds_seen.add((result.sop_class_uid, result.syntax))
                 if self._lineage:
                     positions.advance_soon(Position(self._lineage, instance_key=result.instance_key))
         incoming.kept = outcome != Outcome.ALREADY_THERE
@@ -229,7 +232,6 @@ class Intake:
         class_and_syntax = (description.instance["sop_class_uid"], description.instance["syntax"])
         if class_and_syntax not in self._kinds_seen:
             HeldKind.note(*class_and_syntax)
-            self._kinds_seen.add(class_and_syntax)
         arrival = Arrival(instance_key, place, self.actor, Outcome.STORED, *class_and_syntax, is_first, is_retrieved)
         signals.stored.send(Instance, arrival=arrival)
         return arrival
