@@ -175,7 +175,12 @@ def _from_folder(top: Path) -> Iterator[Candidate]:
 
 def _from_file(path: Path) -> Iterator[Candidate]:
     """Yield the file itself, or its members if it is a ZIP."""
-    if path.exists() and not path.is_file():
+    try:
+        is_special = path.exists() and not path.is_file()
+    except OSError as error:
+        yield _failing(str(path), error)
+        return
+    if is_special:
         yield _failing(str(path), NotAnObject("It is not a regular file."))
     elif _is_zip(_head(path)):
         yield from _from_zip(path)
@@ -223,7 +228,7 @@ def _problem_with(member: zipfile.ZipInfo, budget: int) -> str | None:
 
 
 def _from_dicomdir(path: Path, missing_only: bool = False) -> Iterator[Candidate]:
-    """Yield the files that a DICOMDIR lists, and a failing candidate for each that is missing.
+    """Yield the files that a DICOMDIR lists, and a failing candidate for each that is missing or out of reach.
 
     With `missing_only`, yield only the failing ones, because the caller walks the folder itself.
     """
@@ -243,10 +248,14 @@ def _from_dicomdir(path: Path, missing_only: bool = False) -> Iterator[Candidate
         if not file_id:
             continue
         parts = file_id.replace("/", "\\").split("\\")
-        listed_file = _find_on_disc(path.parent, parts, listings)
+        name = f"{path.parent}/{'/'.join(parts)}"
+        try:
+            listed_file = _find_on_disc(path.parent, parts, listings)
+        except OSError as error:
+            yield _failing(name, error)
+            continue
         if not listed_file:
-            problem = Unreadable("The DICOMDIR lists it, but it is not there.")
-            yield _failing(f"{path.parent}/{'/'.join(parts)}", problem)
+            yield _failing(name, Unreadable("The DICOMDIR lists it, but it is not there."))
         elif not missing_only:
             yield from _from_file(listed_file)
 

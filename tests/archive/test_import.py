@@ -1,4 +1,6 @@
+import errno
 import zipfile
+from pathlib import Path
 
 import pytest
 from django.core.management import CommandError, call_command
@@ -9,6 +11,7 @@ from forum.archive import file_import
 from forum.archive.models import Instance, Patient
 from forum.imaging import part10
 from tests.support.objects import PHOTOGRAPH, data_set_bytes, dataset, file_bytes, image, save
+from tests.support.stored import put
 
 pytestmark = pytest.mark.usefixtures("archive")
 
@@ -40,6 +43,37 @@ def test_bad_files_are_named_and_stop_no_other(tmp_path, capsys, monkeypatch):
         call_command("import", tmp_path)
     output = capsys.readouterr().out
     assert all(reason in output for reason in ("ZIP bomb", "ends inside", "damaged or cut off", "1 stored"))
+
+
+def forbid(monkeypatch, method, forbidden):
+    """Make a method of `Path` fail for one path. A file's mode would not do, since the tests may run as root."""
+    real = getattr(Path, method)
+
+    def refuse(path, *arguments, **options):
+        if path == forbidden:
+            raise PermissionError(errno.EACCES, "Permission denied", str(path))
+        return real(path, *arguments, **options)
+
+    monkeypatch.setattr(Path, method, refuse)
+
+
+@pytest.mark.parametrize("start", ["", "DICOMDIR"])
+def test_an_unreadable_folder_on_a_disc_is_reported(tmp_path, capsys, monkeypatch, start):
+    put(image())
+    call_command("export", tmp_path / "disc")
+    forbid(monkeypatch, "iterdir", tmp_path / "disc" / "DICOM")
+    with pytest.raises(CommandError, match="could not be stored"):
+        call_command("import", tmp_path / "disc" / start)
+    assert "DICOM/D00001/I0000001: It cannot be read: Permission denied." in capsys.readouterr().out
+
+
+def test_a_file_in_a_folder_that_can_only_be_listed_stops_no_other(tmp_path, capsys, monkeypatch):
+    for name in ("closed.dcm", "open.dcm"):
+        (tmp_path / name).write_bytes(file_bytes(image()))
+    forbid(monkeypatch, "stat", tmp_path / "closed.dcm")
+    with pytest.raises(CommandError, match="1 of 2 files"):
+        call_command("import", tmp_path)
+    assert capsys.readouterr().out.endswith("closed.dcm: It cannot be read: Permission denied.\n1 stored, 1 skipped.\n")
 
 
 def test_a_missing_path_is_an_error(tmp_path):
