@@ -81,7 +81,8 @@ def _write_order(job: Job) -> None:
         else:
             discs = writers.to_images(entries, export.profile.has_udf, path.with_suffix(".iso"))
     except (OSError, Refused) as error:
-        raise queue.TryAgain(f"It cannot be written to {burner.folder}: {getattr(error, 'strerror', error)}") from None
+        reason = getattr(error, "strerror", None) or error
+        raise queue.TryAgain(f"It cannot be written to {burner.folder}: {reason}") from None
     disc_names = ", ".join(disc.name for disc in discs)
     order_row.update(written=export.exported, outcome="\n".join([disc_names, *export.notes]))
 
@@ -195,12 +196,12 @@ def _order_full_discs(burner: Burner, studies: list[_WaitingStudy]) -> None:
 
 
 def _order_studies(burner: Burner, study_keys: list[PrimaryKey], patient_key: PrimaryKey | None = None) -> None:
-    """Order a disc of these studies' waiting instances, if there are any, and delete their `Waiting` rows."""
+    """Order a disc of these studies, if they have instances waiting, and delete their `Waiting` rows."""
     waiting = _waiting_instances(burner).filter(series__study__in=study_keys)
     with transaction.atomic():
         if not waiting.exists():
             return
-        # A patient's disc has the whole study, also what an earlier disc had.
+        # A patient's disc has the whole study, also what an earlier disc had. Any other has only what waits.
         instances = Instance.objects.filter(series__study__in=study_keys) if patient_key else waiting
         order(burner, instances, f"the rule of {burner}", patient_key)
         Waiting.objects.filter(burner=burner).filter(instance_key__in=waiting.values("pk")).delete()

@@ -13,7 +13,8 @@ from pydicom.uid import JPEG2000Lossless, RLELossless
 from forum.archive import recycle_bin
 from forum.archive.identity import corrections
 from forum.archive.models import Binned, Instance
-from forum.media import burning
+from forum.jobs.models import Job
+from forum.media import burning, writers
 from forum.media.models import Burner
 from tests.support.objects import dataset, errors_in, image, pdf_document, sibling
 from tests.support.stored import TESTER, file_of, patient_of, put, row_of, run_jobs
@@ -163,3 +164,16 @@ def test_a_rule_waits_for_its_moment(archive, tmp_path, trigger, discs):
     Instance.objects.update(received_at=earlier)
     Burner.objects.update(last_at=earlier - timedelta(minutes=1))
     assert written() == discs
+
+
+def test_an_error_without_a_number_is_told_in_its_own_words(archive, tmp_path, monkeypatch):
+    def fail(*_):
+        raise OSError("The share has gone.")
+
+    put(image())
+    monkeypatch.setattr(writers, "to_images", fail)
+    with pytest.raises(CommandError, match="could not be written: The share has gone"):
+        export(tmp_path / "disc.iso")
+    burning.order(Burner.objects.create(name="Robot", folder=str(tmp_path)), Instance.objects.all(), "test")
+    run_jobs()
+    assert Job.objects.get(kind=burning.DISC).last_error.endswith(": The share has gone.")

@@ -51,7 +51,8 @@ class Command(ForumCommand):
             out.parent.mkdir(parents=True, exist_ok=True)
             paths = self._write(export, _with_progress_bar(export.entries(), instances.count()), out.absolute())
         except (OSError, Refused) as error:
-            raise CommandError(f"{out} could not be written: {getattr(error, 'strerror', error)}") from None
+            reason = getattr(error, "strerror", None) or error
+            raise CommandError(f"{out} could not be written: {reason}") from None
         summary = f"{export.exported:,} instances as {export.profile.name}: {', '.join(map(str, paths))}"
         self.stdout.write("\n".join([*export.notes, summary]))
         if export.left_out:
