@@ -1,6 +1,6 @@
 """The archive's statements that run for every stored object, written as SQL because the ORM is too slow to build them.
 
-`benchmarks/orm_versions.py` has each function as the ORM would say it, and the benchmark compares the two.
+`benchmarks/orm_versions.py` has each function but the lock as the ORM would say it, and the benchmark compares the two.
 """
 
 from collections.abc import Mapping
