@@ -92,6 +92,10 @@ class Server(ThreadServer):
                 for answer in inbox.answer(data, address):
                     sock.sendall(mllp.frame(answer))
         except mllp.Broken as error:
+            reason = _objection(sock, address)
+            if reason:
+                _log_turned_away(address, reason)
+                return
             problem = Refusal(Code.SEGMENT_SEQUENCE_ERROR, ("MSH", 1, 0), str(error))
             for answer in inbox.answer(error.head, address, problem):
                 sock.sendall(mllp.frame(answer))

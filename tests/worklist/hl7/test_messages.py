@@ -119,6 +119,14 @@ def test_an_unframed_or_huge_message_is_refused(emr, start, words):
     assert ack["MSA.1"] == "AR" and words in ack["ERR.8"] and not Patient.objects.exists()
 
 
+def test_an_unframed_message_without_the_required_tls_is_not_answered(emr):
+    Hl7Settings(requires_tls=True).save()
+    with emr.connect() as sock:
+        sock.sendall(message("ADT^A04", PID).encode())
+        assert sock.recv(1) == b""
+    assert not LoggedMessage.objects.exclude(digest="stranger").exists()
+
+
 def test_an_address_that_is_not_listed_is_shut_out(emr):
     Hl7Settings(addresses="127.0.0.2").save()
     with pytest.raises((AssertionError, ConnectionError)):
