@@ -38,9 +38,8 @@ def assign(order: Order, patient: Patient, uid: str, accession: str, stated: Fie
     siblings = list(known.orders.all()) if known else []
     if known:
         _check_further_step(order, siblings, accession)
-    ending = f"-{len(siblings) + 1}" if siblings else ""
     order.requested_procedure_id = order.requested_procedure_id or f"RP{order.study.pk}"
-    order.step_id = order.step_id or f"SP{order.study.pk}{ending}"
+    order.step_id = order.step_id or _new_step_id(order.study, siblings)
     return bool(siblings)
 
 
@@ -83,6 +82,17 @@ def _new_accession_number(study: ExpectedStudy) -> str:
         attempt += 1
         number = f"FA{study.pk:07}-{attempt}"
     return number
+
+
+def _new_step_id(study: ExpectedStudy, siblings: list[Order]) -> str:
+    """Return SP12 for a study's first step and SP12-2 for its second, skipping any ID that an EMR has given."""
+    if not siblings:
+        return f"SP{study.pk}"
+    used = {sibling.step_id for sibling in siblings}
+    number = len(siblings) + 1
+    while f"SP{study.pk}-{number}" in used:
+        number += 1
+    return f"SP{study.pk}-{number}"
 
 
 def _ordered_for(patient: Patient, stated: Fields | None) -> Fields | None:

@@ -159,6 +159,14 @@ def test_an_instrument_that_does_both_exams_closes_each_step_that_it_names(emr, 
         assert listed(device) == left
 
 
+def test_a_generated_step_id_is_not_one_that_the_emr_has_given(emr, api):
+    emr.send("OMI^O23", PID, "ORC|NW|N1", OBR, "IPC|A1|RP1|2.25.1||OPT|MAC^Macula")
+    (first,) = of_orders(api, "step_id")
+    emr.send("OMI^O23", PID, "ORC|NW|N2", OBR, f"IPC|A1|RP1|2.25.1|{first}-3|OP|PHO^Photo")
+    emr.send("OMI^O23", PID, "ORC|NW|N3", OBR, "IPC|A1|RP1|2.25.1||OPV|VF^Field")
+    assert of_orders(api, "step_id") == [first, f"{first}-3", f"{first}-4"]
+
+
 @pytest.fixture
 def visit(emr, api, catalogue):
     """Send an appointment for an OCT and photographs, and return the OCT's Study UID."""
