@@ -39,7 +39,7 @@ class _Place(NamedTuple):
 def _run_job(job: Job) -> timedelta:
     """Read files for one turn if a round is due or under way, and return the time until the next turn.
 
-    This also takes the daily sample of offloaded instances.
+    This also takes the daily sample of offloaded instances. Switching the scrub off stops that too.
     """
     byte_budget = StorageSettings.load().scrub_mb * _BYTES_IN_A_MB
     last_round = Run.objects.filter(kind=Run.SCRUB).first()
