@@ -64,7 +64,8 @@ def image(rows=8, columns=8, frames=1, syntax=ExplicitVRLittleEndian, **values):
         "PixelRepresentation": 0,
     }
     if "PixelData" not in values:
-        defaults["PixelData"] = noise.randbytes(rows * columns * frames)
+        # Frame by frame, because `randbytes` overflows at 256 MB, and the benchmarks make larger scans.
+        defaults["PixelData"] = b"".join(noise.randbytes(rows * columns) for _ in range(frames))
     result = dataset(**{keyword: value for keyword, value in (defaults | values).items() if value is not None})
     if "PixelData" in result:
         result["PixelData"].VR = "OB"
