@@ -68,6 +68,7 @@ def was_applied(digest: str) -> bool:
 
 
 def is_any_message_held() -> bool:
+    """Return whether any HL7 message waits for staff to decide whom it is about."""
     return bool(prepared.rows("SELECT 1 FROM hl7_heldmessage LIMIT 1"))
 
 
