@@ -196,8 +196,9 @@ def remove_leftovers() -> None:
     live_index.require()
     # A rebuild may have given a leftover back to its instance.
     in_use = verification.named_among(leftovers)
-    for path in set(leftovers.values()) - in_use:
+    for pk, path in leftovers.items():
         with suppress(Unavailable, OSError):
-            files.remove(path)
-            Copy.objects.filter(leftover=path).update(leftover="")
-    Copy.objects.filter(leftover__in=in_use).update(leftover="")
+            if path not in in_use:
+                files.remove(path)
+            # By primary key, because SQLite reads the whole table for a search by `leftover` alone.
+            Copy.objects.filter(pk=pk, leftover=path).update(leftover="")
