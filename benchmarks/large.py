@@ -147,15 +147,14 @@ def _slowest(name: str, jobs: dict[str, Callable[[], object]], under: float = 50
     return Figure(name, medians[worst], "ms", under=under, detail=detail)
 
 
-def _answers(archive: Archive, label: str) -> Iterator[Figure]:
+def _answers(archive: Archive, token: str, label: str) -> Iterator[Figure]:
     """Time searches, patient records and admin pages on a filled archive, and yield a figure for each group."""
-    token = "Bearer " + archive.forum("token", "create", "bench", "--role", "admin").stdout.strip()
 
     def page(path: str, expected: str = "") -> Callable[[], None]:
         """Return a job that fetches this path, and exits unless the answer has the expected text."""
 
         def get() -> None:
-            if expected.encode() not in archive.get(path, Authorization=token).read():
+            if expected.encode() not in archive.get(path, Authorization=f"Bearer {token}").read():
                 raise SystemExit(f"{path} lacks {expected}.")
 
         return get
@@ -207,8 +206,10 @@ def _measure_on(database: str, urls: list[str], folder: Path, receiver_port: int
             stack.enter_context(servers.forum_archive(folder / f"{database}-{number}", receiver_port, url))
             for number, url in enumerate(urls)
         )
+        # Commands refuse to run once the index names files that the store lacks, so the token comes first.
+        token = full.forum("token", "create", "bench", "--role", "admin").stdout.strip()
         fill(full, tables(1_000_000))
-        yield from _answers(full, label)
+        yield from _answers(full, token, label)
         small = sorted((data.made(folder) / "small").iterdir())
         ratios = []
         for start in range(0, len(small), 200):
