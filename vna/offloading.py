@@ -111,7 +111,10 @@ PASSES = recurring.Standing("VNA pass", "Offloading to the VNA", _run_job)
 
 @receiver(signals.stored)
 def follow_file(arrival: Arrival, **_: Any) -> None:
-    """Update an instance's copy when its file has been fetched back, restored from elsewhere, or replaced."""
+    """Update an instance's copy when its file has been fetched back, restored from elsewhere, or replaced.
+
+    A file that the VNA sent back counts as retrieved. In the other two cases, its offloading starts again.
+    """
     if arrival.outcome == Outcome.STORED:
         return
     row = Copy.objects.filter(pk=arrival.instance_key)

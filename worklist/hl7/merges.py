@@ -91,7 +91,11 @@ def _source(person: Person, prior: Person, may_merge: bool) -> _Lead | None:
 
 
 def _successor(old: Identifier, source: Patient, person: Person) -> Identifier:
-    """Return the ID in PID that takes an old one's place: the most alike from the same authority, else the first."""
+    """Return the ID in PID that takes an old one's place.
+
+    It comes from the old ID's issuer, or else from the record's. Among several, one of the same kind (own, external or
+    alternate) is preferred. If neither issuer has an ID in PID, the first ID is taken.
+    """
     same_issuer = [new for new in person.listed if new.issuer == old.issuer]
     if not same_issuer:
         same_issuer = [new for new in person.listed if new.issuer == source.issuer]
