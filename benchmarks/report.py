@@ -26,4 +26,4 @@ class Figure:
             target = f"under {self.under:g}"
         else:
             target = verdict = ""
-        return f"{self.name:<58}{self.value:>8.2f} {self.unit:<3} {target:<13}{verdict:<8}{self.detail}"
+        return f"{self.name:<58}{self.value:>8.2f} {self.unit:<3} {target:<15}{verdict:<8}{self.detail}"

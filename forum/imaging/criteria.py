@@ -42,6 +42,7 @@ def parse(text: str) -> list[Criterion]:
 
 
 def _parse_line(line: str) -> Criterion:
+    """Read `Name=pattern`, with `*` and `?` as wildcards and case ignored, or a bare name, which takes any value."""
     name, equals_sign, pattern = line.partition("=")
     name = name.strip()
     tag = _tag_for(name.lower())

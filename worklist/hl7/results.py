@@ -76,9 +76,9 @@ def follow_corrections(patient_keys: list[PrimaryKey], change: Change | None = N
     is_from_emr = change is not None and change.actor.door == Door.HL7
     # Results that the EMR has been told come first, so that a withdrawal goes before the right patient's result.
     for result in sorted(affected, key=lambda result: result.told is None):
-        now = contents.get(result.study_uid)
+        content = contents.get(result.study_uid)
         patient = patients.get(owner_keys.get(result.study_uid))
-        if _bring_up_to_date(result, now, patient, is_from_emr):
+        if _bring_up_to_date(result, content, patient, is_from_emr):
             _queue_notification(result)
 
 
@@ -97,18 +97,21 @@ def _assume_told(patient_keys: list[PrimaryKey]) -> None:
         Result.objects.get_or_create(study_uid=uid, defaults={"patient_key": patient_key})
 
 
-def _bring_up_to_date(result: Result, now: Content | None, patient: Patient | None, is_from_emr: bool) -> bool:
-    """Update a result's row after a correction, noting what must be withdrawn. Return whether a message is due."""
+def _bring_up_to_date(result: Result, content: Content | None, patient: Patient | None, is_from_emr: bool) -> bool:
+    """Update a result's row after a correction, noting what must be withdrawn. Return whether a message is due.
+
+    A correction that came from the EMR needs no withdrawal. If it changed the patient's ID, the result is sent again.
+    """
     before = (result.patient_key, result.told)
     told = result.told
-    if told and now and is_from_emr:
+    if told and content and is_from_emr:
         # The EMR has changed or merged the patient itself, so its own copy is where it belongs.
-        if told["patient"]["patient_id"] == now["patient"]["patient_id"]:
-            result.told = told | {"patient": now["patient"]}
+        if told["patient"]["patient_id"] == content["patient"]["patient_id"]:
+            result.told = told | {"patient": content["patient"]}
         else:
             # Without the hash of its documents, the result is due again, as a correction under the new ID.
-            result.told = told | {"patient": now["patient"], "documents": ""}
-    elif told and not (now and patient and _is_filed_correctly(told, now, patient)):
+            result.told = told | {"patient": content["patient"], "documents": ""}
+    elif told and not (content and patient and _is_filed_correctly(told, content, patient)):
         result.withdrawals = [*result.withdrawals, told]
         result.told = None
         result.is_acknowledged = True
@@ -116,13 +119,13 @@ def _bring_up_to_date(result: Result, now: Content | None, patient: Patient | No
         result.patient_key = patient.pk
     if (result.patient_key, result.told) != before:
         result.save()
-    return bool(result.withdrawals) or outbox.is_due(result, now)
+    return bool(result.withdrawals) or outbox.is_due(result, content)
 
 
-def _is_filed_correctly(told: Content, now: Content, patient: Patient) -> bool:
+def _is_filed_correctly(told: Content, content: Content, patient: Patient) -> bool:
     """Return whether the EMR has the result under the right patient and orders, so that it needs no withdrawal."""
     told_orders = {order["study_uid"] for order in told["orders"]}
-    present_orders = {order["study_uid"] for order in now["orders"]}
+    present_orders = {order["study_uid"] for order in content["orders"]}
     is_same_person = identity.is_or_was(patient, told["patient"]) or identity.fits(patient, told["patient"])
     # In the EMR, a conflicted patient's ID is someone else's.
     has_id = identity.has_id(patient, told["patient"]) and not patient.conflicted
