@@ -35,6 +35,19 @@ def test_reception_orders_by_keyboard_and_sees_the_results_arrive(pages, catalog
     expect(page.locator(".step")).to_contain_text("Cancelled")
 
 
+def test_the_arrow_keys_work_before_the_deferred_scripts_have_come(pages, catalogue):
+    page = pages.page
+    held = []
+    page.route("**/htmx*.js", lambda route: held.append(route))
+    page.goto(f"{pages.base}/schedule/patients/{register().pk}/", wait_until="commit")
+    expect(page.get_by_role("checkbox", name="Fundus photography")).to_be_focused()
+    expect(page.get_by_role("button", name="Order")).to_be_visible()
+    page.keyboard.press("ArrowDown")
+    expect(page.get_by_role("checkbox", name="OCT of the macula")).to_be_focused()
+    for route in held:
+        route.continue_()
+
+
 def test_a_likely_duplicate_must_be_ruled_out(administrator):
     twin = register()
     form = {"family_name": "Mueller", "given_name": "Zoe", "birth_date": "14.2.1960", "patient_id": "P2"}

@@ -1,4 +1,7 @@
 // What every page shares: moving through lists by keyboard, asking first, and saying when the archive is away.
+// It runs before the page's body is there, so it listens on the document alone.
+
+"use strict";
 
 const isTyping = (event) => event.target.matches?.("input, select, textarea");
 
@@ -25,6 +28,7 @@ document.addEventListener("keydown", (event) => {
 
 document.addEventListener("click", (event) => {
   document.querySelectorAll(".menu[open]").forEach((menu) => (menu.open = menu.contains(event.target)));
+  if (event.target.closest("[data-print]")) print();
 });
 
 document.addEventListener("submit", (event) => {
@@ -38,5 +42,3 @@ document.addEventListener("htmx:afterRequest", ({ detail }) => {
   if (status) document.getElementById("offline").hidden = status < 500;
 });
 document.addEventListener("htmx:sendError", () => (document.getElementById("offline").hidden = false));
-
-document.querySelector("[data-print]")?.addEventListener("click", () => print());
