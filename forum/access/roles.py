@@ -25,6 +25,7 @@ class Ability(StrEnum):
     CATALOGUE = auto()  # Change the procedures.
     VIEW = auto()  # Read images, reports and measurements.
     STORE = auto()
+    WRITE = auto()  # Write notes, marks, treatments, values and reports, and mark results as reviewed.
     REPAIR = auto()  # Merge patients, and move or delete documents.
     EXCHANGE = auto()  # Send, export, and retrieve from other archives.
     MONITOR = auto()

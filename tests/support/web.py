@@ -3,10 +3,11 @@
 import asyncio
 from contextlib import contextmanager
 
+from axe_playwright_python.sync_playwright import Axe
 from django.test import Client
 from playwright.sync_api import sync_playwright
 
-from forum.access.models import Token
+from forum.access.models import Token, User
 
 _NO_OUTSIDE = [
     "--disable-background-networking",
@@ -88,3 +89,16 @@ class Pages:
         page.get_by_label("Password").fill(password)
         page.get_by_role("button", name="Log in").click()
         page.wait_for_url(self.base + "/")
+
+    def become(self, role):
+        """Log out, and log in as a new user who has this role and is named after it."""
+        self.page.goto("about:blank")
+        self.page.context.clear_cookies()
+        self.log_in(User.objects.create_user(str(role), password="iris-lens-42", role=role), "iris-lens-42")
+
+    def check_accessibility(self):
+        """Fail if axe finds a serious or critical fault on the page as it is now."""
+        # axe would fetch the stylesheets itself, which the content security policy forbids.
+        found = Axe().run(self.page, options={"resultTypes": ["violations"], "preload": False}).response["violations"]
+        serious = [one for one in found if one["impact"] in ("serious", "critical")]
+        assert [(one["id"], [node["html"] for node in one["nodes"]]) for one in serious] == []
