@@ -18,18 +18,26 @@ from tests.support.processes import LOOPBACK, free_port, listening_tool
 from tests.support.web import Api
 from worklist.hl7.models import Hl7Settings
 
-EVERYONE = "anonymous reception clinician integration admin"
-STAFF, DOCTORS, PROGRAMS = "reception clinician admin", "clinician admin", "reception clinician integration admin"
+DOCTORS = "clinician admin"
+FRONT_DESK, EXAMINERS = f"reception {DOCTORS}", f"technician {DOCTORS}"
+STAFF = f"reception technician {DOCTORS}"
+PROGRAMS = f"integration {STAFF}"
+EVERYONE = f"anonymous {PROGRAMS}"
 # The first pattern that fits a path says who may reach it. A path that none fits fails the test.
 WHO = {
     r"/(healthz|login/|logout/|setup/1/|admin/login/)": EVERYONE,
     r"/(admin/.*|status/.*|exchange/vna/|exchange/archives/saved/.*|bin/purge/)": "admin",
     r"/metrics": "integration admin",
-    r"/(dicomweb/.*|api/v1/measurements/|api/v1/instances/1/)": "clinician integration admin",
+    r"/(dicomweb/.*|api/v1/(measurements|treatments)/(1/)?|api/v1/instances/1/)": f"integration {EXAMINERS}",
     r"/api/v1/patients/1/merge/": "clinician integration admin",
+    r"/api/v1/(patients/1/check-in|orders/1/(cancel|reinstate))/": f"integration {FRONT_DESK}",
     r"/api/v1/.*": PROGRAMS,
-    r"/(|password/|still-here/|launch/?|schedule/.*|patients/1/|patients/1/edit/|held/.*|patients/1/held/)": STAFF,
-    r"/(patients/1/.*|import/|conflicts/|corrections/.*|bin/.*|exchange/.*|stations/.*)": DOCTORS,
+    r"/(|password/|still-here/|launch/?|patients/1/|patients/1/held/|held/flag/)": STAFF,
+    r"/schedule/(|week/|today/|orders/1/|patients/1/open/)": STAFF,
+    r"/(schedule/.*|patients/1/edit/|held/.*)": FRONT_DESK,
+    r"/patients/1/(export|send|merge|keep-apart|reassign|delete|bin)/?": DOCTORS,
+    r"/(conflicts/|bin/.*|exchange/.*)": DOCTORS,
+    r"/(patients/1/.*|import/|corrections/.*|stations/.*)": EXAMINERS,
 }
 
 
@@ -52,7 +60,8 @@ def test_who_may_reach_each_url(archive):
     wrong = {}
     for path in sorted(set(paths()) - {"/admin/logout/"}):
         expected = set(next(who for pattern, who in WHO.items() if re.fullmatch(pattern, path)).split())
-        method = "post" if path.startswith("/api/") and path.endswith(("merge/", "cancel/", "check-in/")) else "get"
+        is_action = path.startswith("/api/") and path.endswith(("merge/", "cancel/", "reinstate/", "check-in/"))
+        method = "post" if is_action else "get"
         answers = {role: getattr(client, method)(path) for role, client in clients.items()}
         is_login = path in ("/login/", "/admin/login/")
         reached = {

@@ -142,7 +142,7 @@ class Orders(AuditedViewSet):
     queryset = Order.objects.select_related("study__patient", "procedure").order_by("date", "time", "pk")
     serializer_class = OrderSerializer
     filterset_class = OrderFilters
-    needs = {"*": Ability.SCHEDULE}
+    needs = {"list": Ability.SEE_SCHEDULE, "retrieve": Ability.SEE_SCHEDULE, "*": Ability.SCHEDULE}
 
     def patient_key(self, row: Order) -> PrimaryKey:
         return row.study.patient_id

@@ -31,4 +31,4 @@ class Procedures(viewsets.ModelViewSet[Procedure]):
     serializer_class = ProcedureSerializer
     filterset_fields = ["code", "modality", "active"]
     lookup_value_regex = r"\d{1,18}"
-    needs = {"list": Ability.SCHEDULE, "retrieve": Ability.SCHEDULE, "*": Ability.CATALOGUE}
+    needs = {"list": Ability.SEE_SCHEDULE, "retrieve": Ability.SEE_SCHEDULE, "*": Ability.CATALOGUE}

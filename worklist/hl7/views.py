@@ -43,7 +43,7 @@ def _case(patient: Patient) -> dict[str, Any] | None:
     }
 
 
-@page(Ability.PATIENTS)
+@page(Ability.EDIT_PATIENTS)
 def held(request: HttpRequest) -> HttpResponse:
     """List the patients who have held messages, each with the first message beside the record."""
     patient_keys = dict.fromkeys(HeldMessage.objects.order_by("pk").values_list("patient_key", flat=True))
@@ -55,7 +55,7 @@ def held(request: HttpRequest) -> HttpResponse:
     return render(request, "hl7/held.html", {"cases": cases, "page": shown})
 
 
-@page(Ability.PATIENTS)
+@page(Ability.EDIT_PATIENTS)
 @require_POST
 def decide(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
     """Accept, reject or retry a held message, as the pressed button says, and go back to the list."""

@@ -7,7 +7,7 @@ from django.views.decorators.http import require_POST
 
 from forum.access import audit
 from forum.access.audit import Actor
-from forum.access.roles import Ability, page
+from forum.access.roles import Ability, page, require
 from forum.archive import identity
 from forum.archive.errors import Refused
 from forum.archive.forms import PatientForm
@@ -50,7 +50,7 @@ def _announce(request: HttpRequest, placed: list[Order]) -> None:
         messages.success(request, f"Ordered: {', '.join(order.title for order in placed)}.")
 
 
-@page(Ability.PATIENTS, Ability.SCHEDULE)
+@page(Ability.EDIT_PATIENTS, Ability.SCHEDULE)
 def register(request: HttpRequest) -> HttpResponse:
     """Register a new patient, once the user has confirmed that it is none of the similar patients shown.
 
@@ -108,9 +108,11 @@ def check_in(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
     return redirect("worklist:order", key)
 
 
-@page(Ability.SCHEDULE)
+@page(Ability.SEE_SCHEDULE)
 def change(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
-    """Show the form that changes an order, and save what is sent with it."""
+    """Show an order in the form that changes it, and save what is sent with it. A technician can only read it."""
+    if request.method == "POST":
+        require(request.user, Ability.SCHEDULE)
     existing = get_object_or_404(Order.objects.select_related("study"), pk=key)
     patient = patient_for(request, existing.study.patient_id, "Order form")
     form = ChangeForm(request.POST or None, existing)

@@ -62,7 +62,7 @@ def _columns(orders: list[Order]) -> list[Column]:
     return sorted(columns.values(), key=lambda column: (not column.title, column.title))
 
 
-@page(Ability.SCHEDULE)
+@page(Ability.SEE_SCHEDULE)
 def day(request: HttpRequest) -> HttpResponse:
     """Show one day's orders by station. Without a usable `date` parameter, that day is today."""
     asked = values.as_date(request.GET.get("date", ""))
@@ -82,7 +82,7 @@ def day(request: HttpRequest) -> HttpResponse:
     return render(request, template, context)
 
 
-@page(Ability.SCHEDULE)
+@page(Ability.SEE_SCHEDULE)
 def of_patient(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
     """Render a patient's open orders, as a fragment for the patient's record."""
     patient = patient_for(request, key, "Record")
@@ -91,7 +91,7 @@ def of_patient(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
     )
 
 
-@page(Ability.SCHEDULE)
+@page(Ability.SEE_SCHEDULE)
 def todays_patients(request: HttpRequest) -> HttpResponse:
     """Render a fragment that lists the patients scheduled for today, and how many of their exams are done."""
     todays = Order.objects.filter(date=today()).exclude(state=State.CANCELLED).select_related("study__patient")

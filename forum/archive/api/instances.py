@@ -35,7 +35,7 @@ class Instances(mixins.RetrieveModelMixin, viewsets.GenericViewSet[Instance]):
     lookup_field = "uid"
     lookup_value_regex = r"[^/\x00]+"
     filter_backends = ()
-    needs = {"retrieve": Ability.VIEW, "*": Ability.REPAIR}
+    needs = {"retrieve": Ability.VIEW, "partial_update": Ability.CORRECT_EYE, "*": Ability.REPAIR}
 
     def get_object(self) -> Any:
         """Return the instance that the URL names, and audit that its patient's data was read."""

@@ -95,7 +95,13 @@ class PatientViewSet(AuditedViewSet):
     queryset = Patient.objects.order_by("pk")
     serializer_class = PatientSerializer
     filterset_class = PatientFilters
-    needs = {"*": Ability.PATIENTS, "merge": Ability.REPAIR}
+    needs = {
+        "list": Ability.PATIENTS,
+        "retrieve": Ability.PATIENTS,
+        "studies": Ability.PATIENTS,
+        "merge": Ability.REPAIR,
+        "*": Ability.EDIT_PATIENTS,
+    }
 
     def patient_key(self, row: Patient) -> PrimaryKey:
         return row.pk

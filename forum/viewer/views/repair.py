@@ -11,7 +11,7 @@ from django.views.decorators.http import require_POST
 
 from forum.access import audit
 from forum.access.audit import Actor
-from forum.access.roles import Ability, page
+from forum.access.roles import Ability, page, require
 from forum.archive import identity
 from forum.archive.forms import PatientForm
 from forum.archive.identity import corrections, eyes, merging, reassignment
@@ -30,7 +30,7 @@ _CONFLICTS_PER_PAGE = 25
 _MAX_RIVALS = 5
 
 
-@page(Ability.PATIENTS)
+@page(Ability.EDIT_PATIENTS)
 def edit(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
     """Edit a patient. A change that may make the record another person's is first put to the user as a question."""
     patient = patient_for(request, key, "Edit")
@@ -197,7 +197,7 @@ def reassign(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
     return render(request, "viewer/reassign.html", context)
 
 
-@page(Ability.REPAIR)
+@page(Ability.CORRECT_EYE)
 def change_eye(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
     """Ask which eye the ticked documents show, and on POST give them that eye."""
     patient = patient_for(request, key, "Change eye")
@@ -228,11 +228,13 @@ def _with_fixed_eye(documents: list[Instance]) -> list[tuple[Instance, str]]:
     return fixed
 
 
-@page(Ability.REPAIR)
+@page(Ability.CORRECT_EYE)
 @require_POST
 def undo(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
     """Undo the correction with this primary key, and go back to the record that it started from."""
     correction = get_object_or_404(Correction, pk=key)
+    if correction.kind != Correction.EYE:
+        require(request.user, Ability.REPAIR)
     with told(request, f"Undone: {correction}."):
         reassignment.undo(correction, Actor.of(request))
     return redirect("record", correction.source_key)
