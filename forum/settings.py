@@ -45,6 +45,7 @@ INSTALLED_APPS = [
     "forum.jobs",
     "forum.nodes",
     "forum.archive",
+    "forum.clinical",
     "forum.measurements",
     "forum.media",
     "forum.viewer",

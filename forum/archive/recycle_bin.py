@@ -33,16 +33,43 @@ def delete(patient: Patient, instance_keys: Sequence[PrimaryKey], actor: Actor) 
     with corrections.locked():
         instances = corrections.owned(patient, instance_keys)
         for instance in instances:
-            _copy_into_bin(instance, patient, actor)
-        Instance.objects.filter(pk__in=instance_keys).delete()
-        highest_pk = max((instance.pk for instance in instances), default=0)
-        Installation.objects.filter(deleted_key__lt=highest_pk).update(deleted_key=highest_pk)
-        reassignment.drop_empty({instance.series_id for instance in instances})
+            _copy_into_bin(instance, patient, actor.name)
+        _delete_rows(instances)
         listed = ", ".join(instance.uid for instance in instances)
         corrections.announce(actor, [patient.pk], f"Deleted into the bin: {listed}")
 
 
-def _copy_into_bin(instance: Instance, patient: Patient, actor: Actor) -> None:
+def withdraw(instance: Instance, patient: Patient, actor: Actor) -> None:
+    """Move a document whose content has become false into the bin of the patient whom it names.
+
+    It is refused if it is sent again, and only `reinstate` brings it back. Call this under the identity lock.
+    """
+    holder_key = instance.series.study.patient_id
+    instance.changed_hands = True
+    _copy_into_bin(instance, patient, Binned.WITHDRAWAL)
+    _delete_rows([instance])
+    corrections.announce(actor, [holder_key, patient.pk], f"Withdrawn into the bin: {instance.uid}")
+
+
+def reinstate(binned: Binned, patient: Patient, actor: Actor) -> None:
+    """Put a withdrawn document back into the record of the patient whom it names. Call this under the identity lock."""
+    former_holder_key = binned.patient_id
+    binned.patient = patient
+    binned.rows["instance"]["changed_hands"] = False
+    moved = _restore_one(binned)
+    patient_keys = [former_holder_key, patient.pk]
+    corrections.announce(actor, patient_keys, f"Reinstated: {binned.uid}", Change(actor, moved=moved))
+
+
+def _delete_rows(instances: Sequence[Instance]) -> None:
+    """Delete the rows of instances that are in the bin now, and the series and studies that this leaves empty."""
+    Instance.objects.filter(pk__in=[instance.pk for instance in instances]).delete()
+    highest_pk = max((instance.pk for instance in instances), default=0)
+    Installation.objects.filter(deleted_key__lt=highest_pk).update(deleted_key=highest_pk)
+    reassignment.drop_empty({instance.series_id for instance in instances})
+
+
+def _copy_into_bin(instance: Instance, patient: Patient, deleted_by: str) -> None:
     """Create the `Binned` row that holds all that is needed to restore an instance."""
     rows = reassignment.home_of(instance.series) | {
         "instance": reassignment.snapshot(instance),
@@ -58,7 +85,7 @@ def _copy_into_bin(instance: Instance, patient: Patient, actor: Actor) -> None:
         rows=rows,
         header=instance.header.data,
         thumbnail=Thumbnail.objects.filter(pk=instance.pk).values_list("data", flat=True).first(),
-        deleted_by=actor.name,
+        deleted_by=deleted_by,
         **{field: getattr(instance, field) for field in _FILE_FIELDS},
     )
 
@@ -69,21 +96,30 @@ def restore(keys: Sequence[PrimaryKey], actor: Actor) -> int:
         entries = list(Binned.objects.filter(pk__in=keys).select_related("patient"))
         moved = []
         for binned in entries:
-            fields = binned.rows["instance"] | {field: getattr(binned, field) for field in _FILE_FIELDS}
-            if Instance.objects.filter(uid=fields["uid"]).exists():
-                raise WrongState("One of these has been sent again since. Delete that copy first.")
-            series, is_as_before = reassignment.rebuilt(binned.rows, binned.patient)
-            fields |= {"series_id": series.pk, "is_refiled": fields["is_refiled"] or not is_as_before}
-            instance = Instance.objects.create(**fields)
-            Header.objects.create(instance=instance, data=binned.header, bulk=binned.rows["bulk"])
-            Reference.objects.bulk_create(Reference(**reference) for reference in binned.rows["references"])
-            if binned.thumbnail is not None:
-                Thumbnail.objects.create(instance=instance, data=binned.thumbnail)
-            binned.delete()
-            if not is_as_before:
-                moved.append(instance.pk)
+            if binned.is_withdrawn:
+                raise WrongState(
+                    "A withdrawn report cannot be restored, because it shows the wrong patient or eye. "
+                    "Write a new one, or undo the correction that withdrew it."
+                )
+            moved += _restore_one(binned)
         _announce(entries, actor, "Restored from the bin", moved)
     return len(entries)
+
+
+def _restore_one(binned: Binned) -> list[PrimaryKey]:
+    """Make an instance's rows again. Return its primary key in a list if its study or series now has another UID."""
+    fields = binned.rows["instance"] | {field: getattr(binned, field) for field in _FILE_FIELDS}
+    if Instance.objects.filter(uid=fields["uid"]).exists():
+        raise WrongState("One of these has been sent again since. Delete that copy first.")
+    series, is_as_before = reassignment.rebuilt(binned.rows, binned.patient)
+    fields |= {"series_id": series.pk, "is_refiled": fields["is_refiled"] or not is_as_before}
+    instance = Instance.objects.create(**fields)
+    Header.objects.create(instance=instance, data=binned.header, bulk=binned.rows["bulk"])
+    Reference.objects.bulk_create(Reference(**reference) for reference in binned.rows["references"])
+    if binned.thumbnail is not None:
+        Thumbnail.objects.create(instance=instance, data=binned.thumbnail)
+    binned.delete()
+    return [] if is_as_before else [instance.pk]
 
 
 def purge(keys: Sequence[PrimaryKey], actor: Actor) -> int:

@@ -10,7 +10,7 @@ from enum import Enum
 from django.dispatch import Signal
 
 from forum.access.audit import Actor
-from forum.archive.models import Instance, Series
+from forum.archive.models import Correction, Instance, Series
 from forum.db.keys import PrimaryKey
 
 
@@ -76,6 +76,8 @@ class Change:
     with_new_eye: Sequence[PrimaryKey] = ()
     # Nothing was corrected: the patients' rows were made anew from the files and the journal.
     is_rebuild: bool = False
+    # Set if the correction was to undo this merge.
+    undone_merge: Correction | None = None
 
 
 # An instance has been stored. The argument `arrival` describes it.

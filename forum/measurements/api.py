@@ -34,8 +34,8 @@ _CSV_BATCH = 1000
 
 
 class MeasurementSerializer(serializers.ModelSerializer[Measurement]):
-    patient_id = serializers.CharField(source="instance.series.study.patient.patient_id")
-    issuer = serializers.CharField(source="instance.series.study.patient.issuer")
+    patient_id = serializers.CharField(source="patient.patient_id")
+    issuer = serializers.CharField(source="patient.issuer")
     measured_at = serializers.SerializerMethodField()
     unreliable = serializers.BooleanField(source="is_unreliable")
     sop_instance_uid = serializers.CharField(source="instance.uid")
@@ -148,7 +148,7 @@ class Measurements(mixins.ListModelMixin, viewsets.GenericViewSet[Measurement]):
 
     def _audit(self, measurements: Iterable[Measurement], action: str) -> None:
         """Write an event to the audit trail for each patient whose measurements these are."""
-        patient_keys = {measurement.instance.series.study.patient_id for measurement in measurements}
+        patient_keys = {measurement.patient.pk for measurement in measurements}
         audit.seen(actor(self.request), action, patient_keys, "Measurements")
 
     def list(self, request: Request, *args: Any, **kwargs: Any) -> Any:

@@ -30,6 +30,8 @@ _of_patient: list[URLPattern | URLResolver] = [
 urlpatterns = [
     path("", directory.directory, name="home"),
     path("patients/<int:key>/", include(_of_patient)),
+    path("", include("forum.viewer.notes.urls")),
+    path("", include("forum.viewer.reports.urls")),
     path("import/", imports.import_files, name="import"),
     path("exchange/discs/", exports.discs, name="discs"),
     path("conflicts/", repair.conflicts, name="conflicts"),

@@ -126,8 +126,18 @@ def edit(patient: Patient, given: Fields, actor: Actor, is_same_person: bool = F
 
 
 def is_empty(patient: Patient) -> bool:
-    """Return whether the patient has no study, no order and nothing in the bin."""
-    return not any(rows.exists() for rows in (patient.studies, patient.expected_studies, patient.binned))
+    """Return whether the patient has no study, no order, nothing in the bin, and no note or other entry."""
+    relations = ["studies", "expected_studies", "binned", *entry_relations()]
+    return not any(getattr(patient, name).exists() for name in relations)
+
+
+def entry_relations() -> list[str]:
+    """Return the names of a patient's relations to what people have written, such as notes and treatments.
+
+    Their models are in the apps above, and say so with `belongs_to_record`. Each has a foreign key `patient`.
+    """
+    relations = Patient._meta.related_objects
+    return [str(one.get_accessor_name()) for one in relations if hasattr(one.related_model, "belongs_to_record")]
 
 
 def instance_keys(patient: Patient) -> list[PrimaryKey]:

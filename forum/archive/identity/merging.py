@@ -11,12 +11,17 @@ from forum.archive.errors import BadField, WrongState
 from forum.archive.identity import corrections
 from forum.archive.identity.corrections import FIELDS, IDENTIFYING
 from forum.archive.indexing import Fields
-from forum.archive.models import Correction, ExpectedStudy, FormerIdentity, Header, Instance, Patient, Study
+from forum.archive.models import Binned, Correction, ExpectedStudy, FormerIdentity, Header, Instance, Patient, Study
 from forum.archive.signals import Change
 from forum.db.keys import PrimaryKey
 
 # What a patient owns: the name of each relation, and the foreign key that points back to the patient.
 _OWNED = {"studies": "patient", "expected_studies": "patient", "binned": "patient", "former_identities": "holder"}
+
+
+def _owned() -> dict[str, str]:
+    """Return `_OWNED`, together with the relations to notes, treatments and other entries."""
+    return _OWNED | dict.fromkeys(corrections.entry_relations(), "patient")
 
 
 def merge(source: Patient, target: Patient, actor: Actor) -> Patient:
@@ -32,13 +37,15 @@ def merge(source: Patient, target: Patient, actor: Actor) -> Patient:
         if source.patient_id and not target.patient_id:
             raise BadField("source", "The record that stays needs a patient ID. Merge the other way round.")
         moved = {name: list(getattr(source, name).values_list("pk", flat=True)) for name in _OWNED}
+        for name in corrections.entry_relations():
+            moved[name] = [str(pk) for pk in getattr(source, name).values_list("pk", flat=True)]
         # A study that is emptied into the bin and restored gets a new primary key, but keeps its UID.
         study_uids = [
             *source.studies.values_list("uid", flat=True),
             *source.binned.values_list("rows__study__uid", flat=True),
         ]
         change = Change(actor, renamed=corrections.instance_keys(source))
-        for name, field in _OWNED.items():
+        for name, field in _owned().items():
             getattr(source, name).update(**{field: target})
 
         retired = [corrections.retire(source, holder=target).pk]
@@ -119,8 +126,9 @@ def part(correction: Correction) -> list[tuple[Patient, Patient, list[PrimaryKey
     before: dict[str, Any] = correction.before
     target = _target_to_part(correction)
     source = _recreate_source(correction, target)
-    for name, field in _OWNED.items():
-        getattr(target, name).filter(pk__in=before["moved"][name]).update(**{field: source})
+    for name, field in _owned().items():
+        # A merge that an earlier release made lists no entries.
+        getattr(target, name).filter(pk__in=before["moved"].get(name, [])).update(**{field: source})
     target.studies.filter(uid__in=before["study_uids"]).update(patient=source)
 
     # The worklist has shown both people under these identities while they were one.
@@ -154,7 +162,7 @@ def _target_to_part(correction: Correction) -> Patient:
     later = Correction.objects.filter(pk__gt=correction.pk, kind=Correction.REASSIGNMENT, undone_at=None)
     if later.filter(Q(source_key=target.pk) | Q(target_key=target.pk)).exists():
         raise WrongState("Documents of this patient have been reassigned since. Undo that first.")
-    if target.binned.filter(deleted_at__gt=correction.at).exists():
+    if target.binned.filter(deleted_at__gt=correction.at).exclude(deleted_by=Binned.WITHDRAWAL).exists():
         raise WrongState("Documents of this patient have been deleted since. Restore or purge them first.")
     return target
 

@@ -15,6 +15,7 @@ from forum.archive.identity import corrections, eyes, merging, validation
 from forum.archive.identity.corrections import counted, owned
 from forum.archive.indexing import Fields, physician_key
 from forum.archive.models import (
+    Binned,
     Correction,
     ExpectedStudy,
     Instance,
@@ -195,6 +196,9 @@ def _move_back(correction: Correction) -> None:
     for instance_key, old_series_key, new_series_uid, was_refiled, had_changed_hands in before["moves"]:
         instance = Instance.objects.filter(pk=instance_key, series__uid=new_series_uid).first()
         if not instance:
+            # A report that this reassignment withdrew comes back by itself.
+            if Binned.objects.filter(instance_key=instance_key, deleted_by=Binned.WITHDRAWAL).exists():
+                continue
             raise WrongState("One of its documents has since been moved or deleted. Undo that first.")
         series, has_old_uids = rebuilt(before["homes"][old_series_key], source)
         Instance.objects.filter(pk=instance_key).update(
@@ -241,7 +245,7 @@ def _undo_merge(correction: Correction, actor: Actor) -> Change:
                 study.save()
         moved += instance_keys
     source = Patient.objects.get(pk=correction.source_key)
-    return Change(actor, moved=moved, renamed=corrections.instance_keys(source))
+    return Change(actor, moved=moved, renamed=corrections.instance_keys(source), undone_merge=correction)
 
 
 def undo(correction: Correction, actor: Actor) -> None:

@@ -14,6 +14,9 @@ class Binned(StoredFile):
     Its rows are packed away here, so that no query can find it. Its file stays in the store.
     """
 
+    # Stands in `deleted_by` for a report that was withdrawn. No account can have this name.
+    WITHDRAWAL = "withdrawn: it has become false"
+
     patient = models.ForeignKey(Patient, models.PROTECT, related_name="binned")
     instance_key = models.BigIntegerField(unique=True)
     uid = Text(db_index=True)
@@ -29,6 +32,11 @@ class Binned(StoredFile):
 
     def __str__(self) -> str:
         return self.label
+
+    @property
+    def is_withdrawn(self) -> bool:
+        """Whether it was taken out of the record because it shows the wrong patient or eye. No person restores it."""
+        return self.deleted_by == self.WITHDRAWAL
 
 
 class Purged(models.Model):

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from forum.measurements import typed
 from forum.measurements.readers import optics
 from forum.measurements.readers.items import Item, Reading
 
@@ -11,6 +12,7 @@ _LABELS = {
     "pattern_standard_deviation": "PSD",
     "visual_field_index": "VFI",
     "logmar": "Visual acuity",
+    "intraocular_pressure": "Pressure",
     "add_near": "Near add",
     "add_intermediate": "Intermediate add",
     "add_other": "Other add",
@@ -82,8 +84,18 @@ def unit(code: str) -> str:
     return _UNITS.get(code, f" {code}")
 
 
+def in_shown_unit(kind: str, value: float, code: str) -> tuple[float, str]:
+    """Return a value and its unit's code as pages show them. Corneal thickness is stored in mm, and shown in µm."""
+    if kind == typed.THICKNESS and code == "mm":
+        return round(value * 1000), "um"
+    return value, code
+
+
 def quantity(kind: str, value: float, code: str) -> str:
     """Format a value with its unit. `code` is the unit as it is stored."""
+    if kind == typed.ACUITY and code in typed.OFF_CHART:
+        return typed.OFF_CHART[code]
+    value, code = in_shown_unit(kind, value, code)
     if code in _TWO_PLACES:
         return number(value, signed=kind.startswith(_SIGNED)) + unit(code)
     return f"{value:.5g}".replace("-", "−") + unit(code)

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import groupby
+from uuid import UUID
 
 from forum.db.keys import PrimaryKey
 from forum.measurements.display import formatting
@@ -13,6 +14,8 @@ from forum.measurements.readers.items import Reading
 # What a summary has room for, in its order. The viewer shows the rest.
 _SUMMARISED = (
     "Visual acuity",
+    "Pressure",
+    "Corneal thickness",
     "Refraction",
     "Sphere",
     "Near add",
@@ -29,11 +32,12 @@ HEADLINE_THICKNESSES = ("center_subfield", "center_point", "central", "average",
 
 @dataclass
 class Cell:
-    """One eye's values in a row. In a table of latest values, it also says which instance they are from, and when."""
+    """One eye's values in a row. In a table of latest values, it also says where they are from, and when."""
 
     texts: list[str] = field(default_factory=list)
     is_unreliable: bool = False
-    instance_key: PrimaryKey = 0
+    instance_key: PrimaryKey | None = None
+    typed_value_key: UUID | None = None
     at: str = ""
 
 
@@ -87,8 +91,8 @@ def latest(oldest_first: Iterable[Measurement]) -> list[Row]:
     """Return the summary table, with each eye's newest value of the main kinds by each method."""
     rows: dict[tuple[str, str], Row] = {}
     thickness_labels = set()
-    exams = groupby(oldest_first, lambda measurement: (measurement.instance_id, measurement.at))
-    for (instance_key, measured_at), measurements in exams:
+    exams = groupby(oldest_first, lambda one: (one.instance_id, one.typed_value_id, one.at))
+    for (instance_key, typed_value_key, measured_at), measurements in exams:
         readings = [as_reading(measurement) for measurement in measurements]
         for reading in readings:
             if is_headline_thickness(reading.kind):
@@ -96,6 +100,7 @@ def latest(oldest_first: Iterable[Measurement]) -> list[Row]:
         for row in of_instance(readings):
             for cell in row.cells.values():
                 cell.instance_key = instance_key
+                cell.typed_value_key = typed_value_key
                 cell.at = measured_at
             # A newer exam replaces only the eyes that it measured.
             rows.setdefault((row.label, row.method), row).cells.update(row.cells)

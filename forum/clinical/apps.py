@@ -1,0 +1,11 @@
+from importlib import import_module
+
+from django.apps import AppConfig
+
+
+class ClinicalConfig(AppConfig):
+    name = "forum.clinical"
+    verbose_name = "Clinical entries"
+
+    def ready(self) -> None:
+        import_module("forum.clinical.reports")  # Listens for corrections.

@@ -1,0 +1,1 @@
+"""The pages and fragments on which notes, treatments, values and reviews are written."""
