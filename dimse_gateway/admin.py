@@ -6,18 +6,19 @@ from collections.abc import Iterable
 from django.contrib import admin, messages
 from django.contrib.admin.views.main import ChangeList
 from django.core.exceptions import ValidationError
-from django.db.models import Exists, OuterRef, QuerySet
+from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import get_object_or_404, redirect
-from django.urls import URLPattern, path, reverse
-from django.utils.html import format_html, format_html_join
+from django.template.loader import render_to_string
+from django.urls import URLPattern, path
+from django.utils.html import format_html_join
 from django.utils.text import Truncator
 from django.views.decorators.http import require_POST
 
 from dimse_gateway import scu
-from dimse_gateway.models import AssociationRecord, RefusedCaller
+from dimse_gateway.models import NOT_REGISTERED, AssociationRecord, RefusedCaller
 from dimse_gateway.requestor import CallFailed
-from forum.access.admin_bases import ReadOnlyAdmin, change_url, row_button
+from forum.access.admin_bases import ReadOnlyAdmin, change_url, folded
 from forum.access.audit import Actor
 from forum.access.models import Action, Door
 from forum.archive.identity import auditing
@@ -26,6 +27,7 @@ from forum.nodes.models import Node
 
 # Finds a patient's name or ID in the note on a query that matched nothing, which quotes the query keys.
 _QUOTED_NAME_OR_ID = re.compile(r"\b(PatientName|PatientID)\b[^=,]*=([^,]*)")
+_REFUSED_LIST = "admin:dimse_gateway_refusedcaller_changelist"
 
 
 @require_POST
@@ -41,20 +43,42 @@ def echo(request: HttpRequest, node_key: PrimaryKey) -> HttpResponse:
     return redirect("admin:nodes_node_changelist")
 
 
+def _back(request: HttpRequest, usual_url: str) -> HttpResponse:
+    """Redirect to the checklist if the button was pressed there, and otherwise to the usual URL."""
+    return redirect("checklist" if "from_checklist" in request.POST else usual_url)
+
+
 @require_POST
 def register(request: HttpRequest, caller_key: PrimaryKey) -> HttpResponse:
     """Create a node for a refused caller, and open the node's form."""
-    caller = get_object_or_404(RefusedCaller, pk=caller_key)
+    caller = RefusedCaller.objects.filter(pk=caller_key).first()
+    if not caller:
+        messages.info(request, "That caller has already been registered or removed.")
+        return _back(request, _REFUSED_LIST)
     node = Node(ae_title=caller.ae_title, host=caller.address)
     try:
         node.full_clean()
     except ValidationError as error:
         messages.error(request, f"{caller} cannot be registered. {error.messages[0]}")
-        return redirect("admin:dimse_gateway_refusedcaller_changelist")
+        return _back(request, _REFUSED_LIST)
     node.save()
     RefusedCaller.objects.filter(ae_title=caller.ae_title).delete()
-    messages.success(request, f"{node} is registered. For C-MOVE and storage commitment, also enter its port.")
-    return redirect(change_url(node))
+    messages.success(
+        request,
+        f"{node} is registered, and can send now. For a worklist, give it its modality. "
+        "For C-MOVE and storage commitment, also enter its port.",
+    )
+    other_fault = caller.reason.removeprefix(NOT_REGISTERED).strip()
+    if other_fault and caller.reason.startswith(NOT_REGISTERED):
+        messages.warning(request, f"{other_fault} Correct that on the device.")
+    return _back(request, change_url(node))
+
+
+@require_POST
+def dismiss(request: HttpRequest, caller_key: PrimaryKey) -> HttpResponse:
+    """Take a refused caller off the badge in the bar. It stays refused, and stays in the list."""
+    RefusedCaller.objects.filter(pk=caller_key).update(is_dismissed=True)
+    return _back(request, _REFUSED_LIST)
 
 
 @admin.register(RefusedCaller)
@@ -69,20 +93,17 @@ class RefusedCallerAdmin(ReadOnlyAdmin):
         guarded = self.admin_site.admin_view
         return [
             path("<int:caller_key>/register/", guarded(register), name="dimse_gateway_register"),
+            path("<int:caller_key>/dismiss/", guarded(dismiss), name="dimse_gateway_dismiss"),
             *super().get_urls(),
         ]
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[RefusedCaller]:
-        known = Exists(Node.objects.filter(ae_title=OuterRef("ae_title")))
-        return RefusedCaller.objects.annotate(known=known).order_by("-last_at")
+        return RefusedCaller.with_state()
 
-    @admin.display(description="")
+    @admin.display(description="What to do")
     def remedy(self, caller: RefusedCaller) -> str:
-        """Return a link to the caller's node, or a button that registers it if it has none."""
-        if getattr(caller, "known", False):
-            nodes = reverse("admin:nodes_node_changelist", query={"ae_title": caller.ae_title})
-            return format_html('<a href="{}">Its node</a>', nodes)
-        return row_button(reverse("admin:dimse_gateway_register", args=[caller.pk]), "Register")
+        """Return the buttons that register or dismiss the caller, or a link to its node if it has one."""
+        return render_to_string("checklist/_remedy.html", {"caller": caller})
 
     @admin.action(description="Remove from this list")
     def forget(self, request: HttpRequest, callers: QuerySet[RefusedCaller]) -> None:
@@ -101,15 +122,9 @@ class AssociationRecordAdmin(ReadOnlyAdmin):
     list_display = ["started_at", "ae_title", "address", "requests", "last_note"]
     when_empty = "No registered instrument has called yet."
     list_filter = ["has_notes", "ae_title"]
-    fields = [
-        "ae_title",
-        "address",
-        "called_title",
-        "implementation",
-        "started_at",
-        "ended_at",
-        "requests",
-        "all_notes",
+    fieldsets = [
+        (None, {"fields": ["ae_title", "address", "started_at", "requests", "all_notes"]}),
+        folded("More details", "called_title", "implementation", "ended_at"),
     ]
 
     def get_urls(self) -> list[URLPattern]:

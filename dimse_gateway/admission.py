@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from dimse_gateway.models import NOT_REGISTERED
 from forum.nodes.models import NetworkSettings, Node
 from forum.server.thread_server import plain_address
 
@@ -34,7 +35,7 @@ def check(node: Node | None, called_title: str, address: str, settings: NetworkS
     wrong_title = f"It called {called_title or 'no title'}, but the archive is {' or '.join(settings.local_titles)}."
     is_ours = called_title in settings.local_titles
     if not node:
-        raise Rejected(CALLING_TITLE_UNKNOWN, "It is not registered." + ("" if is_ours else f" {wrong_title}"))
+        raise Rejected(CALLING_TITLE_UNKNOWN, NOT_REGISTERED + ("" if is_ours else f" {wrong_title}"))
     if not node.enabled:
         raise Rejected(CALLING_TITLE_UNKNOWN, "Its node is switched off.")
     if node.pinned and address not in _addresses_of(node.host):

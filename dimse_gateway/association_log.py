@@ -43,7 +43,10 @@ def refused(ae_title: str, address: str, reason: str) -> None:
 
     def save() -> None:
         caller, _ = RefusedCaller.objects.get_or_create(ae_title=ae_title, address=address, defaults={"last_at": now})
-        RefusedCaller.objects.filter(pk=caller.pk).update(reason=reason, last_at=now, count=F("count") + 1)
+        row = RefusedCaller.objects.filter(pk=caller.pk)
+        row.update(reason=reason, last_at=now, count=F("count") + 1)
+        if caller.is_dismissed and caller.reason != reason:
+            row.update(is_dismissed=False)
         _keep_first(RefusedCaller.objects.order_by("-last_at"), MAX_REFUSED_CALLERS)
 
     writer.run_later(save)

@@ -13,11 +13,12 @@ urlpatterns = [
     path("healthz", healthz, name="healthz"),
     path("", include("forum.maintenance.urls")),
     path("dicomweb/", include("dicomweb.urls")),
+    # Before the admin site, which would take the checklist's path.
+    path("", include("dimse_gateway.urls")),
     path("admin/login/", login_not_required(RedirectView.as_view(pattern_name="login", query_string=True))),
     path("admin/", admin.site.urls),
     path("", include("forum.access.urls")),
     path("", include("forum.viewer.urls")),
-    path("", include("dimse_gateway.urls")),
     path("exchange/vna/", include("vna.urls")),
     path("schedule/", include("worklist.urls")),
     path("", include("worklist.hl7.urls")),

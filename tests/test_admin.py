@@ -47,7 +47,7 @@ def test_a_list_takes_as_many_queries_for_many_rows_as_for_one(administrator, na
     queries()
     few = queries()
     put(*(image(PatientID=str(number)) for number in range(5)))
-    assert queries() == few <= 8
+    assert queries() == few <= 9
 
 
 @pytest.mark.parametrize("name", HIERARCHY)

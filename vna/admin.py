@@ -3,7 +3,7 @@ from typing import Any
 from django.contrib import admin
 from django.http import HttpRequest
 
-from forum.access.admin_bases import SingletonAdmin
+from forum.access.admin_bases import SingletonAdmin, folded
 from vna import offloading, prefetching
 from vna.models import SERVICES, VnaSettings
 
@@ -13,36 +13,21 @@ class VnaSettingsAdmin(SingletonAdmin):
     fieldsets = [
         (None, {"fields": ["enabled", "communicates", "includes_earlier"]}),
         ("VNA", {"fields": [f"vna_{service}" for service in SERVICES]}),
-        ("HUB, if there is one", {"fields": [f"hub_{service}" for service in SERVICES]}),
-        ("Calls", {"fields": ["is_relational", "negotiates", "returns_as", "fetch_timeout"]}),
-        (
+        ("Deleting", {"fields": ["delete_days", "delete_retrieved_days", "min_free_percent"]}),
+        folded("Checks before deleting", "ensure_days", "compares_all", "is_independent"),
+        folded("HUB, if there is one", *(f"hub_{service}" for service in SERVICES)),
+        folded("Calls", "is_relational", "negotiates", "returns_as", "fetch_timeout"),
+        folded(
             "Sending",
-            {
-                "fields": [
-                    "delay_days",
-                    "whitelist",
-                    "blacklist",
-                    "max_attempts",
-                    "ask_again_days",
-                    "batch_size",
-                    "interval",
-                ]
-            },
+            "delay_days",
+            "whitelist",
+            "blacklist",
+            "max_attempts",
+            "ask_again_days",
+            "batch_size",
+            "interval",
         ),
-        (
-            "Deleting",
-            {
-                "fields": [
-                    "delete_days",
-                    "delete_retrieved_days",
-                    "min_free_percent",
-                    "ensure_days",
-                    "compares_all",
-                    "is_independent",
-                ]
-            },
-        ),
-        ("Prefetching", {"fields": ["prefetches", "unknown_days", "unknown_prefixes"]}),
+        folded("Prefetching", "prefetches", "unknown_days", "unknown_prefixes"),
     ]
 
     def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:

@@ -7,6 +7,7 @@ from django.urls import reverse
 
 from dimse_gateway.link import watcher
 from dimse_gateway.link.models import Station
+from forum.access.admin_bases import folded
 from forum.nodes.models import Node
 
 
@@ -16,26 +17,19 @@ class StationAdmin(admin.ModelAdmin[Station]):
     when_empty = "Add a station for each instrument that saves pictures or PDFs to a folder."
     fieldsets = [
         (None, {"fields": ["name", "ae_title", "modality", "folder", "laterality"]}),
-        ("Files", {"fields": ["shows_previews", "settle_seconds", "pattern"]}),
-        (
+        folded("Files", "shows_previews", "settle_seconds", "pattern"),
+        folded(
             "Providers",
-            {
-                "fields": [
-                    "storage",
-                    "worklist",
-                    "max_responses",
-                    "response_timeout",
-                    "network_timeout",
-                    "idle_timeout",
-                    "log_level",
-                ]
-            },
+            "storage",
+            "worklist",
+            "max_responses",
+            "response_timeout",
+            "network_timeout",
+            "idle_timeout",
+            "log_level",
         ),
-        (
-            "Equipment",
-            {"fields": ["institution_name", "department", "institution_address", "manufacturer", "model_name"]},
-        ),
-        ("Documents", {"fields": ["series_description", "document_title", "document_type", "image_comments"]}),
+        folded("Equipment", "institution_name", "department", "institution_address", "manufacturer", "model_name"),
+        folded("Documents", "series_description", "document_title", "document_type", "image_comments"),
     ]
 
     def view_on_site(self, station: Station) -> str:

@@ -1,11 +1,12 @@
 """Bases for every app's admin pages, which limit what an administrator may add, change and delete."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
-from django.contrib import admin
+from django import forms
+from django.contrib import admin, messages
 from django.core.paginator import Paginator
-from django.db.models import Model
+from django.db.models import Field, ManyToManyField, Model, TimeField
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.urls import reverse
 from django.utils.html import format_html
@@ -13,6 +14,26 @@ from django.utils.html import format_html
 from forum.db.singleton import Singleton
 
 COUNT_LIMIT = 10_000
+
+Row = TypeVar("Row", bound=Model)
+
+
+def folded(title: str, *fields: str) -> tuple[str, Any]:
+    """Return a fieldset of rarely used fields. It stays closed until it is clicked, or one of them has an error."""
+    return title, {"fields": fields, "classes": ["collapse"]}
+
+
+class FormAdmin(admin.ModelAdmin[Row]):
+    """Admin pages whose forms use checkboxes for a choice of several, and the browser's own field for a time."""
+
+    formfield_overrides = {
+        TimeField: {"widget": forms.TimeInput({"type": "time"}, format="%H:%M")},
+    }
+
+    def formfield_for_dbfield(self, db_field: "Field[Any, Any]", request: HttpRequest, **kwargs: Any) -> Any:
+        if isinstance(db_field, ManyToManyField):
+            return db_field.formfield(widget=forms.CheckboxSelectMultiple)
+        return super().formfield_for_dbfield(db_field, request, **kwargs)
 
 
 class CappedPaginator(Paginator[Any]):
@@ -44,14 +65,14 @@ class ReadOnlyAdmin(admin.ModelAdmin[Any]):
         return False
 
     def changelist_view(self, request: HttpRequest, extra_context: dict[str, Any] | None = None) -> HttpResponse:
-        """Show the list under the model's plural name, in place of Django's "Select … to view"."""
-        title = str(self.opts.verbose_name_plural)
-        context = {"title": title[0].upper() + title[1:], "count_limit": COUNT_LIMIT}
-        return super().changelist_view(request, context | (extra_context or {}))
+        """Show the list, which says so if it has more rows than were counted."""
+        return super().changelist_view(request, {"count_limit": COUNT_LIMIT} | (extra_context or {}))
 
 
 class SingletonAdmin(admin.ModelAdmin[Singleton]):
     """The admin page for a settings model with one row, which can be changed but not added or deleted."""
+
+    change_form_template = "admin/settings_form.html"
 
     def has_add_permission(self, request: HttpRequest) -> bool:
         return False
@@ -68,6 +89,11 @@ class SingletonAdmin(admin.ModelAdmin[Singleton]):
         row = self.model.load()
         row.pk = 1
         return row
+
+    def response_change(self, request: HttpRequest, obj: Singleton) -> HttpResponse:
+        """Say that the settings were saved, and show them again."""
+        self.message_user(request, "Saved.", messages.SUCCESS)
+        return HttpResponseRedirect(change_url(obj))
 
 
 def change_url(row: Model) -> str:

@@ -18,7 +18,7 @@ class AdministratorForm(UserCreationForm[User]):
 
 @login_not_required
 def first_administrator(request: HttpRequest, key: str) -> HttpResponse:
-    """Show the form behind the one-time set-up link. Once it is filled in, create the administrator and log in."""
+    """Show the form behind the one-time set-up link. Once it is filled in, log the new administrator in."""
     if not setup.is_valid(key):
         return render(request, "access/setup.html", status=404)
     form = AdministratorForm(request.POST if request.method == "POST" else None, instance=User(role=Role.ADMIN))
@@ -30,7 +30,7 @@ def first_administrator(request: HttpRequest, key: str) -> HttpResponse:
             return render(request, "access/setup.html", status=404)
         user.save()
     login(request, user, backend="django.contrib.auth.backends.ModelBackend")
-    return redirect("home")
+    return redirect("checklist")
 
 
 @page()

@@ -16,7 +16,7 @@ from django.urls import reverse
 from django.utils.html import format_html
 
 from forum.access import audit
-from forum.access.admin_bases import ReadOnlyAdmin, SingletonAdmin, link
+from forum.access.admin_bases import ReadOnlyAdmin, SingletonAdmin, folded, link
 from forum.access.audit import Actor
 from forum.access.models import Action, Door
 from forum.archive import audit_admin  # noqa: F401 (Importing it registers its page.)
@@ -110,17 +110,9 @@ class HierarchyAdmin(ReadOnlyAdmin):
 class PatientAdmin(HierarchyAdmin):
     level = Level.PATIENT
     list_display = ["patient_name", "born", "sex", "patient_id", "issuer", "status", "contents"]
-    fields = [
-        "patient_name",
-        "born",
-        "sex",
-        "patient_id",
-        "issuer",
-        "other_ids",
-        "ethnic_group",
-        "comments",
-        "status",
-        "contents",
+    fieldsets = [
+        (None, {"fields": ["patient_name", "born", "sex", "patient_id", "status", "contents"]}),
+        folded("More details", "issuer", "other_ids", "ethnic_group", "comments"),
     ]
     list_filter = ["conflicted"]
 
@@ -146,15 +138,9 @@ class PatientAdmin(HierarchyAdmin):
 class StudyAdmin(HierarchyAdmin):
     level = Level.STUDY
     list_display = ["when", "owner", "description", "accession_number", "contents"]
-    fields = [
-        "owner",
-        "when",
-        "description",
-        "accession_number",
-        "study_id",
-        "uid",
-        "received_uid",
-        "contents",
+    fieldsets = [
+        (None, {"fields": ["owner", "when", "description", "accession_number", "contents"]}),
+        folded("Identifiers", "study_id", "uid", "received_uid"),
     ]
 
     @admin.display(description="Date")
@@ -174,16 +160,9 @@ class StudyAdmin(HierarchyAdmin):
 class SeriesAdmin(HierarchyAdmin):
     level = Level.SERIES
     list_display = ["__str__", "owner", "study", "description", "model_name", "contents"]
-    fields = [
-        "owner",
-        "study",
-        "modality",
-        "number",
-        "description",
-        "model_name",
-        "uid",
-        "received_uid",
-        "contents",
+    fieldsets = [
+        (None, {"fields": ["owner", "study", "modality", "description", "model_name", "contents"]}),
+        folded("Identifiers", "number", "uid", "received_uid"),
     ]
 
     @admin.display(description="Patient")
@@ -203,19 +182,9 @@ class FormerFileInline(admin.TabularInline[FormerFile, Instance]):
 class InstanceAdmin(HierarchyAdmin):
     level = Level.IMAGE
     list_display = ["__str__", "owner", "acquired", "eye", "file_size", "sender", "received_at"]
-    fields = [
-        "owner",
-        "acquired",
-        "eye",
-        "file_size",
-        "sender",
-        "received_at",
-        "series",
-        "uid",
-        "sop_class_uid",
-        "encoding",
-        "path",
-        "checksum",
+    fieldsets = [
+        (None, {"fields": ["owner", "series", "acquired", "eye", "file_size", "sender", "received_at"]}),
+        folded("Identifiers and file", "uid", "sop_class_uid", "encoding", "path", "checksum"),
     ]
 
     def get_inlines(self, request: HttpRequest, obj: Instance | None = None) -> list[Any]:
@@ -240,4 +209,9 @@ class InstanceAdmin(HierarchyAdmin):
         return uids.name(instance.syntax)
 
 
-admin.site.register(StorageSettings, SingletonAdmin)
+@admin.register(StorageSettings)
+class StorageSettingsAdmin(SingletonAdmin):
+    fieldsets = [
+        (None, {"fields": ["min_free_mb"]}),
+        folded("Largest object, scrub and UID root", "max_object_mb", "scrub_mb", "uid_root"),
+    ]

@@ -3,7 +3,7 @@ from django.db.models import QuerySet
 from django.http import HttpRequest
 from django_q import admin as django_q_admin
 
-from forum.access.admin_bases import ReadOnlyAdmin
+from forum.access.admin_bases import ReadOnlyAdmin, folded
 from forum.jobs import queue
 from forum.jobs.models import Job
 
@@ -17,15 +17,9 @@ for model in (django_q_admin.Schedule, django_q_admin.Success, django_q_admin.Fa
 class JobAdmin(ReadOnlyAdmin):
     list_display = ["summary", "state", "attempts", "next_attempt_at", "last_error", "created_at"]
     list_filter = ["state", "is_standing"]
-    fields = [
-        "summary",
-        "state",
-        "attempts",
-        "last_error",
-        "created_at",
-        "next_attempt_at",
-        "give_up_at",
-        "finished_at",
+    fieldsets = [
+        (None, {"fields": ["summary", "state", "attempts", "next_attempt_at", "last_error"]}),
+        folded("Other times", "created_at", "give_up_at", "finished_at"),
     ]
     actions = ["retry", "cancel"]
 

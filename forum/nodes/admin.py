@@ -1,7 +1,7 @@
 from django.contrib import admin
 from django.urls import reverse
 
-from forum.access.admin_bases import SingletonAdmin, row_button
+from forum.access.admin_bases import SingletonAdmin, folded, row_button
 from forum.nodes.models import NetworkSettings, Node
 
 _PERMISSIONS = ["may_store", "may_find", "may_retrieve", "may_commit", "may_worklist"]
@@ -9,14 +9,14 @@ _PERMISSIONS = ["may_store", "may_find", "may_retrieve", "may_commit", "may_work
 
 @admin.register(Node)
 class NodeAdmin(admin.ModelAdmin[Node]):
-    list_display = ["ae_title", "description", "modality", "address", "services", "enabled", "echo"]
+    list_display = ["ae_title", "description", "modality", "address", "services", "last_contact_at", "enabled", "echo"]
     when_empty = "No instrument is registered. Add a node, or let one call and register it under Refused callers."
     search_fields = ["ae_title", "description", "host"]
     fieldsets = [
-        (None, {"fields": ["ae_title", "description", "modality", "enabled"]}),
-        ("Address", {"fields": ["host", "port", "pinned", "uses_tls", "certificate_name"]}),
-        ("It may", {"fields": [*_PERMISSIONS]}),
-        ("Behaviour", {"fields": ["duplicates", "latin1"]}),
+        (None, {"fields": ["ae_title", "description", "modality", "host", "port", "enabled"]}),
+        folded("Security", "pinned", "uses_tls", "certificate_name"),
+        folded("What it may do", *_PERMISSIONS),
+        folded("Duplicates and character set", "duplicates", "latin1"),
     ]
 
     def address(self, node: Node) -> str:
@@ -43,7 +43,7 @@ class NodeAdmin(admin.ModelAdmin[Node]):
 class NetworkSettingsAdmin(SingletonAdmin):
     fieldsets = [
         ("Our AE titles", {"fields": ["archive_title", "worklist_title"]}),
-        ("Security", {"fields": ["requires_tls"]}),
-        ("Limits", {"fields": ["max_associations", "max_matches", "max_worklist_matches", "max_references"]}),
-        ("Timeouts", {"fields": ["connect_timeout", "network_timeout", "idle_timeout"]}),
+        folded("Security", "requires_tls"),
+        folded("Limits", "max_associations", "max_matches", "max_worklist_matches", "max_references"),
+        folded("Timeouts", "connect_timeout", "network_timeout", "idle_timeout"),
     ]

@@ -10,7 +10,7 @@ from django.http import HttpRequest
 from django.urls import reverse
 from django.utils.html import format_html, format_html_join
 
-from forum.access.admin_bases import ReadOnlyAdmin, SingletonAdmin
+from forum.access.admin_bases import FormAdmin, ReadOnlyAdmin, SingletonAdmin, folded
 from forum.access.audit import Actor
 from forum.access.models import Action, Door
 from forum.archive.identity import auditing
@@ -29,20 +29,16 @@ _MAX_REPLAYED = 1000
 @admin.register(Hl7Settings)
 class Hl7SettingsAdmin(SingletonAdmin):
     fieldsets = [
-        ("Incoming", {"fields": ["addresses", "requires_tls", "certificate_name", "keep_days"]}),
-        (
-            "Result notifications to the EMR",
-            {
-                "fields": [
-                    "emr_host",
-                    "emr_port",
-                    "emr_uses_tls",
-                    "emr_application",
-                    "emr_facility",
-                    "emr_charset",
-                    "gather_seconds",
-                ]
-            },
+        ("Incoming", {"fields": ["addresses"]}),
+        ("Result notifications to the EMR", {"fields": ["emr_host", "emr_port"]}),
+        folded("Incoming: security and log", "requires_tls", "certificate_name", "keep_days"),
+        folded(
+            "Result notifications: details",
+            "emr_uses_tls",
+            "emr_application",
+            "emr_facility",
+            "emr_charset",
+            "gather_seconds",
         ),
     ]
 
@@ -50,7 +46,10 @@ class Hl7SettingsAdmin(SingletonAdmin):
 @admin.register(Sender)
 class SenderAdmin(admin.ModelAdmin[Sender]):
     list_display = ["application", "charset", "authority", "uses_enhanced_mode", "is_trusted"]
-    fields = ["application", "charset", "authority", "uses_enhanced_mode", "is_trusted"]
+    fieldsets = [
+        (None, {"fields": ["application", "charset", "authority"]}),
+        folded("Acknowledgments and trust", "uses_enhanced_mode", "is_trusted"),
+    ]
     when_empty = (
         "Add a sender to set its character set, to name the authority of your patient IDs, to give it enhanced "
         "acknowledgments, or to trust its updates."
@@ -58,9 +57,8 @@ class SenderAdmin(admin.ModelAdmin[Sender]):
 
 
 @admin.register(AppointmentRule)
-class AppointmentRuleAdmin(admin.ModelAdmin[AppointmentRule]):
+class AppointmentRuleAdmin(FormAdmin[AppointmentRule]):
     list_display = ["code", "exams"]
-    filter_horizontal = ["procedures"]
     when_empty = "There are no rules, so only appointments whose service has a procedure's code become orders."
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[AppointmentRule]:
