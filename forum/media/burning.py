@@ -75,14 +75,14 @@ def _write_order(job: Job) -> None:
     path = Path(burner.folder, f"disc-{timezone.localtime(job.created_at):%Y%m%d}-{disc_order.pk}")
     try:
         if not path.parent.is_dir():
-            raise queue.TryAgain(f"The folder {burner.folder} is not there. Check that its share is connected.")
+            raise queue.TryAgain("The burner's folder is not there. Check that its share is connected.")
         if burner.as_folders:
             discs = _to_folders(entries, path)
         else:
             discs = writers.to_images(entries, export.profile.has_udf, path.with_suffix(".iso"))
     except (OSError, Refused) as error:
         reason = getattr(error, "strerror", None) or error
-        raise queue.TryAgain(f"It cannot be written to {burner.folder}: {reason}") from None
+        raise queue.TryAgain(f"Check the burner. Its folder cannot be written: {reason}") from None
     disc_names = ", ".join(disc.name for disc in discs)
     order_row.update(written=export.exported, outcome="\n".join([disc_names, *export.notes]))
 

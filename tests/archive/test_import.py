@@ -26,7 +26,7 @@ def test_folders_zips_and_bare_files_go_in_once(tmp_path, capsys):
     with zipfile.ZipFile(tmp_path / "export.zip", "w", zipfile.ZIP_DEFLATED) as packed:
         packed.writestr("../../outside.dcm", file_bytes(image()))
     call_command("import", tmp_path)
-    assert capsys.readouterr().out.endswith("readme.txt: It is not a DICOM file.\n4 stored, 1 skipped.\n")
+    assert capsys.readouterr().out.endswith("export that from the device as DICOM.\n4 stored, 1 skipped.\n")
     call_command("import", tmp_path)
     assert capsys.readouterr().out.endswith("0 stored, 4 already there, 1 skipped.\n")
     assert Instance.objects.count() == 4
@@ -73,7 +73,9 @@ def test_a_file_in_a_folder_that_can_only_be_listed_stops_no_other(tmp_path, cap
     forbid(monkeypatch, "stat", tmp_path / "closed.dcm")
     with pytest.raises(CommandError, match="1 of 2 files"):
         call_command("import", tmp_path)
-    assert capsys.readouterr().out.endswith("closed.dcm: It cannot be read: Permission denied.\n1 stored, 1 skipped.\n")
+    output = capsys.readouterr().out
+    assert "closed.dcm: It cannot be read: Permission denied. Let the user" in output
+    assert output.endswith("1 stored, 1 skipped.\n")
 
 
 def test_a_missing_path_is_an_error(tmp_path):

@@ -20,8 +20,11 @@ const SIGNATURES = [
 ];
 const SHOWN_BY_BROWSERS = ["JPEG", "PNG", "BMP", "GIF"];
 const TAKING_AN_EYE = [...SHOWN_BY_BROWSERS, "TIFF", "PDF"];
-const TOO_LARGE = [{ failed: true, text: "It is larger than the archive takes." }];
-const NO_ANSWER = [{ failed: true, text: "It did not reach the archive. Reload the page, and try again." }];
+const TOO_LARGE = "It is larger than the archive takes. Split it, or ask an administrator to raise the limit.";
+const LOGGED_OUT = "Your login has ended, or has changed. Reload the page, and choose the file again.";
+const NO_RECORD = "This record has been merged or deleted. Find the patient again, and import it there.";
+const SERVER_FAULT = "The archive could not take it. Press Import to try again. If that fails, tell an administrator.";
+const NO_ANSWER = "It did not reach the archive. Check the network, and press Import again. A folder must be zipped.";
 
 // The files that the next click on Import sends, by their rows.
 const waiting = new Map();
@@ -108,6 +111,14 @@ function add(fileList) {
   listing = listing.then(() => list(files));
 }
 
+// Explains an answer that has no results. The login page comes with status 200.
+function failureFor(status) {
+  if (status === 413) return { failed: true, text: TOO_LARGE };
+  if ([200, 401, 403].includes(status)) return { failed: true, text: LOGGED_OUT };
+  if (status === 404) return { failed: true, text: NO_RECORD };
+  return { failed: true, retry: true, text: status ? SERVER_FAULT : NO_ANSWER };
+}
+
 function send(file, details, progress) {
   return new Promise((resolve) => {
     const request = new XMLHttpRequest();
@@ -117,7 +128,7 @@ function send(file, details, progress) {
     request.responseType = "json";
     request.upload.onprogress = ({ loaded, total }) => (progress.value = loaded / (total || 1));
     request.upload.onload = () => progress.removeAttribute("value");
-    request.onloadend = () => resolve(request.status === 413 ? TOO_LARGE : (request.response?.results ?? NO_ANSWER));
+    request.onloadend = () => resolve(request.response?.results ?? [failureFor(request.status)]);
     request.send(file);
   });
 }

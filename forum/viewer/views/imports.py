@@ -14,7 +14,7 @@ from django.urls import reverse
 from forum.access import audit
 from forum.access.audit import Actor
 from forum.access.roles import Ability, page
-from forum.archive import file_import
+from forum.archive import file_import, import_advice
 from forum.archive.errors import OutOfSpace, Refused
 from forum.archive.ingest import Intake
 from forum.archive.models import Patient, StorageSettings
@@ -70,12 +70,20 @@ def import_files(request: HttpRequest, key: PrimaryKey | None = None) -> HttpRes
             return JsonResponse({"results": [failure]})
     name = request.GET.get("name", "file")
     try:
-        with tempfile.NamedTemporaryFile(dir=files.scratch_folder()) as upload, files.full_disk_refused():
+        with import_advice.storage_faults(), tempfile.NamedTemporaryFile(dir=files.scratch_folder()) as upload:
             _receive(request, upload)
             results = _store_all(Path(upload.name), name, Actor.of(request), details)
+    except OutOfSpace as error:
+        results = [_storage_failure(error)]
     except Refused as error:
-        results = [{"failed": True, "text": str(error)}]
+        results = [{"failed": True, "retry": True, "text": str(error)}]
     return JsonResponse({"results": results})
+
+
+def _storage_failure(error: OutOfSpace) -> dict[str, Any]:
+    """Return the result for a file that the archive cannot take now. The page keeps it for another try."""
+    advice = "Ask an administrator to check the archive's storage, and then press Import again."
+    return {"failed": True, "retry": True, "text": f"{error} {advice}"}
 
 
 def _thumbnail(request: HttpRequest) -> HttpResponse:
@@ -120,8 +128,8 @@ def _store_all(path: Path, name: str, actor: Actor, details: Details | None) -> 
     """
     intake = Intake(actor, DuplicatePolicy.IDENTICAL, invent_instance_uids=True)
     counts: Counter[tuple[str, PrimaryKey]] = Counter()
-    failures = []
-    for candidate in file_import.candidates(path):
+    failures: list[dict[str, Any]] = []
+    for candidate in file_import.uploaded(path):
         # Empty for the upload itself.
         inner_name = candidate.name.removeprefix(str(path)).lstrip("/")
         try:
@@ -129,14 +137,19 @@ def _store_all(path: Path, name: str, actor: Actor, details: Details | None) -> 
             counts[outcome.value, patient_key] += 1
         except file_import.Extra:
             pass
+        except OutOfSpace as error:
+            # The other files would fail alike.
+            failures.insert(0, _storage_failure(error))
+            break
         except (file_import.NotAnObject, Refused, Unreadable) as error:
             is_harmless = bool(inner_name) and isinstance(error, file_import.NotAnObject)
-            failures.append({"failed": not is_harmless, "text": f"{inner_name}: {error}" if inner_name else str(error)})
+            text = f"{inner_name}: {error}" if inner_name else str(error)
+            failures.append({"failed": not is_harmless, "warns": is_harmless, "text": text})
     audit.listed(actor, (patient_key for _, patient_key in counts), "Import")
     results = [_success(outcome, patient_key, count, details) for (outcome, patient_key), count in counts.items()]
     results += _worst_first(failures)
     if not results:
-        return [{"failed": True, "text": "It holds no files."}]
+        return [{"failed": True, "text": "It holds no files. Pack the files into a new ZIP, and import that."}]
     return results
 
 
@@ -156,5 +169,10 @@ def _worst_first(failures: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """Return the real failures before the harmless ones. Those beyond `MAX_REPORTED` are only counted."""
     reported = sorted(failures, key=lambda failure: not failure["failed"])[:MAX_REPORTED]
     if len(failures) > MAX_REPORTED:
-        reported.append({"failed": True, "text": f"{len(failures) - MAX_REPORTED:,} more were skipped."})
+        reported.append(
+            {
+                "failed": True,
+                "text": f"{len(failures) - MAX_REPORTED:,} more were skipped. Import fewer at a time to see why.",
+            }
+        )
     return reported

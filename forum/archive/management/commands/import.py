@@ -35,7 +35,9 @@ class Command(ForumCommand):
     def handle(self, *args: Any, paths: list[Path], **options: Any) -> None:
         for path in paths:
             if not path.exists():
-                raise CommandError(f"{_printable(str(path))} does not exist.")
+                raise CommandError(
+                    f"{_printable(str(path))} does not exist. Check the path, and that its disc is mounted."
+                )
         details = _details_from(options)
         intake = Intake(Actor("import", Door.COMMAND), DuplicatePolicy.IDENTICAL, invent_instance_uids=True)
         outcomes: Counter[Outcome] = Counter()
@@ -53,7 +55,7 @@ class Command(ForumCommand):
                 except file_import.Extra:
                     pass
                 except OutOfSpace as error:
-                    raise CommandError(f"{error} Make room, and run this again.") from None
+                    raise CommandError(f"{error} Make room or repair the storage, and run this again.") from None
                 except (file_import.NotAnObject, Refused, Unreadable) as error:
                     skipped.append(f"Skipped {_printable(candidate.name)}: {error}")
                     # A stray file is no failure, unless it was itself given as a PATH to import for a patient.
@@ -63,9 +65,9 @@ class Command(ForumCommand):
         finally:
             self.stdout.write("\n".join([*skipped, _summary(outcomes, len(skipped))]))
         if failures:
-            raise CommandError(f"{failures:,} of {total:,} files could not be stored.")
+            raise CommandError(f"{failures:,} of {total:,} files could not be stored. The lines above say what to do.")
         if not outcomes:
-            raise CommandError("Nothing to store was found.")
+            raise CommandError("Nothing to store was found. For pictures and PDFs, add --patient-id.")
 
 
 def _details_from(options: dict[str, Any]) -> Details | None:
