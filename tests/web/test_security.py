@@ -35,7 +35,7 @@ WHO = {
     r"/(|password/|still-here/|launch/?|patients/1/|patients/1/held/|held/flag/)": STAFF,
     r"/schedule/(|week/|today/|orders/1/|patients/1/open/)": STAFF,
     r"/(schedule/.*|patients/1/edit/|held/.*)": FRONT_DESK,
-    r"/patients/1/(export|send|merge|keep-apart|reassign|delete|bin)/?": DOCTORS,
+    r"/patients/1/(export|send|merge|keep-apart|reassign|delete|bin|report)/?": DOCTORS,
     r"/(conflicts/|bin/.*|exchange/.*)": DOCTORS,
     r"/(patients/1/.*|import/|corrections/.*|stations/.*)": EXAMINERS,
 }

@@ -1,3 +1,5 @@
-from django.urls import URLPattern
+from django.urls import path
 
-urlpatterns: list[URLPattern] = []
+from forum.viewer.reports import views
+
+urlpatterns = [path("patients/<int:key>/report/", views.report, name="report")]
