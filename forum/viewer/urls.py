@@ -1,8 +1,21 @@
 from django.urls import URLPattern, URLResolver, include, path
 
-from forum.viewer.views import directory, documents, exports, imports, launch, measurements, record, recycle_bin, repair
+from forum.viewer.views import (
+    directory,
+    documents,
+    exports,
+    imports,
+    launch,
+    marks,
+    measurements,
+    record,
+    recycle_bin,
+    repair,
+)
 
 _of_document = [
+    path("pane/", documents.pane, name="document_pane"),
+    path("marks/", marks.marks, name="document_marks"),
     path("thumbnail", documents.thumbnail, name="document_thumbnail"),
     path("frames/<int:number>", documents.frame, name="document_frame"),
     path("video", documents.video, name="document_video"),
@@ -14,6 +27,7 @@ _of_document = [
 _of_patient: list[URLPattern | URLResolver] = [
     path("", record.record, name="record"),
     path("view/", documents.viewer, name="viewer"),
+    path("view/filmstrip/", documents.contents_of_filmstrip, name="filmstrip"),
     path("documents/<int:instance_key>/", include(_of_document)),
     path("import/", imports.import_files, name="import"),
     path("export/", exports.export, name="export"),

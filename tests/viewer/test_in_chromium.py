@@ -45,6 +45,7 @@ def test_search_view_compare_and_measure(pages):
     page.get_by_role("link", name="Previous visit").click()
     expect(page.locator(".pane strong")).to_contain_text(["5 Jan 2025"] * 2 + ["1 Mar 2026"] * 2)
     page.get_by_role("link", name="Record", exact=True).click()
+    page.wait_for_url("**/patients/*/")
     for box in page.get_by_role("checkbox").all()[:2]:
         box.check()
     page.get_by_role("button", name="Compare").click()

@@ -6,10 +6,13 @@ from functools import wraps
 from itertools import islice
 from typing import Any
 
-from django.http import Http404, HttpRequest, HttpResponse
+from blake3 import blake3
+from django.http import Http404, HttpRequest, HttpResponse, JsonResponse
 from django.http.response import HttpResponseBase
 from django.shortcuts import redirect, render
+from django.template.loader import render_to_string
 from django.urls import reverse
+from django.utils.http import urlencode
 
 from forum.access import audit
 from forum.access.audit import Actor
@@ -24,7 +27,7 @@ from forum.imaging import dump, kinds, syntaxes
 from forum.imaging.errors import Undecodable
 from forum.imaging.kinds import Kind
 from forum.imaging.rendering import View
-from forum.viewer import panes
+from forum.viewer import filmstrip, layout, panes, printing
 from forum.viewer.views import measurements
 from forum.web import responses
 from forum.web.requests import keys_in
@@ -34,8 +37,6 @@ Page = Callable[..., HttpResponseBase]
 MAX_PANES = 4
 MAX_TAGS = 5000
 MAX_PRINTED_PAGES = 100
-# Pixels count as square if their sides differ by no more than this share.
-_SQUARE_TOLERANCE = 0.02
 _ENDINGS = {"application/pdf": "pdf", "video/mp4": "mp4", "video/mp2t": "ts", "video/mpeg": "mpg", "image/png": "png"}
 _NO_PREVIEW = """<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 128 128" fill="none" stroke="#8d9aa0">
 <path d="M52 36h17l9 9v29H52zM58 53h14M58 60h14M58 67h9" stroke-width="2" stroke-linejoin="round"/>
@@ -72,62 +73,78 @@ def document_page(action: str = Action.READ) -> Callable[[Page], Page]:
 
 @page(Ability.VIEW)
 def viewer(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
-    """Show up to four of a patient's documents side by side. Each `d` in the query string names one."""
+    """Show up to four of a patient's documents side by side.
+
+    Each `d` in the query string names one, and the `frame` at the same position says which of its frames is shown.
+    """
     patient = patient_for(request, key, "Viewer")
-    chosen_keys = keys_in(request.GET, "d")[:MAX_PANES]
-    if not chosen_keys:
+    chosen = layout.chosen_in(request.GET)[:MAX_PANES]
+    if not chosen:
         return redirect("record", key)
-    instances = list(outgoing.with_owners(Instance.objects.filter(pk__in=chosen_keys, series__study__patient=patient)))
-    if len(instances) < len(chosen_keys):
+    of_patient = outgoing.with_owners(Instance.objects.filter(series__study__patient=patient))
+    instances = of_patient.in_bulk([instance_key for instance_key, _ in chosen])
+    if any(instance_key not in instances for instance_key, _ in chosen):
         raise Http404
-    instances = _in_screen_order(instances)
-    both_eyes_url = _url_with_partners(patient, chosen_keys, instances, panes.other_eye)
-    previous_url = _url_with_partners(patient, chosen_keys, instances, panes.previous)
-    shown = [panes.pane_for(instance) for instance in instances]
+    placed = [layout.place(instances[instance_key], number) for instance_key, number in chosen]
+    shown = layout.in_screen_order(placed)
     context = {
-        "both_eyes": both_eyes_url,
-        "previous": previous_url,
         "patient": patient,
-        "panes": shown,
-        "has_images": any(pane.form == "image" for pane in shown),
+        "shown": shown,
+        "shown_query": urlencode([pair for one in shown for pair in (("d", one.about["key"]), ("frame", one.frame))]),
+        "active": placed[0],
+        "panes": [one.pane for one in shown],
+        "are_all_fields": layout.are_all_fields(shown),
+        "both_eyes": _url_with_partners(patient, shown, "otherEye"),
+        "previous": _url_with_partners(patient, shown, "earlier"),
     }
     return render(request, "viewer/viewer.html", context)
 
 
-def _in_screen_order(instances: list[Instance]) -> list[Instance]:
-    """Order documents for the panes: the right eye on the left, and time running on from there.
-
-    If both eyes are shown twice, each gets a column, and time runs downward.
-    """
-    ordered = sorted(instances, key=lambda instance: (instance.eye != "R", instance.acquired_at, instance.pk))
-    if len(ordered) == MAX_PANES and ordered[0].eye == "R" and ordered[-1].eye != "R":
-        ordered[1], ordered[2] = ordered[2], ordered[1]
-    return ordered
-
-
-def _url_with_partners(
-    patient: Patient,
-    chosen_keys: list[PrimaryKey],
-    instances: list[Instance],
-    partner_of: Callable[[Patient, Instance], Instance | None],
-) -> str | None:
+def _url_with_partners(patient: Patient, shown: list[layout.Placed], relation: str) -> str | None:
     """Return the viewer's URL with each document's partner added, or None if there is no room or nothing to add."""
-    if 2 * len(instances) > MAX_PANES:
+    keys = [one.pane.instance.pk for one in shown]
+    added_keys = {one.about[relation] for one in shown} - {None, *keys}
+    if not added_keys or len(keys) + len(added_keys) > MAX_PANES:
         return None
-    partners = [partner_of(patient, instance) for instance in instances]
-    added_keys = {partner.pk for partner in partners if partner} - set(chosen_keys)
-    if not added_keys:
-        return None
-    return reverse("viewer", args=[patient.pk], query={"d": [*chosen_keys, *added_keys]})
+    return reverse("viewer", args=[patient.pk], query={"d": [*keys, *sorted(added_keys)]})
+
+
+@document_page()
+def pane(request: HttpRequest, instance: Instance) -> HttpResponse:
+    """Render one pane, which the viewer's script puts in the place of another."""
+    context = {"patient": instance.series.study.patient, "placed": layout.place(instance)}
+    return render(request, "viewer/_pane.html", context)
+
+
+@page(Ability.VIEW)
+def contents_of_filmstrip(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
+    """Send a patient's documents by visit as JSON, or nothing if the viewer already has this `version` of them."""
+    patient = patient_for(request, key, "Viewer")
+    strip = filmstrip.of(patient)
+    strip["banner"] = render_to_string("viewer/_banner.html", {"patient": patient}, request)
+    version = blake3(repr(strip).encode(errors="replace")).hexdigest(12)
+    if request.GET.get("version") == version:
+        return HttpResponse(status=204)
+    return JsonResponse(strip | {"version": version})
 
 
 @document_page()
 def thumbnail(request: HttpRequest, instance: Instance) -> HttpResponseBase:
-    """Send a document's thumbnail: a tile with its measurements, a small picture, or else a placeholder."""
+    """Send a document's thumbnail: a tile with its measurements, a small picture, or else a placeholder.
+
+    With a `frame` in the query string, it is a small picture of that frame.
+    """
+    number = _frame_asked_for(request, default=0)
     try:
+        if number:
+            return responses.cached(request, instance.checksum, lambda: _draw_small_frame(instance, number))
         return responses.cached(request, (instance.checksum, instance.corrected_eye), lambda: _draw_thumbnail(instance))
     except Unavailable:
         return _placeholder("Not available")
+
+
+def _draw_small_frame(instance: Instance, number: int) -> HttpResponse:
+    return HttpResponse(contents.rendered(instance, number - 1, thumbnails.VIEW), content_type="image/jpeg")
 
 
 def _draw_thumbnail(instance: Instance) -> HttpResponse:
@@ -156,7 +173,10 @@ def frame(request: HttpRequest, instance: Instance, number: int) -> HttpResponse
         view = View("image/jpeg" if is_lossy else "image/png", quality=97)
         return HttpResponse(contents.rendered(instance, number - 1, view), content_type=view.media_type)
 
-    return responses.cached(request, instance.checksum, respond)
+    response = responses.cached(request, instance.checksum, respond)
+    # The viewer draws a frame only under a header that was made for the same pixels and the same eye.
+    response["X-Document-State"] = panes.state_of(instance)
+    return response
 
 
 @document_page()
@@ -219,27 +239,20 @@ def tags(request: HttpRequest, instance: Instance) -> HttpResponse:
 @document_page(Action.EXPORTED)
 def printable(request: HttpRequest, instance: Instance) -> HttpResponse:
     """Show a document for printing: every page of a PDF, or one frame of an image, by default the middle one."""
-    pane = panes.pane_for(instance)
-    count = pane.image.get("count", 0)
-    if pane.image.get("isPaged"):
-        pages = list(range(1, min(count, MAX_PRINTED_PAGES) + 1))
+    shown = panes.pane_for(instance)
+    count = shown.image.get("count", 0)
+    if shown.image.get("isPaged"):
+        numbers = list(range(1, min(count, MAX_PRINTED_PAGES) + 1))
+    elif count:
+        asked = _frame_asked_for(request, default=shown.image["first"] + 1)
+        numbers = [min(max(asked, 1), count)]
     else:
-        pages = [_frame_asked_for(request, default=count // 2 + 1)]
+        numbers = []
     context = {
         "patient": instance.series.study.patient,
-        "pane": pane,
+        "pane": shown,
         "one": instance,
-        "pages": pages,
+        "pages": printing.pages(shown, numbers),
         "count": count,
-        "is_stretched": _is_stretched(pane),
     }
     return render(request, "viewer/print.html", context)
-
-
-def _is_stretched(pane: panes.Pane) -> bool:
-    """Return whether the first frame states a pixel spacing, and its pixels are not square."""
-    spacings = pane.image.get("spacings")
-    if not spacings or not spacings[0]:
-        return False
-    across, down = spacings[0]
-    return bool(abs(across / down - 1) > _SQUARE_TOLERANCE)

@@ -1,23 +1,9 @@
 // The fundus image beside a scan, with a line for each B-scan.
 
-import { picture } from "./frames.js";
+import { loadImage } from "./frames.js";
 
-// Clears a canvas, sizes it to its element in device pixels, and returns a pen that draws in CSS pixels.
-export function fitted(canvas) {
-  const [width, height] = [canvas.clientWidth, canvas.clientHeight];
-  [canvas.width, canvas.height] = [width * devicePixelRatio, height * devicePixelRatio];
-  const pen = canvas.getContext("2d");
-  pen.scale(devicePixelRatio, devicePixelRatio);
-  pen.imageSmoothingQuality = "high";
-  return { pen, width, height };
-}
-
-export function stroke(pen, points, colour, width) {
-  pen.beginPath();
-  points.forEach(([x, y]) => pen.lineTo(x, y));
-  Object.assign(pen, { strokeStyle: colour, lineWidth: width });
-  pen.stroke();
-}
+// The stylesheet fits the canvas into its box, so the image keeps its shape on screen and on paper.
+const CANVAS_WIDTH = 720;
 
 // Returns the distance from a point to the straight line between a scan's first and last points.
 function distance([x, y], line) {
@@ -30,32 +16,44 @@ function distance([x, y], line) {
 }
 
 export class Fundus {
-  #shown = [];
+  #index = 0;
 
-  constructor(canvas, { url, lines }, onLoad, onPick) {
-    Object.assign(this, { canvas, lines });
+  constructor(canvas, { url, lines }, onPick) {
+    Object.assign(this, { canvas, lines, onPick });
     const show = (image) => {
       this.image = image;
-      onLoad();
+      this.draw(this.#index);
     };
-    picture(url).then(show, () => (canvas.hidden = true));
-    const pick = (event) => {
-      const pointer = [event.offsetX, event.offsetY];
-      const distances = this.#shown.map((line) => (line.length ? distance(pointer, line) : Infinity));
-      if (event.buttons && distances.length) onPick(distances.indexOf(Math.min(...distances)));
-    };
-    canvas.addEventListener("pointerdown", pick);
-    canvas.addEventListener("pointermove", pick);
+    loadImage(url).then(show, () => (canvas.hidden = true));
+    canvas.addEventListener("pointerdown", (event) => this.#pick(event));
+    canvas.addEventListener("pointermove", (event) => this.#pick(event));
   }
 
   draw(index) {
+    this.#index = index;
     if (!this.image) return;
-    const { pen, width, height } = fitted(this.canvas);
-    const scale = Math.min(width / this.image.width, height / this.image.height);
-    const [left, top] = [(width - scale * this.image.width) / 2, (height - scale * this.image.height) / 2];
-    pen.drawImage(this.image, left, top, scale * this.image.width, scale * this.image.height);
-    this.#shown = this.lines.map((line) => line.map(([x, y]) => [left + x * scale, top + y * scale]));
-    [this.#shown[0], this.#shown.at(-1)].forEach((line) => stroke(pen, line, "#5ef08a70", 1));
-    stroke(pen, this.#shown[index] ?? [], "#5ef08a", 2);
+    const scale = CANVAS_WIDTH / this.image.width;
+    [this.canvas.width, this.canvas.height] = [CANVAS_WIDTH, scale * this.image.height];
+    const pen = this.canvas.getContext("2d");
+    pen.scale(scale, scale);
+    pen.drawImage(this.image, 0, 0);
+    const stroke = (points, colour, width) => {
+      pen.beginPath();
+      points?.forEach(([x, y]) => pen.lineTo(x, y));
+      Object.assign(pen, { strokeStyle: colour, lineWidth: width / scale });
+      pen.stroke();
+    };
+    [this.lines[0], this.lines.at(-1)].forEach((line) => stroke(line, "#5ef08a70", 3));
+    stroke(this.lines[index], "#5ef08a", 6);
+  }
+
+  #pick({ buttons, offsetX, offsetY }) {
+    if (!buttons || !this.image || !this.lines.length) return;
+    const { clientWidth, clientHeight } = this.canvas;
+    const { width, height } = this.image;
+    const scale = Math.min(clientWidth / width, clientHeight / height);
+    const point = [(offsetX - clientWidth / 2) / scale + width / 2, (offsetY - clientHeight / 2) / scale + height / 2];
+    const distances = this.lines.map((line) => (line.length ? distance(point, line) : Infinity));
+    this.onPick(distances.indexOf(Math.min(...distances)));
   }
 }

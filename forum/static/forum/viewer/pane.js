@@ -1,167 +1,92 @@
-// One image in the viewer: drawing it, and what the pointer does to it.
+// One document on the screen. A pane never changes its document: another pane takes its place, header and all.
 
-import { Frames } from "./frames.js";
-import { Fundus, fitted, stroke } from "./fundus.js";
+import { all, documentUrl, fragment } from "./page.js";
+import { Picture } from "./picture.js";
 
-const MAX_ZOOM = 40;
-// A stretched B-scan is at most this many times as wide as it is deep.
-const STRETCHED_SHAPE = 1.6;
-const WHEEL_STEP = 40;
+const NOTHING = { key: null, side: 1, acquiredAt: "", series: [], image: null };
 
 export class Pane {
-  // x and y are the point of the image in the middle of the pane, as fractions.
-  view = { zoom: 1, x: 0.5, y: 0.5 };
-  #pointers = new Map();
-  #ruler = null;
-  #wheel = 0;
+  isOutdated = false;
 
-  constructor(element, settings, onMove) {
-    Object.assign(this, { element, settings, onMove });
-    this.about = JSON.parse(element.querySelector("script").textContent);
-    this.canvas = element.querySelector(".picture");
-    this.slider = element.querySelector("footer input");
-    this.frames = new Frames(this.about, (index) => index === this.index && this.draw());
-    const inset = element.querySelector(".fundus");
-    this.fundus = inset && new Fundus(inset, this.about.fundus, () => this.draw(), (index) => this.scrollTo(index));
-    this.slider?.addEventListener("input", () => this.scrollTo(this.slider.value - 1));
-    this.canvas.addEventListener("wheel", (event) => this.#onWheel(event), { passive: false });
-    this.canvas.addEventListener("pointerdown", (event) => this.#onDown(event));
-    this.canvas.addEventListener("pointermove", (event) => this.#onDrag(event));
-    this.canvas.addEventListener("lostpointercapture", (event) => this.#pointers.delete(event.pointerId));
-    new ResizeObserver(() => this.draw()).observe(this.canvas);
-    this.show(this.about.first);
+  constructor(element) {
+    const script = element.querySelector("script");
+    this.element = element;
+    this.about = script ? JSON.parse(script.textContent) : NOTHING;
+    this.picture = this.about.image && new Picture(this);
+    const video = element.querySelector("video");
+    const explain = () => (video.nextElementSibling.hidden = false);
+    if (video?.error) explain();
+    else video?.addEventListener("error", explain);
   }
 
-  get spacing() {
-    return this.about.spacings[this.index] ?? null;
+  static fetchElement(key, options) {
+    return fragment(documentUrl(key, "pane/"), options);
   }
 
-  show(index) {
-    index = Math.max(0, Math.min(this.about.count - 1, Math.round(index)));
-    if (index !== this.index) this.#ruler = null;
-    this.index = index;
-    this.frames.want(index);
-    this.element.querySelectorAll("[data-of-frame]").forEach((link) => (link.search = `frame=${index + 1}`));
-    if (this.slider) {
-      this.slider.value = index + 1;
-      this.element.querySelector("[data-position]").textContent = `${index + 1} of ${this.about.count}`;
+  static async fetch(key) {
+    return new Pane(await Pane.fetchElement(key));
+  }
+
+  // Returns a pane that has only a message.
+  static saying(text) {
+    const element = Object.assign(document.createElement("section"), { className: "pane", tabIndex: -1 });
+    element.append(Object.assign(document.createElement("p"), { className: "problem", textContent: text }));
+    return new Pane(element);
+  }
+
+  get key() {
+    return this.about.key;
+  }
+
+  get frame() {
+    return (this.picture?.index ?? 0) + 1;
+  }
+
+  // Shows the pane's frame and controls. Call this once it is in the page.
+  show() {
+    const { series, key, earlier, later } = this.about;
+    const find = (selector) => this.element.querySelector(selector);
+    if (!key) return;
+    const place = series.indexOf(key);
+    find(".series").hidden = series.length < 2;
+    find("[data-in-series]").textContent = `${place + 1} of ${series.length} in the series`;
+    const offers = { earlier, later, previousOfSeries: place > 0, nextOfSeries: place < series.length - 1 };
+    for (const [command, isOffered] of Object.entries(offers)) {
+      find(`[data-command=${command}]`).setAttribute("aria-disabled", !isOffered);
     }
-    this.draw();
+    all("[data-command=earlier], [data-command=later]", this.element).forEach((button) => {
+      button.hidden = !earlier && !later;
+    });
+    this.picture?.show();
   }
 
-  scrollTo(index) {
-    this.show(index);
-    this.onMove(this, "index");
+  // Takes the neighbours and marks from a newer rendering. Returns false if the document itself has changed.
+  catchUp(element) {
+    const about = JSON.parse(element.querySelector("script").textContent);
+    const look = ({ state, acquiredAt, image }) => [state, acquiredAt, image?.count, image?.fundus?.url].join();
+    if (this.isOutdated || look(about) !== look(this.about)) return false;
+    this.about = about;
+    this.picture?.marks.replaceList(element.querySelector(".marks"));
+    this.show();
+    return true;
   }
 
-  zoomBy(factor, [x, y] = [this.canvas.clientWidth / 2, this.canvas.clientHeight / 2]) {
-    if (!this.box) return;
-    const zoom = Math.max(1, Math.min(MAX_ZOOM, this.view.zoom * factor));
-    const share = this.view.zoom / zoom - 1;
-    const [dx, dy] = [(x - this.canvas.clientWidth / 2) * share, (y - this.canvas.clientHeight / 2) * share];
-    if (zoom === 1) {
-      this.view = { zoom, x: 0.5, y: 0.5 };
-      this.panBy(0, 0);
-    } else {
-      this.view = { ...this.view, zoom };
-      this.panBy(dx, dy);
-    }
+  markOutdated() {
+    this.isOutdated = true;
+    this.tell("outdated");
   }
 
-  panBy(dx, dy) {
-    if (!this.box) return;
-    const within = (fraction) => Math.max(0, Math.min(1, fraction));
-    this.view = {
-      zoom: this.view.zoom,
-      x: within(this.view.x - dx / this.box.width),
-      y: within(this.view.y - dy / this.box.height),
-    };
-    this.draw();
-    this.onMove(this, "view");
+  focus() {
+    (this.element.querySelector(".picture, .sheet") ?? this.element).focus({ preventScroll: true });
   }
 
-  draw() {
-    const image = this.frames.loaded.get(this.index);
-    const { pen, width, height } = fitted(this.canvas);
-    const problem = this.element.querySelector(".problem");
-    problem.hidden = image instanceof Image;
-    problem.textContent = image ? `No preview. ${image.message}` : "Loading…";
-    this.fundus?.draw(this.index);
-    this.canvas.classList.toggle("measuring", this.settings.ruler && this.about.hasRuler);
-    if (!(image instanceof Image)) return;
-
-    const [across, down] = this.spacing ?? [1, 1];
-    const trueShape = (image.width * across) / (image.height * down);
-    const isStretched = this.about.isScan && !this.settings.trueScale && across > down;
-    const shape = isStretched ? Math.min(trueShape, STRETCHED_SHAPE) : trueShape;
-    const shown = Math.min(width, height * shape) * this.view.zoom;
-    this.box = {
-      left: width / 2 - this.view.x * shown,
-      top: height / 2 - (this.view.y * shown) / shape,
-      width: shown,
-      height: shown / shape,
-    };
-    pen.drawImage(image, this.box.left, this.box.top, this.box.width, this.box.height);
-    const { brightness, contrast, redFree } = this.settings;
-    const colour = redFree && !this.about.isPaged ? "url(#red-free)" : "";
-    this.canvas.style.filter = `${colour} brightness(${brightness}) contrast(${contrast})`;
-    const notes = [shape < trueShape * 0.98 && `Depth ×${(trueShape / shape).toFixed(1)}`, this.#drawRuler(pen, image)];
-    this.element.querySelector("output").textContent = notes.filter(Boolean).join(" · ");
+  // Tells the page what the user has done in this pane.
+  tell(what, point) {
+    this.element.dispatchEvent(new CustomEvent(`pane:${what}`, { bubbles: true, detail: { pane: this, point } }));
   }
 
-  #drawRuler(pen, image) {
-    if (!this.settings.ruler) return "";
-    if (!this.about.hasRuler) return this.about.isPaged ? "" : "A flat ruler would be wrong on a wide-field image";
-    if (!this.#ruler) return "Drag to measure";
-    const ends = this.#ruler.map(([x, y]) => [this.box.left + x * this.box.width, this.box.top + y * this.box.height]);
-    stroke(pen, ends, "#000", 4);
-    stroke(pen, ends, "#fff35c", 2);
-    const [x1, y1] = this.#ruler[0];
-    const [x2, y2] = this.#ruler[1];
-    const [across, down] = this.spacing ?? [1, 1];
-    const length = Math.hypot((x2 - x1) * image.width * across, (y2 - y1) * image.height * down);
-    if (!this.spacing) return `${Math.round(length)} pixels`;
-    return length < 1 ? `${Math.round(length * 1000)} µm` : `${length.toFixed(2)} mm`;
-  }
-
-  #onWheel(event) {
-    event.preventDefault();
-    const delta = event.deltaY * (event.deltaMode ? WHEEL_STEP : 1);
-    if (event.ctrlKey || this.about.count === 1) {
-      this.zoomBy(Math.exp(-delta / 400), [event.offsetX, event.offsetY]);
-      return;
-    }
-    this.#wheel += delta;
-    if (Math.abs(this.#wheel) < WHEEL_STEP) return;
-    this.scrollTo(this.index + Math.sign(this.#wheel));
-    this.#wheel = 0;
-  }
-
-  #fractions(event) {
-    return [(event.offsetX - this.box.left) / this.box.width, (event.offsetY - this.box.top) / this.box.height];
-  }
-
-  #onDown(event) {
-    if (!this.box) return;
-    this.canvas.setPointerCapture(event.pointerId);
-    this.#pointers.set(event.pointerId, [event.offsetX, event.offsetY]);
-    if (this.settings.ruler) this.#ruler = [this.#fractions(event), this.#fractions(event)];
-  }
-
-  #onDrag(event) {
-    const before = this.#pointers.get(event.pointerId);
-    if (!before) return;
-    const now = [event.offsetX, event.offsetY];
-    this.#pointers.set(event.pointerId, now);
-    const other = [...this.#pointers].find(([id]) => id !== event.pointerId)?.[1];
-    const apart = ([x, y]) => Math.hypot(x - other[0], y - other[1]) || 1;
-    if (other) {
-      this.zoomBy(apart(now) / apart(before), other);
-    } else if (this.settings.ruler && this.about.hasRuler && this.#ruler) {
-      this.#ruler[1] = this.#fractions(event);
-      this.draw();
-    } else {
-      this.panBy(now[0] - before[0], now[1] - before[1]);
-    }
+  remove() {
+    this.picture?.stop();
+    this.element.remove();
   }
 }
