@@ -1,10 +1,16 @@
 """Patients, how they were known before, and the studies that have been ordered for them."""
 
+from string import ascii_letters
+
 from django.db import models
-from django.db.models import Q
+from django.db.models import Func, Q
 
 from forum.db.fields import Text, index_where_set
 from forum.imaging import names
+
+# A patient's ID without the letters and zeros in front: 1002 for D001002. The characters are in the SQL itself, because
+# SQLite uses an index on an expression only for one without parameters.
+ID_NUMBER = Func("patient_id", template=f"LTRIM(%(expressions)s, '0-_./# {ascii_letters}')", output_field=Text())
 
 
 class Patient(models.Model):
@@ -35,6 +41,7 @@ class Patient(models.Model):
         ]
         indexes = [
             models.Index(fields=["patient_id"], name="patient_id"),
+            models.Index(ID_NUMBER, name="patient_id_number"),
             models.Index(fields=["birth_date"], name="patient_birth_date"),
             models.Index(fields=["name_key_1"], name="patient_name_1"),
             index_where_set("name_key_2", "patient_name_2"),

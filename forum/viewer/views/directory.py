@@ -29,7 +29,7 @@ def _latest_arrivals() -> list[Instance]:
 def directory(request: HttpRequest) -> HttpResponse:
     """Show the patients who match the search, and the latest arrivals. While the user types, send only the matches.
 
-    A submitted search with a single match goes straight to that patient.
+    A submitted search with a single match goes straight to that patient, unless only a part of the ID matches.
     """
     text = request.GET.get("q", "").strip()
     then = request.GET.get("then", "")
@@ -37,12 +37,20 @@ def directory(request: HttpRequest) -> HttpResponse:
     is_typing = "HX-Request" in request.headers
     is_suggesting = is_typing and request.headers.get("HX-Target") != "results"
     limit = MAX_SUGGESTED if is_suggesting else MAX_SHOWN
-    matches = list(search.patients(text)[: limit + 1])
-    if len(matches) == 1 and not is_typing:
+    matches = search.best(text, limit + 1)
+    is_partial = bool(matches) and search.rests_on_part_of_id(matches[0], text)
+    if len(matches) == 1 and not is_typing and not is_partial:
         return redirect(target, matches[0].pk)
     shown = matches[:limit]
     audit.listed(Actor.of(request), (patient.pk for patient in shown), "Search")
-    context = {"q": text, "then": then, "found": shown, "has_more": len(matches) > limit, "target": target}
+    context = {
+        "q": text,
+        "then": then,
+        "found": shown,
+        "has_more": len(matches) > limit,
+        "target": target,
+        "is_partial": is_partial,
+    }
     if is_typing:
         return render(request, "viewer/_found.html", context)
     arrivals = _latest_arrivals()
