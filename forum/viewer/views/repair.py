@@ -18,8 +18,10 @@ from forum.archive.identity import corrections, eyes, merging, reassignment
 from forum.archive.identity.reassignment import Destination
 from forum.archive.models import Correction, Instance, Patient
 from forum.archive.querying import search
-from forum.archive.shortcuts import compared, display_value, field_label, patient_for, told
+from forum.archive.shortcuts import compared, patient_for, told
 from forum.db.keys import PrimaryKey
+from forum.viewer import differences
+from forum.viewer.conflicts import conflicts_of, records_of
 from forum.viewer.forms import EditForm, EyeForm, ReassignForm
 from forum.web.requests import keys_in, posted
 
@@ -27,7 +29,6 @@ MAX_OFFERED = 20
 # More would not fit in an address.
 MAX_CHOSEN_BY_LINK = 300
 _CONFLICTS_PER_PAGE = 25
-_MAX_RIVALS = 5
 
 
 @page(Ability.EDIT_PATIENTS)
@@ -70,7 +71,7 @@ def _pick_other_patient(request: HttpRequest, patient: Patient, context: dict[st
     """
     text = request.GET.get("q", "").strip()
     if text:
-        offered = list(search.patients(text)[:MAX_OFFERED])
+        offered = search.best(text, MAX_OFFERED)
     else:
         offered = [*identity.sharing_id(patient.patient_id, ""), *search.lookalikes(patient.name, patient.birth_date)]
     offered = [other for other in dict.fromkeys(offered) if other != patient]
@@ -97,36 +98,21 @@ def merge(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
     context = {
         "patient": patient,
         "pair": pair,
-        "rows": _side_by_side(pair),
-        "counts": [Instance.objects.filter(series__study__patient=record).count() for record in pair],
+        "rows": differences.side_by_side(pair),
+        "records": records_of(pair).values(),
         # Suggest the record that is not conflicted, or else the older one.
         "keep": min(pair, key=lambda record: (record.conflicted, record.pk)),
     }
     return render(request, "viewer/merge.html", context)
 
 
-def _side_by_side(patients: list[Patient]) -> list[tuple[str, list[str]]]:
-    """Return each field's label with the patients' values, leaving out the fields that are empty for all."""
-    rows = []
-    for field in corrections.FIELDS:
-        shown = [display_value(field, getattr(patient, field)) for patient in patients]
-        if any(shown):
-            rows.append((field_label(field), shown))
-    return rows
-
-
 @page(Ability.REPAIR)
 def conflicts(request: HttpRequest) -> HttpResponse:
-    """List the patients who have no ID or someone else's, each beside the others with that ID."""
+    """List the patients who have no ID or someone else's, each beside the others who they may be."""
     queue = Patient.objects.filter(conflicted=True, kept_apart=False).order_by("-pk")
     shown = Paginator(queue, _CONFLICTS_PER_PAGE).get_page(request.GET.get("page"))
-    cases = []
-    listed_keys = []
-    for patient in shown:
-        sharing = identity.sharing_id(patient.patient_id, patient.issuer)
-        rivals = [other for other in sharing if other != patient][:_MAX_RIVALS]
-        cases.append((patient, rivals))
-        listed_keys += [patient.pk, *(rival.pk for rival in rivals)]
+    cases = conflicts_of(list(shown))
+    listed_keys = [record.patient.pk for case in cases for record in case.records]
     audit.listed(Actor.of(request), listed_keys, "Conflicts")
     return render(request, "viewer/conflicts.html", {"cases": cases, "page": shown})
 
