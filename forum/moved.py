@@ -171,6 +171,7 @@ NAMES = {
         "StudySerializer": "forum.archive.api.patients",
         "with_whole_name": "forum.archive.api.patients",
     },
+    "worklist.views.scheduler": {"Column": "worklist.timetable"},
     "worklist.api.serializers": {
         "NamePart": "forum.archive.api.serializers",
         "PatientSerializer": "forum.archive.api.serializers",

@@ -11,8 +11,8 @@ from django.utils import timezone
 
 from forum.archive.forms import ArchiveForm
 from forum.archive.indexing import Fields
-from worklist import orders
-from worklist.models import Eye, Order, Procedure
+from worklist import orders, visits
+from worklist.models import Eye, Order, Procedure, State
 from worklist.stations import Stations
 
 _EYES = [("", "Eye not stated"), *Eye.choices]
@@ -24,6 +24,23 @@ def _station_choices(stations: Stations) -> list[tuple[str, str]]:
         (title, f"{node.description} ({title})" if node.description else title)
         for title, node in stations.nodes.items()
     ]
+
+
+def _offered_with(order: Order, others: list[Order]) -> list[Order]:
+    """Return those of a visit's other exams that can be moved or reinstated together with this one."""
+    if order.is_reinstatable:
+        return [other for other in others if other.is_reinstatable]
+    return [other for other in others if other.is_changeable and order.is_cancellable]
+
+
+def _ticked_with(order: Order, others: list[Order]) -> list[Order]:
+    """Return the exams that go with this one unless the user says otherwise."""
+    offered = _offered_with(order, others)
+    if order.is_reinstatable:
+        # While a part of the visit stands, its cancelled exams were cancelled one by one.
+        return offered if len(offered) == len(others) else []
+    # Moving a discontinued exam would schedule it again.
+    return [other for other in offered if other.state != State.DISCONTINUED]
 
 
 class StepForm(ArchiveForm):
@@ -87,7 +104,10 @@ class OrderForm(StepForm):
 
 
 class ChangeForm(StepForm):
-    """The form that changes the time, exam, eye, stations or note of an existing order."""
+    """The form that changes the time, exam, eye, stations or note of an existing order.
+
+    It offers the other exams of the visit, to be moved, cancelled or reinstated together with this one.
+    """
 
     procedure = forms.ModelChoiceField(Procedure.objects.all(), label="Exam", required=False)
     eye = forms.ChoiceField(choices=_EYES, required=False)
@@ -96,11 +116,19 @@ class ChangeForm(StepForm):
         widget=forms.CheckboxSelectMultiple,
         help_text="With none, every station of its modality gets it.",
     )
+    together = forms.TypedMultipleChoiceField(
+        coerce=int,
+        required=False,
+        error_messages={"invalid_choice": "An exam of this visit has changed meanwhile. Check it, and try again."},
+    )
     field_order = ["date", "time", "procedure", "eye", "stations", "comments"]
 
     def __init__(self, data: Any, order: Order) -> None:
         own_titles = [title for title in order.stations.split("\\") if title]
+        self._others = visits.others_of(order)
+        self._offered = _offered_with(order, self._others)
         initial = {
+            "together": [other.pk for other in _ticked_with(order, self._others)],
             "procedure": order.procedure,
             "eye": order.eye,
             "comments": order.comments,
@@ -108,7 +136,12 @@ class ChangeForm(StepForm):
             "time": order.start.time(),
             "stations": own_titles,
         }
+        if order.is_reinstatable:
+            initial["date"] = max(order.start.date(), timezone.localdate())
         super().__init__(data, initial=initial)
+        together = self.fields["together"]
+        assert isinstance(together, forms.MultipleChoiceField)
+        together.choices = [(other.pk, other.title) for other in self._offered]
         self.fields["date"].widget.attrs["autofocus"] = True
         procedure = self.fields["procedure"]
         stations = self.fields["stations"]
@@ -117,6 +150,15 @@ class ChangeForm(StepForm):
         # The order's own stations stay on offer, even if they are not registered nodes.
         labels = {title: title for title in own_titles} | dict(_station_choices(Stations()))
         stations.choices = list(labels.items())
+
+    def visit_rows(self) -> list[tuple[Order, bool, bool]]:
+        """Return the visit's other exams for the template, each with whether it can be ticked, and whether it is."""
+        ticked = {str(key) for key in self["together"].value() or []}
+        return [(other, other in self._offered, str(other.pk) in ticked) for other in self._others]
+
+    def companions(self) -> list[Order]:
+        """Return the visit's other exams that are ticked."""
+        return [other for other in self._offered if other.pk in self.cleaned_data["together"]]
 
     def changes(self) -> Fields:
         """Return the fields to pass to `orders.change`. A newly chosen exam brings its catalogue values."""

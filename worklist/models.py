@@ -110,6 +110,8 @@ class Order(models.Model):
     results_at = models.DateTimeField(null=True)
     # Results complete even a cancelled order. This lets it return to cancelled if they are moved or deleted.
     was_cancelled = models.BooleanField(db_default=False, default=False)
+    # Whether the EMR had it on hold when it was cancelled, because reinstating it must not release it.
+    was_on_hold = models.BooleanField(db_default=False, default=False)
     # The last day on which instruments see it. Empty once it has left the worklist.
     listed_until = Text()
     created_at = models.DateTimeField(default=timezone.now)
@@ -179,6 +181,23 @@ class Order(models.Model):
     @property
     def is_cancellable(self) -> bool:
         return self.is_changeable or (self.state == State.IN_PROGRESS and not self.results_at)
+
+    @property
+    def is_reinstatable(self) -> bool:
+        return self.state == State.CANCELLED and not self.results_at
+
+    @property
+    def is_from_emr(self) -> bool:
+        """True if another system placed the order, by HL7 or by REST."""
+        return self.origin not in ("", "automatic")
+
+    def is_same_exam(self, other: "Order") -> bool:
+        """Return whether two orders ask for the same exam, of whichever eye: by procedure, code or else title."""
+        if self.procedure_id and other.procedure_id:
+            return self.procedure_id == other.procedure_id
+        if self.code and self.code == other.code:
+            return True
+        return self.title.casefold() == other.title.casefold()
 
 
 class PerformedStep(models.Model):

@@ -1,4 +1,4 @@
-"""Places, changes and cancels orders. The pages, the REST API and HL7 all come here."""
+"""Places, changes, cancels and reinstates orders. The pages, the REST API and HL7 all come here."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -201,10 +201,53 @@ def cancel(order: Order, actor: Actor) -> Order:
         if order.state != State.CANCELLED and not order.was_cancelled:
             if not order.is_cancellable:
                 raise WrongState(f"The order can no longer be cancelled: {order.why_closed}.")
+            order.was_on_hold = order.state == State.ON_HOLD
             order.state = State.CANCELLED
             order.save()
             _record(actor, "Cancelled", order)
     return order
+
+
+def reinstate(order: Order, given: Fields, actor: Actor) -> Order:
+    """Put a cancelled order back on the worklist, with the given changes. One that is open only gets the changes.
+
+    It keeps its accession number and Study Instance UID. Raise `WrongState` if the exam is done or has been ordered
+    anew, and `BadField` if it would be expired.
+    """
+    with corrections.locked():
+        order = _current(order)
+        if not order.is_reinstatable:
+            if not order.is_cancellable:
+                raise WrongState(f"The order cannot be reinstated: {order.why_closed}.")
+            return change(order, given, actor)
+        successor = _successor(order)
+        if successor:
+            when = values.display_date(successor.date)
+            raise WrongState(f"The EMR has ordered {order.title} anew, for {when}. Move that order instead.")
+        if order.expires and given.get("date", order.date) < today():
+            raise BadField("date", "This order leaves the worklist when its day is over. Give today or a later day.")
+        order.state = State.ON_HOLD if order.was_on_hold else State.SCHEDULED
+        order.was_on_hold = False
+        order.save()
+        _record(actor, "Reinstated", order)
+        order = change(order, given, actor)
+        if order.state == State.SCHEDULED and order.performed_steps.filter(state=State.IN_PROGRESS).exists():
+            order.state = State.IN_PROGRESS
+            order.save()
+    return order
+
+
+def _successor(order: Order) -> Order | None:
+    """Return the order that an EMR has placed in a cancelled one's stead: the same exam under the same number."""
+    number_field = "placer_number" if order.placer_number else "filler_number"
+    number = getattr(order, number_field)
+    if not number:
+        return None
+    later = Order.objects.filter(origin=order.origin, pk__gt=order.pk, **{number_field: number})
+    for other in later.exclude(state=State.CANCELLED):
+        if other.is_same_exam(order) and other.eye == order.eye:
+            return other
+    return None
 
 
 def place_automatic(patient: Patient, event: str, actor: Actor, stated: Fields | None = None) -> list[Order]:

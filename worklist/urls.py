@@ -5,6 +5,7 @@ from worklist.views import reception, scheduler
 app_name = "worklist"
 urlpatterns = [
     path("", scheduler.day, name="day"),
+    path("week/", scheduler.week, name="week"),
     path("today/", scheduler.todays_patients, name="today"),
     path("register/", reception.register, name="register"),
     path("patients/<int:key>/", reception.order, name="order"),

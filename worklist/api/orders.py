@@ -1,4 +1,4 @@
-"""The REST API's `/api/v1/orders/`, through which an EMR places, changes and cancels orders."""
+"""The REST API's `/api/v1/orders/`, through which an EMR places, changes, cancels and reinstates orders."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,7 +21,7 @@ from forum.db.keys import PrimaryKey
 from forum.web.rest.permissions import actor
 from forum.web.rest.viewsets import AuditedViewSet
 from worklist import orders
-from worklist.api.serializers import OrderSerializer
+from worklist.api.serializers import OrderSerializer, ReinstateSerializer
 from worklist.models import Order, State, today
 from worklist.stations import Stations
 
@@ -173,7 +173,7 @@ class Orders(AuditedViewSet):
             if person and _find_patient({"key": order.study.patient_id} | person) != order.patient:
                 raise BadField("patient", "An order's patient cannot change. Cancel it, and place another.")
             if isinstance(request.data, dict) and request.data.get("status", order.status) != order.status:
-                raise BadField("status", "It cannot be set. To cancel, post to the order's cancel/.")
+                raise BadField("status", "It cannot be set. Post to the order's cancel/ or reinstate/.")
             if given.pop("placer_number", order.placer_number) != order.placer_number:
                 raise BadField("order_number", "It cannot change.")
             if "stations" in given and given["stations"] == "\\".join(Stations().of_order(order)):
@@ -192,6 +192,16 @@ class Orders(AuditedViewSet):
     def cancel(self, request: Request, pk: str) -> Response:
         """Take the order off the worklist. It stays as history."""
         return Response(OrderSerializer(orders.cancel(self.get_object(), actor(request))).data)
+
+    @extend_schema(request=ReinstateSerializer)
+    @action(detail=True, methods=["post"])
+    def reinstate(self, request: Request, pk: str) -> Response:
+        """Put a cancelled order back on the worklist. If its day has passed, give a new `scheduled_at`."""
+        order = self.get_object()
+        body = self.given(ReinstateSerializer)
+        with _locked_with_api_errors():
+            given, _ = _split_body(body)
+            return Response(OrderSerializer(orders.reinstate(order, given, actor(request))).data)
 
     def destroy(self, request: Request, pk: str) -> Response:
         """Cancel the order."""

@@ -58,3 +58,7 @@ class OrderSerializer(fields.StrictSerializer):
     def to_representation(self, instance: Order) -> dict[str, Any]:
         """Serialize the order, listing the stations that get it even if it names none."""
         return super().to_representation(instance) | {"stations": self._stations.of_order(instance)}
+
+
+class ReinstateSerializer(fields.StrictSerializer):
+    scheduled_at = serializers.DateTimeField(required=False, help_text="Without it, the order keeps its time.")

@@ -1,11 +1,10 @@
-"""The pages that show orders: a day's by station, today's by patient, and one patient's open orders."""
+"""The pages that show orders: a day's by station, a week's by visit, today's by patient, and one patient's."""
 
-from dataclasses import dataclass, field
 from datetime import date, timedelta
 
 from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponse
-from django.shortcuts import render
+from django.shortcuts import redirect, render
 from django.urls import reverse
 from django.utils import timezone
 
@@ -16,25 +15,16 @@ from forum.archive.models import Patient
 from forum.archive.shortcuts import patient_for
 from forum.db.keys import PrimaryKey
 from forum.imaging import values
-from forum.nodes.models import Node
+from worklist import timetable
 from worklist.models import Order, State, today
-from worklist.stations import Stations
 
 MAX_SHOWN = 2000
-
-
-@dataclass
-class Column:
-    """One station's orders on the day's schedule. The column without a title holds the orders for any station."""
-
-    title: str
-    node: Node | None
-    orders: list[Order] = field(default_factory=list)
-
-    @property
-    def waiting(self) -> int:
-        """The number of the column's orders that are still on the worklist."""
-        return sum(order.listed_until >= today() for order in self.orders)
+_MAX_SHOWN_IN_A_WEEK = 6000
+# The minutes that one row of the timetable stands for.
+_DAY_SLOT = 15
+_WEEK_SLOT = 30
+# The session's key for the patient whose visit the next schedule opens at.
+_SAVED_VISIT = "saved_visit"
 
 
 def day_url(day: str) -> str:
@@ -42,43 +32,81 @@ def day_url(day: str) -> str:
     return reverse("worklist:day", query=None if day == today() else {"date": str(values.as_date(day))})
 
 
+def redirect_to_visit(request: HttpRequest, order: Order) -> HttpResponse:
+    """Redirect to the schedule for an order's day, which then opens at that visit and marks it."""
+    request.session[_SAVED_VISIT] = order.study.patient_id
+    return redirect(day_url(order.date))
+
+
 def open_orders(patient: Patient) -> QuerySet[Order]:
     """Return the patient's orders that are still on the worklist, earliest first."""
     return Order.objects.filter(study__patient=patient, listed_until__gte=today()).order_by("date", "time", "pk")
 
 
-def _columns(orders: list[Order]) -> list[Column]:
-    """Group orders into a column for each station, sorted by AE title, with "any station" last.
+def _asked_day(request: HttpRequest) -> date:
+    """Return the day that the `date` parameter names, or today if it is not usable."""
+    asked = values.as_date(request.GET.get("date", ""))
+    return asked if asked and date(1900, 1, 1) < asked < date(2200, 1, 1) else timezone.localdate()
 
-    A node that has a modality gets a column even if it has no orders.
-    """
-    stations = Stations()
-    columns = {title: Column(title, node) for title, node in stations.nodes.items() if node.modality}
-    for order in orders:
-        for title in stations.of_order(order) or [""]:
-            if title not in columns:
-                columns[title] = Column(title, stations.nodes.get(title))
-            columns[title].orders.append(order)
-    return sorted(columns.values(), key=lambda column: (not column.title, column.title))
+
+def _orders_between(request: HttpRequest, first: date, last: date, limit: int) -> list[Order]:
+    """Return the orders of these days, earliest first, and audit that their patients were listed."""
+    of_days = Order.objects.filter(date__range=(f"{first:%Y%m%d}", f"{last:%Y%m%d}"))
+    orders = list(of_days.select_related("study__patient").order_by("date", "time", "pk")[:limit])
+    audit.listed(Actor.of(request), (order.study.patient_id for order in orders), "Schedule")
+    return orders
 
 
 @page(Ability.SEE_SCHEDULE)
 def day(request: HttpRequest) -> HttpResponse:
-    """Show one day's orders by station. Without a usable `date` parameter, that day is today."""
-    asked = values.as_date(request.GET.get("date", ""))
-    shown = asked if asked and date(1900, 1, 1) < asked < date(2200, 1, 1) else timezone.localdate()
-    of_day = Order.objects.filter(date=f"{shown:%Y%m%d}").select_related("study__patient").order_by("time", "pk")
-    orders = list(of_day[:MAX_SHOWN])
-    audit.listed(Actor.of(request), (order.study.patient_id for order in orders), "Schedule")
+    """Show one day's orders by time and station. Without a usable `date` parameter, that day is today."""
+    shown = _asked_day(request)
+    now = timezone.localtime()
+    is_today = shown == now.date()
+    orders = _orders_between(request, shown, shown, MAX_SHOWN)
+    columns = timetable.by_station(orders)
     context = {
         "day": shown,
-        "is_today": shown == timezone.localdate(),
+        "now": now,
+        "is_today": is_today,
         "before": shown - timedelta(1),
         "after": shown + timedelta(1),
-        "columns": _columns(orders),
+        "columns": columns,
+        "slots": timetable.slots(columns, _DAY_SLOT, now.time() if is_today else None),
+        "shared_names": timetable.shared_names(orders),
+        "is_empty": not orders,
         "is_cut": len(orders) == MAX_SHOWN,
     }
-    template = "worklist/_board.html" if "HX-Request" in request.headers else "worklist/day.html"
+    if "HX-Request" in request.headers:
+        return render(request, "worklist/_board.html", context)
+    return render(request, "worklist/day.html", context | {"saved_visit": request.session.pop(_SAVED_VISIT, "")})
+
+
+@page(Ability.SEE_SCHEDULE)
+def week(request: HttpRequest) -> HttpResponse:
+    """Show the visits of the week that the `date` parameter falls in, from Monday to Sunday."""
+    shown = _asked_day(request)
+    now = timezone.localtime()
+    monday = shown - timedelta(shown.weekday())
+    dates = [monday + timedelta(number) for number in range(7)]
+    has_today = now.date() in dates
+    orders = _orders_between(request, dates[0], dates[-1], _MAX_SHOWN_IN_A_WEEK)
+    days = timetable.by_day(orders, dates)
+    context = {
+        "day": shown,
+        "now": now,
+        "is_today": has_today,
+        "before": shown - timedelta(weeks=1),
+        "after": shown + timedelta(weeks=1),
+        "first": dates[0],
+        "last": dates[-1],
+        "days": days,
+        "slots": timetable.slots(days, _WEEK_SLOT, now.time() if has_today else None),
+        "shared_names": timetable.shared_names(orders),
+        "is_empty": not orders,
+        "is_cut": len(orders) == _MAX_SHOWN_IN_A_WEEK,
+    }
+    template = "worklist/_week.html" if "HX-Request" in request.headers else "worklist/week.html"
     return render(request, template, context)
 
 
