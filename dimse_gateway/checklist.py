@@ -1,7 +1,5 @@
 """The steps of setting up an archive. Each is ticked by what has really happened, so nothing is stored for it."""
 
-from typing import Any
-
 from django.apps import apps
 from django.template.defaultfilters import date, pluralize
 from django.utils import timezone
@@ -11,8 +9,6 @@ from forum.archive.models import Instance
 from forum.maintenance.models import Run
 from forum.nodes.models import Node
 
-# Named by its label, because nothing may import the viewer.
-_LETTERHEAD = "viewer.Letterhead"
 _NAMED_NODES = 3
 _MOMENT = "j M Y, H:i"
 
@@ -54,13 +50,9 @@ def _people() -> str:
 
 
 def _letterhead() -> str:
-    try:
-        model: Any = apps.get_model(_LETTERHEAD)
-    except LookupError:
-        return ""
-    letterhead = model.objects.values().first() or {}
-    is_filled_in = any(isinstance(value, str) and value.strip() for value in letterhead.values())
-    return "Reports carry the clinic's letterhead." if is_filled_in else ""
+    # It is looked up by name, because nothing may import the viewer.
+    letterhead = apps.get_model("viewer", "Letterhead").load()
+    return "" if letterhead.is_empty else "Reports carry the clinic's letterhead."
 
 
 def _backup() -> str:

@@ -68,7 +68,13 @@ def progress(request: HttpRequest) -> HttpResponse:
 
 @page(Ability.ADMINISTER)
 def refused_flag(request: HttpRequest) -> HttpResponse:
-    """Show the bar's badge for refused devices. An archive that is still unused shows a link to the checklist."""
+    """Show the bar's badge for refused devices. An archive that is still unused shows a link to the checklist.
+
+    Answer 204 if the bar has this already, as `show_checklist` does.
+    """
     count = RefusedCaller.needing_attention().count()
     is_unused = not count and not Node.objects.exists() and not Instance.objects.exists()
-    return render(request, "checklist/_flag.html", {"count": count, "is_unused": is_unused})
+    shown = "unused" if is_unused else str(count)
+    if request.GET.get("shown") == shown:
+        return HttpResponse(status=204)
+    return render(request, "checklist/_flag.html", {"refused_count": count, "shown": shown})

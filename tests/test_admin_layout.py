@@ -86,6 +86,8 @@ def test_a_person_is_added_with_a_name_and_a_role(administrator):
     values = {"username": "zoe", "role": "clinician", "last_name": "Müller", **passwords}
     assert "Reset password" in administrator.post(list_url(User) + "add/", values, follow=True).text
     assert User.objects.get(last_name="Müller", role="clinician").check_password("iris-lens-42")
+    administrator.post(f"{list_url(User)}{User.objects.get(username='zoe').pk}/change/", values | {"role": "reception"})
+    assert User.objects.get(role="reception").check_password("iris-lens-42")
 
 
 def test_deleting_an_attempt_lifts_the_lock_out(administrator):

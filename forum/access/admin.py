@@ -6,7 +6,9 @@ from django.contrib.auth.admin import UserAdmin
 from django.contrib.auth.models import Group
 from django.db.models import Model, QuerySet
 from django.http import HttpRequest
+from django.urls import reverse
 from django.utils import timezone
+from django.utils.html import format_html
 
 from forum.access.admin_bases import ReadOnlyAdmin, SingletonAdmin, folded
 from forum.access.models import LoginSettings, Token, User
@@ -26,8 +28,9 @@ class PersonAdmin(UserAdmin[User]):
     list_filter = ["role", "is_active"]
     fieldsets = [
         (None, {"fields": ["username", "role", "first_name", "last_name", "is_active"]}),
-        ("Password", {"fields": ["password"]}),
+        ("Password", {"fields": ["reset_password"]}),
     ]
+    readonly_fields = ["reset_password"]
     add_fieldsets = ((None, {"fields": ["username", "role", "first_name", "last_name", "password1", "password2"]}),)
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[User]:
@@ -36,6 +39,12 @@ class PersonAdmin(UserAdmin[User]):
     def has_delete_permission(self, request: HttpRequest, obj: User | None = None) -> bool:
         """Forbid deleting an account. It is switched off instead, so that what it did stays on record."""
         return False
+
+    @admin.display(description="Forgotten, or known to others?")
+    def reset_password(self, user: User) -> str:
+        """Return the button that sets a new password, in place of Django's summary of the hash."""
+        url = reverse("admin:auth_user_password_change", args=[user.pk])
+        return format_html('<a class="button" href="{}">Reset password</a>', url)
 
 
 @admin.register(Token)

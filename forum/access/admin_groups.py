@@ -56,7 +56,7 @@ _GROUPS = {
 # The group of any model that has no line above.
 _OTHERS = "Other settings"
 # For models whose own names say too little outside their apps.
-_NAMES = {"nodes.node": "Devices (nodes)", "viewer.letterhead": "Letterhead"}
+_NAMES = {"nodes.node": "Devices (nodes)"}
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from forum.access import setup
 from forum.access.models import Token, User
 from forum.maintenance.models import Run
 from forum.nodes.models import NetworkSettings, Node
+from forum.viewer.models import Letterhead
 from tests.support.objects import image
 from tests.support.peers import Device
 from tests.support.processes import LOOPBACK, free_port
@@ -62,11 +63,10 @@ def test_an_administrator_connects_a_first_device(pages, gateway):
     page.wait_for_load_state()
     page.emulate_media(color_scheme="dark")
     pages.check_accessibility()
-    with page.expect_response("**/refused/flag/") as flag:
-        page.get_by_role("button", name="Register CIRRUS1").click()
-        expect(page.get_by_text("CIRRUS1 is registered")).to_be_visible()
-    assert flag.value.ok
+    page.get_by_role("button", name="Register CIRRUS1").click()
+    expect(page.get_by_text("CIRRUS1 is registered")).to_be_visible()
     page.wait_for_load_state()
+    expect(page.locator(".flag[hx-get$='shown=0']")).to_be_attached()
     expect(refused).to_be_hidden()
     expect(page.get_by_label("Use TLS")).to_be_hidden()
     pages.check_accessibility()
@@ -88,7 +88,7 @@ def test_the_bar_fits_with_every_badge(pages, gateway):
         page.route(f"**{reverse(name)}", lambda route, _, link=link: route.fulfill(body=link, content_type="text/html"))
     pages.open("/status/")
     expect(page.locator(".bar .count")).to_have_count(4)
-    for width in (1440, 1366, 1280, 1180, 1024, 820, 768):
+    for width in (1440, 1366, 1280, 1121, 1024, 820, 768):
         page.set_viewport_size({"width": width, "height": 1000})
         assert page.locator(".bar").bounding_box()["height"] == 50, width
     page.get_by_text("More", exact=True).click()
@@ -124,6 +124,7 @@ def test_a_gateway_that_has_stopped_is_not_shown(administrator):
 
 def test_steps_are_ticked_only_by_the_real_thing(administrator, gateway, device):
     put(image())
+    Letterhead().save()
     Token.issue("emr", "integration")
     User.objects.create_user("gone", role="clinician", is_active=False)
     Run.note(Run.BACKUP, "The disk is full.", is_clean=False)
@@ -135,8 +136,9 @@ def test_steps_are_ticked_only_by_the_real_thing(administrator, gateway, device)
     assert done(administrator) == {"device", "contact"}
     device.store(image())
     User.objects.create_user("doctor", role="clinician")
+    Letterhead(name="Eye clinic").save()
     Run.note(Run.BACKUP, "All copied.", is_clean=True)
-    assert done(administrator) == {"device", "contact", "image", "people", "backup"}
+    assert done(administrator) == {"device", "contact", "image", "people", "letterhead", "backup"}
 
 
 def test_the_page_is_sent_again_only_when_it_has_changed(administrator, gateway):
