@@ -8,4 +8,6 @@ class ClinicalConfig(AppConfig):
     verbose_name = "Clinical entries"
 
     def ready(self) -> None:
-        import_module("forum.clinical.reports")  # Listens for corrections.
+        # Both listen for corrections.
+        import_module("forum.clinical.merges")
+        import_module("forum.clinical.reports")

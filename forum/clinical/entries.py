@@ -91,7 +91,7 @@ def _current(entry: AnyEntry, patient: Patient, version: int | None) -> AnyEntry
     if not current:
         raise WrongState("This has just been removed, or is no longer this patient's.")
     if version is not None and version != current.version:
-        raise WrongState(f"{current.changed_by} has just changed this. Look at it again before you change it.")
+        raise WrongState(f"{current.editor_name} has just changed this. Look at it again before you change it.")
     return current
 
 

@@ -1,7 +1,8 @@
 """The part of a journal replay that brings one instance's rows to the state in which the journal has it.
 
 A *filing* is an item of an entry's "filed", with its home filled in. It holds the instance's values ("instance"), its
-former files ("earlier"), its patient ("owner"), its series and study ("home"), and "is_binned".
+former files ("earlier"), its patient ("owner"), its series and study ("home"), its notes and marks ("written"),
+"is_binned" and "is_withdrawn".
 """
 
 from collections.abc import Iterable
@@ -32,6 +33,7 @@ from forum.archive.storage.stores import OBJECTS
 from forum.db.keys import PrimaryKey
 from forum.imaging import builder, part10
 from forum.imaging.errors import Unreadable
+from forum.maintenance import clinical_entries
 
 
 def place(filing: Fields, actor: Actor) -> None:
@@ -58,6 +60,7 @@ def place(filing: Fields, actor: Actor) -> None:
         instance = Instance(**values | {"id": None, "series_id": series.pk})
         _save_and_index(instance, Outcome.RESTORED, actor)
     _save_former_files(instance, former_files)
+    clinical_entries.replay_on_document(filing.get("written", []), instance)
     if known:
         reassignment.drop_empty([known.series_id])
         if known.corrected_eye != values.get("corrected_eye"):
@@ -65,6 +68,8 @@ def place(filing: Fields, actor: Actor) -> None:
             signals.corrected.send(Patient, patient_keys=[], change=change)
     if filing["is_binned"]:
         move_to_bin([instance.pk], actor)
+        if filing.get("is_withdrawn"):
+            Binned.objects.filter(instance_key=instance.pk).update(deleted_by=Binned.WITHDRAWAL)
         _restore_from_bin(in_the_way, actor)
 
 
@@ -78,6 +83,8 @@ def _restore_from_bin(instance_keys: Iterable[PrimaryKey], actor: Actor) -> None
     """Restore those of these instances that are in the bin."""
     binned_keys = list(Binned.objects.filter(instance_key__in=instance_keys).values_list("pk", flat=True))
     if binned_keys:
+        # The journal says anew which are withdrawn.
+        Binned.objects.filter(pk__in=binned_keys).update(deleted_by=actor.name)
         recycle_bin.restore(binned_keys, actor)
 
 

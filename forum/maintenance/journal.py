@@ -31,7 +31,8 @@ from forum.maintenance.models import JournalEntry
 
 FOLDER = "journal/"
 # Format 2 adds the limits of former identities, corrected eyes, whose each order is, offloading, and ancestors.
-FORMAT = 2
+# Format 3 adds notes, treatments and the other clinical entries, and withdrawn reports.
+FORMAT = 3
 
 Entry = dict[str, Any]
 

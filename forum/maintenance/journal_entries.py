@@ -16,8 +16,11 @@ from forum.archive.identity import corrections, reassignment
 from forum.archive.indexing import Fields
 from forum.archive.models import Binned, ExpectedStudy, FormerFile, FormerIdentity, Instance, Patient, Purged, Series
 from forum.archive.signals import Arrival, Outcome
+from forum.clinical import signals as clinical_signals
+from forum.clinical.models import DocumentEntry
+from forum.clinical.models import Entry as ClinicalEntry
 from forum.db.keys import PrimaryKey
-from forum.maintenance import journal
+from forum.maintenance import clinical_entries, journal
 from forum.maintenance.journal import Entry
 
 PATIENTS_IN_AN_ENTRY = 200
@@ -35,6 +38,23 @@ def _after_arrival(arrival: Arrival, **_: Any) -> None:
     """Record a file whose header alone would mislead a rebuild, or that an older index knows under another path."""
     if arrival.outcome != Outcome.STORED or arrival.place.needs_journal:
         note_instances([arrival.instance_key])
+
+
+@receiver(clinical_signals.written)
+def _after_writing(entry: ClinicalEntry, patient: Patient, **_: Any) -> None:
+    """Record a note, a treatment or another clinical entry, together with whom or what it belongs to."""
+    if journal.is_paused():
+        return
+    if isinstance(entry, DocumentEntry):
+        note_instances([entry.instance_id])
+        return
+    patient_keys = _with_namesakes([patient.pk])
+    if not patient.patient_id or len(patient_keys) > 1:
+        # The headers alone might not lead this patient's files back to the record that holds the entry.
+        journal.add(_whole_entry(patient_keys))
+    else:
+        patient_only = _entry(patient_keys, Instance.objects.none(), Binned.objects.none())
+        journal.add(patient_only | {"written": clinical_entries.items_for([entry])})
 
 
 def note_instances(keys: list[PrimaryKey]) -> None:
@@ -94,7 +114,8 @@ def _whole_entry(patient_keys: set[PrimaryKey]) -> Entry:
     instances = Instance.objects.filter(series__study__patient__in=patient_keys)
     binned = Binned.objects.filter(patient__in=patient_keys)
     orders = dict(ExpectedStudy.objects.filter(patient__in=patient_keys).values_list("uid", "patient"))
-    return _entry(patient_keys, instances, binned) | {"whole": sorted(patient_keys), "orders": orders}
+    owned = {"whole": sorted(patient_keys), "orders": orders, "written": clinical_entries.of_patients(patient_keys)}
+    return _entry(patient_keys, instances, binned) | owned
 
 
 def _entry(patient_keys: set[PrimaryKey], instances: QuerySet[Instance], binned: QuerySet[Binned]) -> Entry:
@@ -108,6 +129,7 @@ def _entry(patient_keys: set[PrimaryKey], instances: QuerySet[Instance], binned:
         for series in their_series.select_related("study").prefetch_related("requests")
     }
     former_files = _former_files(instances, binned)
+    written = clinical_entries.by_document(Q(instance__in=instances), Q(instance__in=binned.values("instance_key")))
     filed = []
     for instance in instances:
         home = str(instance.series_id)
@@ -118,6 +140,7 @@ def _entry(patient_keys: set[PrimaryKey], instances: QuerySet[Instance], binned:
                 "is_binned": False,
                 "instance": reassignment.snapshot(instance),
                 "earlier": former_files[instance.pk],
+                "written": written[instance.pk],
             }
         )
     for deleted in binned.defer("header", "thumbnail"):
@@ -131,6 +154,8 @@ def _entry(patient_keys: set[PrimaryKey], instances: QuerySet[Instance], binned:
                 "is_binned": True,
                 "instance": deleted.rows["instance"] | {"path": deleted.path},
                 "earlier": former_files[deleted.instance_key],
+                "written": written[deleted.instance_key],
+                "is_withdrawn": deleted.is_withdrawn,
             }
         )
     patients = Patient.objects.filter(pk__in=patient_keys)

@@ -24,8 +24,9 @@ from forum.archive.models import (
     StorageSettings,
     Study,
 )
+from forum.clinical.models import PatientEntry
 from forum.db.keys import PrimaryKey
-from forum.maintenance import database_copy, instance_replay
+from forum.maintenance import clinical_entries, database_copy, instance_replay
 from forum.maintenance.journal import Entry
 from forum.maintenance.models import JournalEntry
 
@@ -62,6 +63,8 @@ class State:
     deleted_paths: set[str] = field(default_factory=set)
     # The patient of each order, by its Study UID.
     orders: dict[str, PrimaryKey] = field(default_factory=dict)
+    # The patients' notes, treatments and other clinical entries, by primary key.
+    written: dict[str, Fields] = field(default_factory=dict)
 
     @classmethod
     def of(cls, entries: Iterable[tuple[int, Entry]]) -> "State":
@@ -71,6 +74,7 @@ class State:
         studies_by_edit: _StudiesByEdit = {}
         for number, entry in entries:
             state.orders |= entry.get("orders", {})
+            state.written |= {item["pk"]: item for item in entry.get("written", [])}
             state.last_number = number
             state.uid_root = entry["uid_root"]
             state.lineages.add(entry["lineage"])
@@ -176,6 +180,7 @@ def apply(state: State) -> None:
         _purge_those_without_files(state)
         for uid, changed_hands in state.purged.items():
             Purged.objects.get_or_create(uid=uid, changed_hands=changed_hands)
+        clinical_entries.replay_on_patients(state.written.values())
         _remove_merged_patients(state)
 
 
@@ -222,7 +227,7 @@ def _purge_those_without_files(state: State) -> None:
 
 
 def _remove_merged_patients(state: State) -> None:
-    """Delete each patient who has been merged into another, after handing over the studies, orders and bin."""
+    """Delete each patient who has been merged into another, after handing over all that they own."""
     for patient_key, values in state.patients.items():
         if values:
             continue
@@ -230,4 +235,6 @@ def _remove_merged_patients(state: State) -> None:
         if former:
             for model in (Study, ExpectedStudy, Binned):
                 model.objects.filter(patient=patient_key).update(patient=former.holder_id)
+            for entry_model in PatientEntry.subclasses():
+                entry_model._default_manager.filter(patient=patient_key).update(patient=former.holder_id)
             Patient.objects.filter(pk=patient_key).delete()

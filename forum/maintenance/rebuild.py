@@ -19,6 +19,7 @@ from forum.archive.storage import files, live_index, store_marks, stores
 from forum.archive.storage.files import Incoming
 from forum.archive.storage.keys import StorageKey
 from forum.archive.storage.stores import OBJECTS
+from forum.clinical import reports
 from forum.db.keys import PrimaryKey
 from forum.imaging.dataset import Source
 from forum.imaging.errors import Unreadable
@@ -63,7 +64,7 @@ def rebuild(despite_gaps: bool, new_home: str = "") -> Iterator[str]:
     _check_lineage(state)
     counts: Counter[str] = Counter()
     patient_keys = set(state.patients)
-    with journal.paused(), live_index.recovering():
+    with journal.paused(), reports.paused(), live_index.recovering():
         journal_replay.apply(state)
         intake = Intake(journal_replay.ACTOR, DuplicatePolicy.REPLACE, invent_instance_uids=True)
         storage_keys = _files_to_index(state, last_known)

@@ -10,6 +10,7 @@ from forum.db.fields import Text
 from forum.db.keys import PrimaryKey
 from forum.imaging import values
 from forum.measurements import typed
+from forum.measurements.display import formatting
 
 MAX_METHOD_LENGTH = 80
 
@@ -29,6 +30,17 @@ class TypedValue(PatientEntry):
 
     def __str__(self) -> str:
         return f"{self.kind.replace('_', ' ').capitalize()} {self.value:g} {self.unit}, eye {self.eye}"
+
+    @property
+    def label(self) -> str:
+        return formatting.label(self.kind)
+
+    @property
+    def text(self) -> str:
+        """The value with its unit, as pages show it."""
+        if self.unit == "decimal":
+            return formatting.acuity(self.value)
+        return formatting.quantity(self.kind, self.value, self.unit)
 
     def check_content(self, patient: Patient) -> None:
         self.value, self.unit = typed.normalised(self.kind, self.value, self.unit)

@@ -1,7 +1,4 @@
-"""The ways in which the simulated clinic reaches the archive in this process.
-
-Everything here also works on the first release.
-"""
+"""The ways in which the simulated clinic reaches the archive in this process."""
 
 import json
 import re
@@ -83,7 +80,7 @@ class Doors:
         writer.finish()
         tables = [
             model._meta.db_table
-            for label in ("archive", "worklist", "hl7", "jobs", "care", "measurements")
+            for label in ("archive", "worklist", "hl7", "jobs", "care", "clinical", "measurements")
             for model in apps.get_app_config(label).get_models(include_auto_created=True)
             if model.__name__ not in _KEPT_MODELS
         ]

@@ -3,6 +3,7 @@ from drf_spectacular.views import SpectacularAPIView, SpectacularSwaggerSplitVie
 from rest_framework.routers import SimpleRouter
 
 from forum.archive.api import instances
+from forum.clinical.api import Treatments
 from forum.measurements.api import Measurements
 from worklist.api import orders, patients, procedures
 
@@ -10,6 +11,7 @@ router = SimpleRouter()
 router.register("patients", patients.Patients)
 router.register("instances", instances.Instances)
 router.register("measurements", Measurements)
+router.register("treatments", Treatments)
 router.register("orders", orders.Orders)
 router.register("procedures", procedures.Procedures)
 

@@ -71,6 +71,12 @@ class Instance(StoredFile):
         """Return a filter for the instances of this eye: R, L or B."""
         return Q(laterality=eye) | Q(laterality="", measurement_laterality=eye)
 
+    @staticmethod
+    def of_day(day: str) -> Q:
+        """Return a filter for the instances that were acquired on this day, given as YYYYMMDD, or else are undated."""
+        # A tilde sorts after every time of day.
+        return Q(acquired_at__range=(day, f"{day}~")) if day else Q(acquired_at="")
+
     @property
     def eye(self) -> str:
         """The eye that the instance shows: R, L, B for both, or empty if it is not known."""

@@ -22,6 +22,13 @@ class Version(NamedTuple):
     at: datetime
 
 
+def _shown_name(username: str) -> str:
+    """Return what pages call an account. That of a token is `token:NAME:RANDOM`, and is shown as its NAME."""
+    if username.startswith("token:"):
+        return username.removeprefix("token:").rpartition(":")[0]
+    return username
+
+
 class Entry(models.Model):
     """Something that a person or a program has written into a record.
 
@@ -54,6 +61,20 @@ class Entry(models.Model):
         """How often it has been changed. A form sends this back, so that it never overwrites a colleague's change."""
         return len(self.history)
 
+    @property
+    def author_name(self) -> str:
+        return _shown_name(self.author)
+
+    @property
+    def editor_name(self) -> str:
+        """Who changed or removed it last."""
+        return _shown_name(self.changed_by)
+
+    @property
+    def model_name(self) -> str:
+        """The kind of entry, as URLs and templates name it."""
+        return str(self._meta.model_name)
+
     def content(self) -> dict[str, Any]:
         """Return the present values of the `CONTENT` fields, as JSON would hold them."""
         values = {name: getattr(self, name) for name in self.CONTENT}
@@ -64,7 +85,7 @@ class Entry(models.Model):
         for earlier in reversed(self.history):
             fields = [field for field in self._meta.fields if field.name in earlier["content"]]
             values = {field.name: field.to_python(earlier["content"][field.name]) for field in fields}
-            yield Version(type(self)(**values), earlier["by"], datetime.fromisoformat(earlier["at"]))
+            yield Version(type(self)(**values), _shown_name(earlier["by"]), datetime.fromisoformat(earlier["at"]))
 
     def check_content(self, patient: Patient) -> None:
         """Tidy the `CONTENT` fields, and raise `BadField` for one that cannot be right."""
@@ -89,7 +110,11 @@ class PatientEntry(Entry):
     @classmethod
     def of(cls, patient: Patient) -> "models.QuerySet[Self]":
         """Return the patient's entries of this kind, without the removed ones."""
-        return cls._default_manager.filter(patient=patient, is_removed=False)
+        return cls.ever_of(patient).filter(is_removed=False)
+
+    @classmethod
+    def ever_of(cls, patient: Patient) -> "models.QuerySet[Self]":
+        return cls._default_manager.filter(patient=patient)
 
 
 class DocumentEntry(Entry):
@@ -104,3 +129,7 @@ class DocumentEntry(Entry):
     def of(cls, patient: Patient) -> "models.QuerySet[Self]":
         """Return the entries of this kind on the patient's documents, without the removed ones."""
         return cls._default_manager.filter(instance__series__study__patient=patient, is_removed=False)
+
+    @classmethod
+    def ever_of(cls, patient: Patient) -> "models.QuerySet[Self]":
+        return cls._default_manager.filter(instance__series__study__patient=patient).select_related("instance__series")

@@ -2,7 +2,6 @@
 
 from django.db import models
 
-from forum.archive.models import Instance
 from forum.clinical.models.bases import PatientEntry
 from forum.db.fields import Text
 
@@ -15,16 +14,11 @@ class Review(PatientEntry):
 
     # The day of the documents as YYYYMMDD, or empty for undated ones.
     day = Text()
-    # The `state_of` each document, by its SOP Instance UID.
+    # Each document's eye and content hash, by its SOP Instance UID.
     documents = models.JSONField()
 
     def __str__(self) -> str:
         return "Review of 1 document" if len(self.documents) == 1 else f"Review of {len(self.documents):,} documents"
-
-    @staticmethod
-    def state_of(instance: Instance) -> str:
-        """Return what a review of this document holds for. With another eye or other pixels, it needs a new one."""
-        return f"{instance.eye}:{instance.content_hash}"
 
 
 class Report(PatientEntry):
