@@ -157,6 +157,7 @@ NAMES = {
     },
     "forum.viewer.views.record": {
         "MAX_CHOSEN": "forum.web.requests",
+        "Visit": "forum.viewer.visits",
         "keys_in": "forum.web.requests",
         "patient_for": "forum.archive.shortcuts",
     },

@@ -10,7 +10,7 @@ from forum.access.audit import Actor
 from forum.access.models import Door
 from forum.archive import identity
 from forum.archive.ingest import Intake
-from forum.demo import drawing, images, measurements
+from forum.demo import drawing, entries, images, measurements
 from forum.demo.drawing import Eye
 from forum.demo.images import Values
 from forum.imaging import builder, names, syntaxes, uids, values
@@ -49,6 +49,8 @@ PEOPLE = [
         for index, name in enumerate(_HEALTHY.split())
     ),
 ]
+# The numbers of the people whose last visit was today, so that some results wait for a review.
+_SEEN_TODAY = (4, 10, 13)
 # The modality and the description of each instrument, by AE title.
 _STATIONS = {"CAMERA": ("OP", "Fundus camera"), "OCT": ("OPT", "OCT"), "PERIMETER": ("OPV", "Perimeter")}
 
@@ -166,6 +168,13 @@ def _cataract_measurements(visit: Values, visit_index: int) -> Iterator[Values]:
         yield measurements.lens_calculation(visit, lengths)
 
 
+def _days_of(number: int, person: Person) -> list[date]:
+    """Return the days of a person's visits, oldest first."""
+    days_since_last_visit = 0 if number in _SEEN_TODAY else 1 + 9 * (len(PEOPLE) - number) % 70
+    last_day = timezone.localdate() - timedelta(days_since_last_visit)
+    return [last_day - timedelta(later * DAYS_BETWEEN_VISITS) for later in reversed(range(person.visits))]
+
+
 def objects_of(number: int) -> Iterator[bytes]:
     """Yield the DICOM files of all visits of the person at this index in `PEOPLE`, oldest first.
 
@@ -173,31 +182,33 @@ def objects_of(number: int) -> Iterator[bytes]:
     """
     person = PEOPLE[number] if number < len(PEOPLE) else PEOPLE[-1]._replace(name="Janssen^Femke", visits=1)
     id_number = min(number, len(PEOPLE) - 1)
-    days_since_last_visit = 1 + 9 * (len(PEOPLE) - number) % 70
-    for visit_index in range(person.visits):
-        later_visits = person.visits - 1 - visit_index
-        days_ago = later_visits * DAYS_BETWEEN_VISITS + days_since_last_visit
-        visit = _visit(id_number, person, timezone.localdate() - timedelta(days_ago))
+    for visit_index, day in enumerate(_days_of(number, person)):
+        visit = _visit(id_number, person, day)
         for document in _documents(person, visit, visit_index):
             syntax = syntaxes.JPEG_BASELINE if "PixelData" in document else syntaxes.EXPLICIT_LITTLE
             yield builder.file(document, syntax)
 
 
 def admit(number: int) -> None:
-    """Store all objects of the person with this number in the archive."""
+    """Store all objects of the person with this number in the archive, and write their record."""
     intake = Intake(ACTOR, DuplicatePolicy.REFUSE)
     for data in objects_of(number):
         with intake.receive() as incoming:
             incoming.write(data)
             intake.store(incoming)
+    if number < len(PEOPLE):
+        patient = identity.sharing_id(_patient_id(number), "")[0]
+        entries.write(patient, PEOPLE[number].reason, _days_of(number, PEOPLE[number]), ACTOR)
 
 
 def open_for_today() -> None:
-    """Register the demo's instruments, and order today's exams for the first nine people."""
+    """Register the demo's instruments, and order today's exams for those of the first nine who are yet to come."""
     for title, (modality, description) in _STATIONS.items():
         Node.objects.create(ae_title=title, modality=modality, description=description)
     codes_by_reason = {"Glaucoma": ["FIELD", "OCT-DISC"], "Check-up": ["FUNDUS"], "Myopia": ["FUNDUS"]}
     for number, person in enumerate(PEOPLE[:9]):
+        if number in _SEEN_TODAY:
+            continue
         start = datetime.combine(timezone.localdate(), time(8, 30)) + timedelta(minutes=40 * number)
         codes = codes_by_reason.get(person.reason, ["OCT-MACULA", "FUNDUS"])
         for procedure in Procedure.objects.filter(code__in=codes):
