@@ -99,7 +99,7 @@ def _bring_up_to_date(report: Report, actor: Actor) -> None:
     document = Instance.objects.filter(uid=report.document_uid).select_related("series__study").first()
     binned = Binned.objects.filter(uid=report.document_uid).defer("header", "thumbnail").first()
     fault = _fault_of(report)
-    if document and document.series.study.patient_id != report.patient_id:
+    if _holder_of(document, binned) not in (None, report.patient):
         fault = fault or "It was moved to another patient than the one whom it names."
     if bool(fault) != bool(report.withdrawn_because):
         report.withdrawn_because = fault
@@ -111,6 +111,15 @@ def _bring_up_to_date(report: Report, actor: Actor) -> None:
         Binned.objects.filter(pk=binned.pk).update(changed_hands=True, patient=report.patient_id)
     elif binned and binned.is_withdrawn:
         recycle_bin.reinstate(binned, report.patient, actor)
+
+
+def _holder_of(document: Instance | None, binned: Binned | None) -> Patient | None:
+    """Return the patient in whose record a report is, or was when it was withdrawn."""
+    if document:
+        return identity.with_any_key(document.series.study.patient_id)
+    if binned and binned.is_withdrawn:
+        return identity.with_any_key(binned.rows["study"]["patient_id"])
+    return None
 
 
 def _fault_of(report: Report) -> str:

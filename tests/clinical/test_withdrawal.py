@@ -51,6 +51,7 @@ def test_a_correction_withdraws_the_report_and_its_undoing_brings_it_back(admini
 
     undo_last()
     assert patient_of(report) == zoe and not row_of(report).changed_hands
+    assert row_of(report).series.study.uid == report.StudyInstanceUID
     assert "A report was withdrawn" not in administrator.get(f"/patients/{zoe.pk}/").text
 
 

@@ -196,10 +196,14 @@ def _move_back(correction: Correction) -> None:
     for instance_key, old_series_key, new_series_uid, was_refiled, had_changed_hands in before["moves"]:
         instance = Instance.objects.filter(pk=instance_key, series__uid=new_series_uid).first()
         if not instance:
-            # A report that this reassignment withdrew comes back by itself.
-            if Binned.objects.filter(instance_key=instance_key, deleted_by=Binned.WITHDRAWAL).exists():
-                continue
-            raise WrongState("One of its documents has since been moved or deleted. Undo that first.")
+            withdrawn = Binned.objects.filter(instance_key=instance_key, deleted_by=Binned.WITHDRAWAL).first()
+            if not withdrawn:
+                raise WrongState("One of its documents has since been moved or deleted. Undo that first.")
+            # It is a report, which comes back by itself. It only needs to know where to.
+            withdrawn.rows |= before["homes"][old_series_key]
+            withdrawn.rows["instance"]["is_refiled"] = was_refiled
+            withdrawn.save()
+            continue
         series, has_old_uids = rebuilt(before["homes"][old_series_key], source)
         Instance.objects.filter(pk=instance_key).update(
             series=series, is_refiled=was_refiled or not has_old_uids, changed_hands=had_changed_hands
