@@ -1,14 +1,15 @@
-"""A clinic as a state machine: an EMR, devices and staff act in any order, and sometimes make mistakes."""
+"""A clinic as a state machine: an EMR, devices, staff and doctors act in any order, and sometimes make mistakes."""
 
 from hypothesis.stateful import invariant, precondition, rule
 
 from tests.simulation import promises
 from tests.simulation.devices import Devices
+from tests.simulation.doctors import Doctors
 from tests.simulation.staff import Staff
 from tests.simulation.state import Told
 
 
-class Clinic(Devices, Staff):
+class Clinic(Devices, Staff, Doctors):
     """The whole state machine, which checks its promises after every step."""
 
     @invariant()
@@ -18,6 +19,7 @@ class Clinic(Devices, Staff):
         self.doors.seen["checked"] = self.is_emr_away
         filed, orders = self.doors.images(), self.doors.orders()
         promises.check_images(self, filed)
+        self.check_written(filed)
         promises.check_searches(self, filed)
         results = promises.results_of(self, filed, orders)
         promises.check_orders(self, orders, results)

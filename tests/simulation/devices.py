@@ -89,5 +89,7 @@ class Devices(Emr):
         if one := pick((one for one in self.images if not one.is_closed), which):
             self.note("resend")
             if self.doors.store(one.dataset) and one.is_deleted:
+                # It is a new document, and the notes stay with the one in the bin.
+                self.document_notes[one.uid].clear()
                 one.is_deleted, one.is_reassigned, one.said_person = False, False, one.header_person
                 require(one.said_eye == one.dataset.ImageLaterality, "A resend undoes no correction", one)

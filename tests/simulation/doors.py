@@ -2,7 +2,9 @@
 
 import json
 import re
+from collections import defaultdict
 from typing import NamedTuple
+from uuid import uuid4
 
 from django.apps import apps
 from django.conf import settings
@@ -13,12 +15,15 @@ from django.test import Client
 from forum.access.models import User
 from forum.archive.errors import Duplicate
 from forum.archive.models import Binned, Correction, Instance, Patient
+from forum.clinical.models import DocumentNote, Treatment, VisitNote
 from forum.db import writer
 from forum.imaging import builder, charsets, tags
 from forum.imaging.dataset import items
+from forum.imaging.kinds import PDF_CLASS
 from forum.jobs import runner
 from forum.jobs.models import Job
 from forum.maintenance import rebuild
+from forum.measurements.models import TypedValue
 from forum.nodes.models import Node
 from tests.simulation.truth import Identity
 from tests.support.emr import message
@@ -71,7 +76,7 @@ class Doors:
     """The simulation's access to the archive. Each change clears the readings that are cached in `seen`."""
 
     def __init__(self):
-        self.seen = {}
+        self.seen, self.report_studies = {}, set()
         self.browser = Client()
         self.browser.force_login(User.objects.get_or_create(username="staff", role="admin")[0])
 
@@ -117,6 +122,20 @@ class Doors:
         assert self.browser.post(path, fields).status_code == 302
         self.browser.cookies.pop("messages", None)
 
+    def write(self, path, **fields):
+        """Send the form for a new entry, as the dialog does."""
+        self.seen.clear()
+        response = self.browser.post(path, fields | {"ticket": uuid4()}, headers={"HX-Request": "true"})
+        assert response.get("HX-Trigger") == "entry:saved", response.text
+
+    def file_report(self, record, keys):
+        """File a report that shows the images with these primary keys, and return its UID."""
+        images = [f"{key}:1" for key in keys]
+        self.submit(f"/patients/{record}/report/", token=uuid4().hex, image=images, file="yes")
+        report = Instance.objects.latest("pk")
+        self.report_studies.add(report.series.study.uid)
+        return report.uid
+
     def store(self, dataset):
         """Send an object to the archive, and return whether it was acknowledged."""
         self.seen.clear()
@@ -161,7 +180,29 @@ class Doors:
         found = {}
         for one in self._search("instances", includefield="ImageLaterality"):
             uid, identity = _text(one, "SOPInstanceUID"), Identity(*(_text(one, keyword) for keyword in _PATIENT))
-            found[uid] = Filed(*keys[uid], _text(one, "StudyInstanceUID"), identity, _text(one, "ImageLaterality"))
+            if uid not in self.reports():
+                found[uid] = Filed(*keys[uid], _text(one, "StudyInstanceUID"), identity, _text(one, "ImageLaterality"))
+        return found
+
+    @remembered
+    def reports(self):
+        """Return the patient's primary key for each report that is in a record, by its UID."""
+        rows = Instance.objects.filter(sop_class_uid=PDF_CLASS)
+        # Undoing a merge may give a report another study.
+        self.report_studies.update(rows.values_list("series__study__uid", flat=True))
+        return dict(rows.values_list("uid", "series__study__patient"))
+
+    def patients_entries(self):
+        """Return the record of each note, treatment and pressure, and whether it is in doubt, by its text."""
+        found = {}
+        for model, field in ((VisitNote, "text"), (Treatment, "name"), (TypedValue, "method")):
+            found |= {text: rest for text, *rest in model.objects.values_list(field, "patient", "is_in_doubt")}
+        return found
+
+    def document_notes(self):
+        found = defaultdict(set)
+        for uid, text in DocumentNote.objects.values_list("instance__uid", "text"):
+            found[uid].add(text)
         return found
 
     def studies_with_id(self, patient_id):

@@ -71,7 +71,8 @@ def check_emr(clinic, filed, results):
     """Compare the EMR's charts, as the ORUs have left them, with where the images are."""
     promise = "The last thing that the EMR was told is true"
     standing = {}
-    for told in clinic.told:
+    # A report has a study of its own, with no image in it.
+    for told in (told for told in clinic.told if told.study_uid not in clinic.doors.report_studies):
         chart = clinic.chart_of(told.identity)
         standing.pop((chart, told.study_uid), None)
         if not told.is_withdrawn:

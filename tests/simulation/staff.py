@@ -19,6 +19,7 @@ class Staff(State):
     def merge(self, source, target, undo):
         require(self.doors.api("post", f"patients/{target}/merge/", {"source": source}), "Two records can be merged")
         self.corrections.append((self.doors.last_correction(), undo))
+        self.has_merged = True
 
     @precondition(lambda self: not self.wrong_merge)
     @rule(who=ANY, which=ANY, keeps_duplicate=SELDOM)
@@ -71,7 +72,7 @@ class Staff(State):
         theirs = [one for one in self.images if named in (one.said_person, one.header_person)]
         if any(one not in wrong or one.person is not person for one in theirs) or len(self.records_of(named)) != 1:
             return
-        if any(order.person is named for order in self.orders):
+        if any(one.person is named for one in (*self.orders, *self.written.values())):
             return
         values = person.identity._replace(patient_id=self.new_id())._asdict()
         require(self.doors.api("patch", f"patients/{self.records_of(named)[0]}/", values), "REST can edit a record")

@@ -76,6 +76,9 @@ class State(RuleBasedStateMachine):
         self.numbers, self.rebuilds_left = count(1), 1
         # The EMR's own changes of ID: the new ID for each old one and its person.
         self.new_ids = {}
+        # What doctors have written: on patients by its text, on documents by their UID, and each report's images.
+        self.written, self.document_notes, self.reports = {}, defaultdict(set), {}
+        self.has_merged = False
 
     def note(self, what):
         """Count a step, for the summary that the test prints."""
