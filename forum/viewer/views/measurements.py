@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from typing import Any
+from uuid import UUID
 
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import render
@@ -9,11 +10,12 @@ from django.template.loader import render_to_string
 
 from forum.access.roles import Ability, page
 from forum.archive import indexing, outgoing
-from forum.archive.models import Instance
+from forum.archive.models import Instance, Patient
 from forum.archive.shortcuts import patient_for
+from forum.clinical.models import Treatment
 from forum.db.keys import PrimaryKey
-from forum.measurements.display import formatting, plots, tables, trends
-from forum.measurements.models import Measurement
+from forum.measurements.display import formatting, plots, tables, treatment_lanes, trends
+from forum.measurements.models import Measurement, TypedValue
 from forum.measurements.readers import optics, registry
 from forum.measurements.readers.items import Item
 from forum.measurements.readers.perimetry import Field
@@ -75,14 +77,23 @@ def latest(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
     """Render the table of a patient's latest values, which the record loads as a fragment."""
     patient = patient_for(request, key, "Record")
     rows = tables.latest(Measurement.of(patient))
-    return render(request, "measurements/_latest.html", {"patient": patient, "rows": rows})
+    context = {"patient": patient, "rows": rows, "values_in_doubt": _values_in_doubt(patient)}
+    return render(request, "measurements/_latest.html", context)
+
+
+def _values_in_doubt(patient: Patient) -> set[UUID]:
+    """Return the keys of the typed values that may be another patient's."""
+    return set(TypedValue.of(patient).filter(is_in_doubt=True).values_list("pk", flat=True))
 
 
 @page(Ability.VIEW)
 def summary(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
-    """Show a patient's latest values, their trends, each eye's newest visual field and the last lens calculations."""
+    """Show a patient's trends, latest values and treatments, the newest visual fields and the last lens calculations."""
     patient = patient_for(request, key, "Measurements")
-    measurements = list(Measurement.of(patient))
+    measurements = list(Measurement.of(patient).select_related("typed_value"))
+    treatments = list(Treatment.of(patient))
+    courses = treatment_lanes.courses(treatments)
+    courses_by_eye = [(eye, [course for course in courses if course.eye == eye]) for eye in "RL"]
     newest_first = Instance.objects.filter(series__study__patient=patient).order_by("-acquired_at", "-pk")
     fields = newest_first.filter(sop_class_uid=registry.FIELD_CLASS)
     newest_fields = [fields.filter(Instance.of_eye(eye)).first() for eye in "RL"]
@@ -91,7 +102,9 @@ def summary(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
     context = {
         "patient": patient,
         "rows": tables.latest(measurements),
-        "charts": trends.charts(measurements),
+        "charts": trends.charts(measurements, treatments, trends.PERCENT_AREA),
+        "values_in_doubt": _values_in_doubt(patient),
+        "courses_by_eye": courses_by_eye if courses else [],
         "fields": _with_sheets(newest_fields) if any(newest_fields) else [],
         "lenses": _with_sheets(lenses_of_last_day),
     }
