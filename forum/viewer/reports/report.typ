@@ -93,7 +93,7 @@
   alt: figure.title,
 ))
 
-#let captioned(figure, highest: 76mm) = if figure != none {
+#let captioned(figure, highest: 68mm) = if figure != none {
   set par(leading: 0.5em, spacing: 6pt)
   set block(spacing: 6pt)
   block(sticky: true)[
@@ -113,7 +113,7 @@
   if figure.locator == none {
     notes
   } else {
-    grid(columns: (26mm, 1fr), column-gutter: 6pt, picture(figure.locator, 26mm), notes)
+    grid(columns: (22mm, 1fr), column-gutter: 6pt, picture(figure.locator, 22mm), notes)
   }
 }
 
