@@ -140,6 +140,17 @@ def test_the_right_eye_is_on_the_left_and_a_b_scan_has_its_true_shape_and_marks(
     assert any(red > 200 and blue < 140 for _, (red, _, blue) in page.crop(places[140]).getcolors(1 << 16))
 
 
+@pytest.mark.parametrize(("fundus_eye", "is_shown"), [("R", True), ("L", False)])
+def test_a_b_scan_is_located_on_the_fundus_of_its_own_eye_which_is_then_a_source(administrator, fundus_eye, is_shown):
+    fundus = put(image(ImageLaterality=fundus_eye))
+    location = dataset(ReferencedSOPInstanceUID=fundus.SOPInstanceUID, ReferenceCoordinates=[4, 0, 4, 8])
+    scan = put(image(frames=3, ImageLaterality="R", OphthalmicFrameLocationSequence=[location]))
+    (page,) = pages_of(filed(administrator, url(patient_of(scan), scan)))
+    colours = [colour for _, colour in page.render(3).to_pil().convert("RGB").getcolors(1 << 20)]
+    assert ((0x5D, 0xFF, 0x8F) in colours) == is_shown
+    assert (fundus.SOPInstanceUID in Report.objects.get().source_eyes) == is_shown
+
+
 def test_a_b_scan_without_a_scale_says_so(administrator):
     scan = put(image(frames=3))
     text = text_of(*pages_of(filed(administrator, url(patient_of(scan), scan))))

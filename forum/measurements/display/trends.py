@@ -145,9 +145,9 @@ def _least_span(kind: str, numbers: list[float]) -> float:
 
 def _fit(eye: str, history: list[_Value]) -> _Fit:
     # Values of an unknown eye may be of either, and so make no line.
-    trusted = [
-        (axes.years(one.day), one.number) for one in history if eye and one.is_trusted and one.number is not None
-    ]
+    if not eye:
+        return _Fit([], None)
+    trusted = [(axes.years(one.day), one.number) for one in history if one.is_trusted and one.number is not None]
     return _Fit(trusted, slopes.fit([year for year, _ in trusted], [number for _, number in trusted]))
 
 

@@ -88,7 +88,7 @@ def _values_in_doubt(patient: Patient) -> set[UUID]:
 
 @page(Ability.VIEW)
 def summary(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
-    """Show a patient's trends, latest values and treatments, the newest visual fields and the last lens calculations."""
+    """Show a patient's trends, latest values and treatments, with the newest visual fields and lens calculations."""
     patient = patient_for(request, key, "Measurements")
     measurements = list(Measurement.of(patient).select_related("typed_value"))
     treatments = list(Treatment.of(patient))
