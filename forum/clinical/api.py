@@ -22,7 +22,8 @@ from forum.web.rest import fields
 from forum.web.rest.permissions import actor
 from forum.web.rest.viewsets import AuditedViewSet
 
-UUID_PATTERN = "[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}"
+# An `id` in a URL. One that is no UUID gets 404.
+ID_PATTERN = "[0-9a-fA-F-]+"
 _EYES = {"R": "R", "OD": "R", "RIGHT": "R", "L": "L", "OS": "L", "LEFT": "L", "B": "B", "OU": "B", "BOTH": "B"}
 _DATE_FORMATS = ["%Y-%m-%d", "%Y%m%d"]
 
@@ -138,7 +139,7 @@ class Treatments(AuditedViewSet):
     queryset = Treatment.objects.filter(is_removed=False).select_related("patient").order_by("date", "created_at", "pk")
     serializer_class = TreatmentSerializer
     filterset_class = TreatmentFilters
-    lookup_value_regex = UUID_PATTERN
+    lookup_value_regex = ID_PATTERN
     needs = {"list": Ability.VIEW, "retrieve": Ability.VIEW, "*": Ability.WRITE}
 
     def patient_key(self, row: Treatment) -> PrimaryKey:

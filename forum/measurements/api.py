@@ -10,10 +10,10 @@ from uuid import UUID
 
 import django_filters
 from django.db.models import Q, QuerySet
-from django.shortcuts import get_object_or_404
 from django.utils import timezone
 from drf_spectacular.utils import OpenApiParameter, extend_schema
 from rest_framework import mixins, serializers, viewsets
+from rest_framework.generics import get_object_or_404
 from rest_framework.renderers import JSONRenderer
 from rest_framework.request import Request
 from rest_framework.response import Response
@@ -130,7 +130,7 @@ class Measurements(mixins.ListModelMixin, viewsets.GenericViewSet[Measurement]):
     serializer_class = MeasurementSerializer
     filterset_class = MeasurementFilters
     renderer_classes = [JSONRenderer, XmlRenderer, CsvRenderer]
-    lookup_value_regex = clinical_api.UUID_PATTERN
+    lookup_value_regex = clinical_api.ID_PATTERN
     needs = {
         "create": Ability.WRITE,
         "partial_update": Ability.WRITE,

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from forum.imaging import values
 from forum.measurements import typed
 from forum.measurements.display import formatting, tables
 from forum.measurements.models import Measurement
@@ -57,6 +58,14 @@ class Latest:
         return formatting.number(difference, 1, signed=True).removesuffix(".0")
 
     @property
+    def dates(self) -> str:
+        """When it was measured, and when the value that it is compared with was."""
+        day = values.display_date(self.now.at[:8]) or "Undated"
+        if self.before and self.change:
+            return f"{day}, against {values.display_date(self.before.at[:8])}"
+        return day
+
+    @property
     def direction(self) -> str:
         """Whether the number has gone "up" or "down". It does not say whether that is good."""
         if not self.before or self.change in ("", "unchanged") or self.now.value == self.before.value:
@@ -71,6 +80,12 @@ class Row:
     label: str
     method: str
     by_eye: dict[str, Latest] = field(default_factory=dict)
+
+    @property
+    def shared_dates(self) -> str:
+        """The dates of both eyes if they are the same, so that they are written once."""
+        dates = {latest.dates for latest in self.by_eye.values()}
+        return dates.pop() if len(self.by_eye) == 2 and len(dates) == 1 else ""
 
 
 def _shown_number(one: Measurement) -> float:

@@ -5,9 +5,9 @@ Each form is a page of its own, which the record and the viewer load into a dial
 
 from collections.abc import Sequence
 from typing import Any
-from uuid import UUID
 
 from django.contrib import messages
+from django.core.exceptions import ObjectDoesNotExist, ValidationError
 from django.core.paginator import Paginator
 from django.db.models import Count
 from django.http import Http404, HttpRequest, HttpResponse
@@ -119,13 +119,14 @@ def enter_values(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
 
 
 @page(Ability.WRITE)
-def edit(request: HttpRequest, key: PrimaryKey, model_name: str, entry_key: UUID) -> HttpResponse:
+def edit(request: HttpRequest, key: PrimaryKey, model_name: str, entry_key: str) -> HttpResponse:
     """Show a note, a treatment or a typed value with its history, and on POST change or remove it."""
     patient = patient_for(request, key, "Notes")
-    model = _EDITABLE.get(model_name)
-    entry = model.of(patient).filter(pk=entry_key).first() if model else None
-    if not entry:
-        raise Http404
+    try:
+        model = _EDITABLE[model_name]
+        entry = model.of(patient).get(pk=entry_key)
+    except (KeyError, ValidationError, ObjectDoesNotExist):
+        raise Http404 from None
     form: EntryForm
     if isinstance(entry, TypedValue):
         form = ValueForm(posted(request), entry)
