@@ -37,8 +37,8 @@ def _ticked_with(order: Order, others: list[Order]) -> list[Order]:
     """Return the exams that go with this one unless the user says otherwise."""
     offered = _offered_with(order, others)
     if order.is_reinstatable:
-        # While a part of the visit stands, its cancelled exams were cancelled one by one.
-        return offered if len(offered) == len(others) else []
+        # If a part of the visit is still open, the rest was cancelled exam by exam.
+        return [] if any(other.is_cancellable for other in others) else offered
     # Moving a discontinued exam would schedule it again.
     return [other for other in offered if other.state != State.DISCONTINUED]
 

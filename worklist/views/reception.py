@@ -135,7 +135,15 @@ def change(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
     existing = get_object_or_404(Order.objects.select_related("study"), pk=key)
     patient = patient_for(request, existing.study.patient_id, "Order form")
     form = ChangeForm(request.POST or None, existing)
-    context = {"patient": patient, "form": form, "order": existing, "why_unseen": Stations().why_unseen(existing)}
+    stations = Stations()
+    context = {
+        "patient": patient,
+        "form": form,
+        "order": existing,
+        "is_editable": existing.is_changeable or existing.is_reinstatable,
+        "stations": stations.of_order(existing),
+        "why_unseen": stations.why_unseen(existing),
+    }
     if form.is_valid():
         with form.refusals_shown(), corrections.locked():
             planned = visits.plan(existing, form.changes(), form.companions())

@@ -6,7 +6,8 @@ const timetable = document.getElementById("timetable");
 // Show the visit that was just saved, else the present moment, else the first exam, with a little of what came before.
 function scrollToStart() {
   const start = timetable.querySelector(".of-visit") ?? document.getElementById("now") ?? stepsIn(timetable)[0];
-  if (!start) return;
+  // A notice above the timetable must stay in view.
+  if (!start || timetable.querySelector(".notice")) return;
   const distance = start.getBoundingClientRect().top - timetable.getBoundingClientRect().top;
   timetable.scrollTop += distance - timetable.clientHeight / 4;
 }
