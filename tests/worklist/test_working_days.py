@@ -83,9 +83,12 @@ def test_a_technician_files_both_eyes_and_corrects_one(pages, gateway, tmp_path)
     assert sorted(instance.eye for instance in Instance.objects.all()) == ["", "R"]
 
     without_eye = Instance.objects.exclude(laterality="R").get()
-    pages.open(f"/patients/{patient.pk}/change-eye/?d={without_eye.pk}")
+    pages.open(f"/patients/{patient.pk}/")
+    page.locator(f"#tick-{without_eye.pk}").check()
+    expect(page.get_by_role("button", name="Reassign")).to_have_count(0)
+    press(page, "Change eye")
     page.get_by_role("radio", name="Left").check()
     pages.check_accessibility()
     press(page, "Change eye")
-    expect(page.get_by_role("status").first).to_contain_text("Changed 1 document")
+    expect(page.locator(".notice.success")).to_contain_text("Changed 1 document")
     assert sorted(instance.eye for instance in Instance.objects.all()) == ["L", "R"]
