@@ -33,6 +33,7 @@ def test_a_technician_corrects_an_eye_and_undoes_only_that(technician):
     merge = Correction.objects.get(kind=Correction.MERGE)
     assert technician.post(f"/corrections/{merge.pk}/undo/").status_code == 403
     assert Patient.objects.count() == 1
+    assert technician.post(f"/patients/{patient.pk}/documents/{instance.pk}/marks/").status_code == 403
 
 
 def test_a_technician_reads_an_order_but_cannot_change_it(technician):

@@ -28,7 +28,7 @@ WHO = {
     r"/(healthz|login/|logout/|setup/1/|admin/login/)": EVERYONE,
     r"/(admin/.*|status/.*|exchange/vna/|exchange/archives/saved/.*|bin/purge/)": "admin",
     r"/metrics": "integration admin",
-    r"/(dicomweb/.*|api/v1/(measurements|treatments)/(1/)?|api/v1/instances/1/)": f"integration {EXAMINERS}",
+    r"/(dicomweb/.*|api/v1/(measurements|treatments|instances)/.*)": f"integration {EXAMINERS}",
     r"/api/v1/patients/1/merge/": "clinician integration admin",
     r"/api/v1/(patients/1/check-in|orders/1/(cancel|reinstate))/": f"integration {FRONT_DESK}",
     r"/api/v1/.*": PROGRAMS,
@@ -36,7 +36,8 @@ WHO = {
     r"/schedule/(|week/|today/|orders/1/|patients/1/open/)": STAFF,
     r"/(schedule/.*|patients/1/edit/|held/.*)": FRONT_DESK,
     r"/patients/1/(export|send|merge|keep-apart|reassign|delete|bin|report)/?": DOCTORS,
-    r"/(conflicts/|bin/.*|exchange/.*)": DOCTORS,
+    r"/patients/1/(.*/add|notes/1/1|panel/note|reviewed)/": DOCTORS,
+    r"/(review/|conflicts/|bin/.*|exchange/.*)": DOCTORS,
     r"/(patients/1/.*|import/|corrections/.*|stations/.*)": EXAMINERS,
 }
 
