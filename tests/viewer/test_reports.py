@@ -341,5 +341,6 @@ def test_a_doctor_previews_a_report_files_it_and_is_in_the_viewer(pages):
     expect(page.get_by_role("img", name="Page 2 of")).to_be_attached(timeout=30_000)
     assert not Report.objects.exists()
     page.get_by_role("button", name="File the report").click()
-    page.wait_for_url("**/view/?d=*")
+    # The viewer's own requests must have ended before the database is emptied.
+    page.wait_for_url("**/view/?d=*", wait_until="networkidle")
     assert page.url.endswith(f"d={Instance.objects.get(uid=Report.objects.get().document_uid).pk}")

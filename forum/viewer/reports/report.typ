@@ -93,13 +93,18 @@
   alt: figure.title,
 ))
 
-#let captioned(figure, highest: 68mm) = if figure != none {
+#let captioned(figure, highest: 66mm) = if figure != none {
   set par(leading: 0.5em, spacing: 6pt)
   set block(spacing: 6pt)
-  block(sticky: true)[
+  let caption = [
     #dotted((eye(figure.eye), strong(figure.time))) \
     #text(size: 8.5pt, dotted((figure.title, figure.part, figure.device)))
   ]
+  block(sticky: true, if figure.locator == none {
+    caption
+  } else {
+    grid(columns: (1fr, 19mm), column-gutter: 6pt, align: (bottom, right), caption, picture(figure.locator, 19mm))
+  })
   if figure.rows.len() > 0 {
     values(figure.rows)
   } else if figure.field != none {
@@ -109,12 +114,7 @@
   } else {
     picture(figure, highest)
   }
-  let notes = for note in figure.notes { par(quiet(note)) }
-  if figure.locator == none {
-    notes
-  } else {
-    grid(columns: (22mm, 1fr), column-gutter: 6pt, picture(figure.locator, 22mm), notes)
-  }
+  for note in figure.notes { par(quiet(note)) }
 }
 
 #if not letterhead.is_empty {
