@@ -17,6 +17,7 @@ from django.db import connection
 from django.db.models.signals import post_migrate
 from django.test import TransactionTestCase
 from hypothesis import HealthCheck, settings
+from playwright.sync_api import expect
 
 from dimse_gateway.server import Server
 from forum.access import audit
@@ -242,6 +243,8 @@ def pages(live_server, archive, _chromium, monkeypatch):
     """Yield a Chromium session that is logged in as an administrator. An error in its console fails the test."""
     # Playwright keeps an event loop in this thread, which Django takes for async code.
     monkeypatch.setenv("DJANGO_ALLOW_ASYNC_UNSAFE", "1")
+    # Four workers share two cores, so a page may take longer than Playwright's usual five seconds.
+    expect.set_options(timeout=30_000)
     with _chromium.new_page() as page:
         session = Pages(page, live_server.url)
         session.log_in(User.objects.create_user("doctor", password="iris-lens-42", role=Role.ADMIN), "iris-lens-42")

@@ -110,7 +110,7 @@ def test_ten_years_fit_two_screens_and_new_images_appear_with_the_ticks_kept(pag
     pages.check_accessibility()
 
     put(image(StudyDate="20260106", ImageLaterality="L"))
-    expect(page.locator(".visit")).to_have_count(22, timeout=15_000)
+    expect(page.locator(".visit")).to_have_count(22)
     expect(page.locator(".tile :checked")).to_have_count(1)
     page.get_by_role("button", name="Delete").click()
     expect(page.get_by_role("status")).to_contain_text("Moved to the bin")

@@ -58,3 +58,8 @@ document.getElementById("panel-top")?.addEventListener("htmx:configRequest", ({ 
 addEventListener("beforeunload", (event) => {
   if (draft()) event.preventDefault();
 });
+
+// Once a note is saved, the keys are the viewer's again.
+document.getElementById("panel-text")?.addEventListener("htmx:afterSwap", ({ detail }) => {
+  if (detail.xhr.getResponseHeader("HX-Trigger")) document.activeElement.blur();
+});

@@ -73,14 +73,15 @@ def panel(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
     on_screen = [note for note in overview.notes if getattr(note, "instance_id", None) in shown_keys]
     others = [note for note in overview.notes if note not in on_screen]
     chosen = request.GET.get("about", "")
+    subjects = _subjects(patient, shown, chosen)
     context = {
         "patient": patient,
         "overview": overview,
         "status": reviews.status_of(patient, shown[0].acquired_at[:8]) if shown else None,
         "notes": [*on_screen, *others[:_MAX_NOTES]],
         "key_images": overview.key_images[:_MAX_KEY_IMAGES],
-        "subjects": _subjects(patient, shown, chosen),
-        "chosen": chosen,
+        "subjects": subjects,
+        "chosen": chosen if chosen in subjects else next(iter(subjects)),
     }
     return render(request, "notes/_panel_parts.html", context)
 
