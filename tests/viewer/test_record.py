@@ -109,6 +109,8 @@ def test_ten_years_fit_two_screens_and_new_images_appear_with_the_ticks_kept(pag
     assert page.evaluate("document.documentElement.scrollHeight") <= 2 * 900
     pages.check_accessibility()
 
+    page.get_by_role("button", name="Mark as reviewed").first.click()
+    expect(page.locator(".visit").first).to_contain_text("Reviewed")
     put(image(StudyDate="20260106", ImageLaterality="L"))
     expect(page.locator(".visit")).to_have_count(22)
     expect(page.locator(".tile :checked")).to_have_count(1)
