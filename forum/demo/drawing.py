@@ -147,6 +147,49 @@ def fundus(eye: Eye) -> bytes:
     return _jpeg(Image.fromarray(_mirrored_if_left(pixels, eye)))
 
 
+def displaced(jpeg: bytes, seed: str) -> bytes:
+    """Return a photograph turned and shifted a little, since a camera is never aimed quite the same way twice."""
+    random = Random(seed)
+    picture = Image.open(io.BytesIO(jpeg))
+    shift = (random.randint(-22, 22), random.randint(-16, 16))
+    return _jpeg(picture.rotate(random.uniform(-4, 4), Image.Resampling.BICUBIC, translate=shift))
+
+
+def angiogram(eye: Eye, times: list[int]) -> list[bytes]:
+    """Draw the eye at each of these seconds after an injection of fluorescein, and return the frames as JPEGs.
+
+    The dye fills the choroid and the arteries, then the veins, and fades. A swollen macula leaks, and stays bright.
+    """
+    # These draw the same random numbers as `fundus` does, so that the vessels are the photograph's.
+    random = Random(eye.seed)
+    mottle = 1 + 0.3 * _clouds(random, 7) + 0.25 * _clouds(random, 60) + 0.3 * _clouds(random, 260)
+    for _ in ("red", "green"):
+        random.random()
+    arteries = _vessel_cover(random, width=10, turn=0.16)
+    veins = _vessel_cover(random, width=14, turn=-0.1)
+    y, x = (np.mgrid[:SIDE, :SIDE].astype(np.float32) - SIDE / 2) / _PIXELS_PER_MM
+    from_fovea = np.hypot(x, y)
+    choroid = mottle * (1 - 0.85 * np.exp(-((from_fovea / 0.9) ** 2))) * (1 - 0.5 * (from_fovea / 7) ** 3)
+    disc = np.clip((0.92 - np.hypot(x - 4.4, (y + 0.3) * 0.92)) / 0.3, 0, 1)
+    stain = _drusen_cover(eye) + 0.5 * disc
+    frames = []
+    for seconds in times:
+        late = 1 - math.exp(-seconds / 150)
+        leak = np.exp(-((np.hypot(x + 0.5, y - 0.3) / (0.25 + 0.8 * late)) ** 2)) * mottle * min(eye.swelling / 150, 1)
+        image = 8 + 95 * _dye(seconds, arrival=9) * choroid + 110 * late * stain + 190 * late * leak
+        for cover, arrival in ((arteries, 11), (veins, 17)):
+            image += (12 + 260 * _dye(seconds, arrival) - image) * cover
+        image *= np.clip((6.4 - from_fovea) * _PIXELS_PER_MM, 0, 1)
+        frames.append(_jpeg(Image.fromarray(_mirrored_if_left(np.clip(image, 0, 255).astype(np.uint8), eye))))
+    return frames
+
+
+def _dye(seconds: int, arrival: int) -> float:
+    """Return how bright a vessel is, from 0 to 1, if the dye reaches it `arrival` seconds after the injection."""
+    since = max(seconds - arrival, 0)
+    return (1 - math.exp(-since / 4)) * (0.35 + 0.65 * math.exp(-since / 160))
+
+
 def scan_height(index: int) -> float:
     """Return how many millimetres below the fovea the B-scan with this index lies."""
     return (index / (SCAN_COUNT - 1) - 0.5) * 5

@@ -1,5 +1,6 @@
 """Builds the demo's photographs, scans and reports, as valid objects of their SOP classes."""
 
+from datetime import datetime, timedelta
 from typing import Any
 
 from forum.demo import drawing
@@ -10,6 +11,7 @@ from forum.imaging.builder import code, encapsulated
 # The attributes of an object, by DICOM keyword.
 Values = dict[str, Any]
 
+_ANGIOGRAM_SECONDS = [12, 15, 19, 25, 45, 120, 300, 600]
 _ANATOMY = code("81745001", "SCT", "Eye")
 _AS_JPEG = {
     "BitsAllocated": 8,
@@ -94,6 +96,37 @@ def photograph(visit: Values, eye: Eye, jpeg: bytes) -> Values:
         "PixelSpacing": [drawing.FUNDUS_MM / drawing.SIDE] * 2,
         "PixelData": encapsulated([jpeg]),
     }
+
+
+def angiogram(visit: Values, eye: Eye) -> list[Values]:
+    """Return a series of Ophthalmic Photography objects that follow an injection of fluorescein for ten minutes."""
+    injected = datetime.strptime(visit["StudyDate"] + visit["StudyTime"], "%Y%m%d%H%M%S") + timedelta(minutes=15)
+    dose = {"ContrastBolusVolume": 5}
+    agent = code("350086004", "SCT", "Fluorescein")[0] | dose
+    agent |= {
+        "ContrastBolusAgentNumber": 1,
+        "ContrastBolusAdministrationRouteSequence": code("47625008", "SCT", "Intravenous route"),
+        "ContrastBolusIngredientCodeSequence": [],
+        "ContrastBolusIngredientConcentration": 100,
+        "ContrastAdministrationProfileSequence": [dose | {"ContrastBolusStartTime": f"{injected:%H%M%S}"}],
+    }
+    series = {
+        "SeriesInstanceUID": uids.generate(),
+        "SeriesDescription": "Fluorescein angiogram",
+        "ImageType": ["ORIGINAL", "PRIMARY", "", "FA"],
+        "ContrastBolusAgentSequence": [agent],
+        "SamplesPerPixel": 1,
+        "PhotometricInterpretation": "MONOCHROME2",
+        "PresentationLUTShape": "IDENTITY",
+    }
+    objects = []
+    for index, jpeg in enumerate(drawing.angiogram(eye, _ANGIOGRAM_SECONDS)):
+        taken = injected + timedelta(seconds=_ANGIOGRAM_SECONDS[index])
+        own = {"InstanceNumber": index + 1, "AcquisitionDateTime": f"{taken:%Y%m%d%H%M%S}"}
+        frame = photograph(visit, eye, jpeg) | series | own
+        del frame["PlanarConfiguration"]
+        objects.append(frame)
+    return objects
 
 
 def _frame_groups(index: int, moment: str, fundus_reference: Values) -> Values:

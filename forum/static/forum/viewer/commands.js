@@ -40,7 +40,7 @@ function tool(name, applies) {
 function addPartners(relation) {
   return {
     relation,
-    applies: () => workplace.partners(relation).length > 0,
+    applies: () => !blend.mode && workplace.partners(relation).length > 0,
     run: () => workplace.partners(relation).forEach(([key, pane]) => workplace.add(key, { like: pane.picture })),
   };
 }
@@ -123,10 +123,10 @@ export const commands = {
   otherEye: moveTo("otherEye", "The other eye has no exam of this kind on this day."),
   bothEyes: { ...addPartners("otherEye"), whyNot: "There is no other eye to add, or no room for it." },
   previousVisit: { ...addPartners("earlier"), whyNot: "There is no earlier exam to add, or no room for it." },
-  addPane: { applies: () => workplace.hasRoom && Boolean(workplace.active.key), run: addPane },
+  addPane: { applies: () => !blend.mode && workplace.hasRoom && workplace.active.key, run: addPane },
   closePane: { applies: () => workplace.panes.length > 1, run: (slot) => workplace.close(slot) },
   linked: {
-    applies: () => anyPicture((one) => anyPicture((other) => other !== one && other.goesWith(one))),
+    applies: () => !blend.isShown && anyPicture((one) => anyPicture((other) => other !== one && other.goesWith(one))),
     isOn: () => settings.linked,
     run: toggleLink,
   },

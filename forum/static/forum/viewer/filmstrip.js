@@ -5,6 +5,8 @@ import { Outdated, all, ask, documentUrl, filmstripUrl } from "./page.js";
 import { workplace } from "./workplace.js";
 
 const ASK_EVERY_MS = 10_000;
+// Turning to another document asks too, but no more often than this.
+const LEAST_PAUSE_MS = 2000;
 const EYES = { R: "OD", L: "OS", B: "OU" };
 const STEPS = { ArrowLeft: -1, ArrowRight: 1 };
 const strip = document.querySelector(".filmstrip");
@@ -18,6 +20,7 @@ let stackByKey = new Map();
 let version = "";
 let banner;
 let lastTile;
+let checkedAt = 0;
 let checking = Promise.resolve();
 
 function tileFor(stack, day, key, frame) {
@@ -116,6 +119,7 @@ async function fetchChanges() {
 
 // Brings the strip and the panes up to date. After a failure, the next check tries again.
 export function check() {
+  checkedAt = performance.now();
   const onFailure = (error) => error instanceof Outdated && workplace.refresh();
   checking = checking.then(fetchChanges).catch(onFailure);
   return checking;
@@ -146,6 +150,7 @@ document.addEventListener("viewer:arranged", highlight);
 const checkIfSeen = () => document.hidden || check();
 document.addEventListener("visibilitychange", checkIfSeen);
 addEventListener("focus", checkIfSeen);
+document.addEventListener("viewer:changed", () => performance.now() - checkedAt > LEAST_PAUSE_MS && check());
 setInterval(checkIfSeen, ASK_EVERY_MS);
 
 export const firstCheck = check();

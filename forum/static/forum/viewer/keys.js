@@ -77,7 +77,7 @@ function onEnd(isFirst) {
 }
 
 function onEscape(target) {
-  if (target.closest(`${FIELDS}, #side, .marks, .reel`)) {
+  if (target.closest(`${FIELDS}, #side, .mark-list, .reel`)) {
     workplace.active.focus();
     if (blend.isShown) blend.viewport.canvas.focus();
   } else if (blend.mode) {

@@ -1,13 +1,20 @@
 // A picture's key images, rulers and arrows. The server renders their list, and this reads and changes it.
 
-import { all, documentUrl, fragment, say } from "./page.js";
+import { all, documentUrl, fragment, mayWrite, say } from "./page.js";
+import { isOnPaper } from "./viewport.js";
 
 export class Marks {
   // Changes are sent one after another, so that the last answer holds them all.
   #queue = Promise.resolve();
+  // When the last change was answered. A list that was asked for before then may lack it.
+  changedAt = 0;
+  #wasOnPaper = false;
 
   constructor(picture) {
     Object.assign(this, { picture, pane: picture.pane, element: picture.element });
+    this.drawer = this.element.querySelector(".mark-list");
+    // The list lies over the picture, so it makes way when work on the picture goes on.
+    picture.canvas.addEventListener("focus", () => (this.drawer.open = false));
     this.element.addEventListener("click", ({ target }) => {
       const row = target.closest("[data-mark]");
       if (target.closest("[data-go]")) picture.scrollTo(row.dataset.frame - 1);
@@ -32,8 +39,8 @@ export class Marks {
   // Returns the marks on the frame that is shown.
   onFrame() {
     return all(`[data-frame="${this.picture.index + 1}"]`, this.list).map((row) => {
-      const { kind, points, text } = row.dataset;
-      return { row, kind, text, points: JSON.parse(points) };
+      const { kind, points, text, by } = row.dataset;
+      return { row, kind, text, by, points: JSON.parse(points) };
     });
   }
 
@@ -41,16 +48,24 @@ export class Marks {
     return this.onFrame().find(({ kind }) => kind === "key_image");
   }
 
+  // Shows how many marks there are, and which are on this frame.
   highlight() {
     const frame = String(this.picture.index + 1);
+    const count = this.list.children.length;
+    this.drawer.hidden = !count;
+    // On paper the list is open, and the stylesheet keeps the rows of this frame.
+    if (isOnPaper() || this.#wasOnPaper) this.drawer.open = isOnPaper();
+    this.#wasOnPaper = isOnPaper();
+    this.drawer.firstElementChild.textContent = count === 1 ? "1 mark" : `${count} marks`;
     this.list.classList.toggle("of-frames", this.picture.about.count > 1);
     all("li", this.list).forEach((row) => row.classList.toggle("here", row.dataset.frame === frame));
   }
 
   focus() {
-    const row = this.list.querySelector(".here") ?? this.list.firstElementChild;
-    if (row)(row.querySelector("input") ?? row.querySelector("button")).focus();
-    else say("This document has no marks.");
+    const row = all(".here", this.list).at(-1) ?? this.list.firstElementChild;
+    if (!row) return say("This document has no marks.");
+    this.drawer.open = true;
+    row.querySelector(mayWrite ? "input" : "button").focus();
   }
 
   toggleKeyImage() {
@@ -71,6 +86,8 @@ export class Marks {
 
   // Shows a newer list. The focus stays on the same control, and a label that is being typed is kept.
   replaceList(list) {
+    const versions = ({ children }) => [...children].map(({ dataset }) => [dataset.mark, dataset.version]).join();
+    if (versions(list) === versions(this.list)) return;
     const focused = this.list.contains(document.activeElement) && document.activeElement;
     const row = focused && focused.closest("[data-mark]");
     const twinRow = row && list.querySelector(`[data-mark="${row.dataset.mark}"]`);
@@ -122,6 +139,7 @@ export class Marks {
         say(`Not saved. ${error.message}`);
         return false;
       }
+      this.changedAt = performance.now();
       say(done);
       document.dispatchEvent(new Event("viewer:marked"));
       return true;

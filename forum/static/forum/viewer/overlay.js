@@ -5,7 +5,7 @@ import { clamp } from "./page.js";
 const MARGIN = 12;
 // A scale bar is the longest round length that fits in this many pixels.
 const LONGEST_BAR = 110;
-const CHARACTER_WIDTH = 7;
+const LINE_HEIGHT = 14;
 
 export const lengthText = (mm) => (mm < 1 ? `${Math.round(mm * 1000)} µm` : `${mm.toFixed(2)} mm`);
 
@@ -39,21 +39,24 @@ export class Overlay {
   }
 
   // Draws a ruler with a tick at each end, or an arrow that points at its second end.
-  mark(kind, [from, to], text, isSaved) {
+  // `by` says who saved it and when. One that is not saved yet has none.
+  mark(kind, [from, to], text, by = "") {
     const angle = Math.atan2(to[1] - from[1], to[0] - from[0]);
     const beside = ([x, y], turn, far) => [x + far * Math.cos(angle + turn), y + far * Math.sin(angle + turn)];
     const tick = (end) => `M${beside(end, Math.PI / 2, 5)}L${beside(end, -Math.PI / 2, 5)}`;
     const ends = kind === "arrow" ? `M${beside(to, 2.7, 13)}L${to}L${beside(to, -2.7, 13)}` : tick(from) + tick(to);
-    const classes = `mark ${kind} ${isSaved ? "" : "draft"}`;
+    const classes = `mark ${kind} ${by ? "" : "draft"}`;
     this.#line(`M${from}L${to}${ends}`, classes);
-    const [x, y] = beside(from, Math.PI, 10);
-    if (!text || x < -MARGIN || y < -MARGIN || x > this.width + MARGIN || y > this.height + MARGIN) return;
-    // The text lies behind the first end, away from what is measured or pointed at.
-    const width = text.length * CHARACTER_WIDTH;
-    const left = x - (width * (1 + Math.cos(angle))) / 2;
-    const isCramped = left < 2 || left + width > this.width - 2;
-    const baseline = isCramped ? y - 12 : y + 4 - 8 * Math.sin(angle);
-    this.#text(text, clamp(left, 2, this.width - width - 2), clamp(baseline, 14, this.height - 4), classes);
+    const [x, y] = from;
+    if (x < 0 || y < 0 || x > this.width || y > this.height) return;
+    // The caption is at the first end, above or below it, away from what is measured or pointed at.
+    const height = LINE_HEIGHT * [text, by].filter(Boolean).length;
+    const top = Math.sin(angle) > -0.3 ? y - height - 8 : y + 6;
+    this.#caption(text, by, x, top, classes);
+  }
+
+  keyImage(label, by) {
+    this.#caption(`★ ${label || "Key image"}`, by, 0, 6, "mark");
   }
 
   point([x, y], text) {
@@ -67,13 +70,24 @@ export class Overlay {
     this.#line(`M${x - 12} ${y}h8m8 0h8M${x} ${y - 12}v8m0 8v8`, "cross");
   }
 
+  // Writes a text with its author below, around `middle`, and keeps them within the picture.
+  #caption(text, by, middle, top, classes) {
+    const lines = [[text, classes], [by, "by"]].filter(([words]) => words);
+    const firstBaseline = clamp(top, 2, this.height - LINE_HEIGHT * lines.length - 4) + LINE_HEIGHT - 2;
+    lines.forEach(([words, lineClasses], at) => {
+      const line = this.#text(words, 0, firstBaseline + at * LINE_HEIGHT, lineClasses);
+      const width = line.getComputedTextLength();
+      line.setAttribute("x", clamp(middle - width / 2, MARGIN / 2, this.width - width - MARGIN / 2));
+    });
+  }
+
   #line(d, classes) {
     this.#add("path", { d, class: classes === "cross" ? "edge cross" : "edge" });
     this.#add("path", { d, class: classes });
   }
 
   #text(text, x, y, classes) {
-    this.#add("text", { x, y, class: classes }).textContent = text;
+    return Object.assign(this.#add("text", { x, y, class: classes }), { textContent: text });
   }
 
   #add(name, attributes) {

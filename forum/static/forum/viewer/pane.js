@@ -61,12 +61,12 @@ export class Pane {
   }
 
   // Takes the neighbours and marks from a newer rendering. Returns false if the document itself has changed.
-  catchUp(element) {
+  catchUp(element, askedAt) {
     const about = JSON.parse(element.querySelector("script").textContent);
     const look = ({ state, acquiredAt, image }) => [state, acquiredAt, image?.count, image?.fundus?.url].join();
     if (this.isOutdated || look(about) !== look(this.about)) return false;
     this.about = about;
-    this.picture?.marks.replaceList(element.querySelector(".marks"));
+    if (this.picture?.marks.changedAt < askedAt) this.picture.marks.replaceList(element.querySelector(".marks"));
     this.show();
     return true;
   }

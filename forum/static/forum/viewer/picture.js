@@ -27,10 +27,14 @@ export class Picture {
     this.overlay = new Overlay(element.querySelector(".overlay"));
     this.marks = new Marks(this);
     this.frames = new Frames(this.about, pane.about.state, (index, result) => this.#onLoad(index, result));
-    this.slider = element.querySelector("footer input");
+    this.slider = element.querySelector("footer > input");
     this.slider?.addEventListener("input", () => this.scrollTo(this.slider.value - 1));
     const inset = element.querySelector(".fundus");
     this.fundus = inset && new Fundus(inset, this.about.fundus, (index) => this.scrollTo(index));
+    this.canvas.addEventListener("pointermove", () => this.canvas.classList.add("pointed-at"));
+    this.canvas.addEventListener("keydown", ({ key }) => {
+      if (key === " " || key.startsWith("Arrow")) this.canvas.classList.remove("pointed-at");
+    });
     this.setIndex(pane.about.frame - 1);
   }
 
@@ -214,10 +218,11 @@ export class Picture {
       const { width, height } = viewport.box;
       overlay.scaleBars(width / (image.width * spacing[0]), height / (image.height * spacing[1]));
     }
-    for (const { kind, points, text } of this.marks.onFrame()) {
-      if (points.length) overlay.mark(kind, placed(points), text, true);
+    for (const { kind, points, text, by } of this.marks.onFrame()) {
+      if (points.length) overlay.mark(kind, placed(points), text, by);
+      else overlay.keyImage(text, by);
     }
-    if (draft) overlay.mark(draft.kind, placed(draft.points), this.#draftLength(), false);
+    if (draft) overlay.mark(draft.kind, placed(draft.points), this.#draftLength());
     placed(this.landmarks).forEach((point, index) => overlay.point(point, String(index + 1)));
     if (this.#takesPoints() && !isOnPaper()) overlay.cross();
   }

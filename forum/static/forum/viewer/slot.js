@@ -62,6 +62,8 @@ export class Slot {
       if (coming === this.#coming && pane !== this.pane && pane.picture) {
         arrange?.(pane.picture);
         await pane.picture.frames.load(pane.picture.index);
+        // The user may have zoomed or scrolled meanwhile.
+        if (coming === this.#coming) arrange?.(pane.picture);
       }
     } catch (error) {
       if (coming === this.#coming) say(error.message);

@@ -124,6 +124,7 @@ class Workplace {
     while (slot.isBusy) await slot.settled;
     const { pane } = slot;
     if (!pane?.key) return true;
+    const askedAt = performance.now();
     const answer = await Pane.fetchElement(pane.key, { headers: { "X-Background": "1" } }).catch((error) => error);
     if (!this.slots.includes(slot) || slot.pane !== pane) return true;
     if (slot.isBusy) return this.#refresh(slot);
@@ -133,7 +134,7 @@ class Workplace {
       else await slot.fill(Pane.saying(`${answer.message} Choose another below, or go to the record.`));
     } else if (answer instanceof Error) {
       return false;
-    } else if (pane.catchUp(answer)) {
+    } else if (pane.catchUp(answer, askedAt)) {
       this.#announce();
     } else {
       say("A document has just been corrected. It is shown as it is now.");
