@@ -76,16 +76,18 @@ def _best(instance: Instance, own: _Facts, newest_first: list[_Candidate]) -> _C
 
 
 def _with_facts(rows: list[tuple[PrimaryKey, PrimaryKey, str, str]]) -> Iterator[_Candidate]:
-    """Yield a candidate for each row. A header is parsed only when its turn comes."""
-    for start in range(0, len(rows), _HEADERS_PER_QUERY):
-        batch = rows[start : start + _HEADERS_PER_QUERY]
-        known = {key: _remembered.get(checksum) for key, _, _, checksum in batch}
-        unknown_keys = [key for key, facts in known.items() if not facts]
-        headers = dict(Header.objects.filter(pk__in=unknown_keys).values_list("pk", "data"))
-        for key, series_key, acquired_at, checksum in batch:
-            facts = _read(checksum, headers[key]) if key in headers else known[key]
-            if facts:
-                yield _Candidate(key, series_key, acquired_at[:8], facts)
+    """Yield a candidate for each row. Headers are fetched in batches, and parsed only when their turn comes."""
+    headers: dict[PrimaryKey, bytes | memoryview] = {}
+    for place, (key, series_key, acquired_at, checksum) in enumerate(rows):
+        facts = _remembered.get(checksum)
+        if not facts and key not in headers:
+            next_keys = [row[0] for row in rows[place : place + _HEADERS_PER_QUERY]]
+            headers = dict(Header.objects.filter(pk__in=next_keys).values_list("pk", "data"))
+        # A document that has just been deleted has no header.
+        if not facts and key in headers:
+            facts = _read(checksum, headers[key])
+        if facts:
+            yield _Candidate(key, series_key, acquired_at[:8], facts)
 
 
 def _read(checksum: str, packed_header: bytes | memoryview) -> _Facts:

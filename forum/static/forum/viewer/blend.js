@@ -169,7 +169,7 @@ class Blend {
     paint(later, this.#matrix, edge, width);
     pen.fillStyle = "#fff";
     if (isSwipe) pen.fillRect(edge - 1, 0, 2, height);
-    this.viewport.filter(this.#pair.some((picture) => picture.hasRedToFilter));
+    this.viewport.finish(this.#pair.some((picture) => picture.hasRedToFilter));
     captions.forEach((caption, at) => caption.classList.toggle("lit", isSwipe || at === this.#layer));
   }
 

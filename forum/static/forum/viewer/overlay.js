@@ -72,7 +72,10 @@ export class Overlay {
 
   // Writes a text with its author below, around `middle`, and keeps them within the picture.
   #caption(text, by, middle, top, classes) {
-    const lines = [[text, classes], [by, "by"]].filter(([words]) => words);
+    const lines = [
+      [text, classes],
+      [by, "by"]
+    ].filter(([words]) => words);
     const firstBaseline = clamp(top, 2, this.height - LINE_HEIGHT * lines.length - 4) + LINE_HEIGHT - 2;
     lines.forEach(([words, lineClasses], at) => {
       const line = this.#text(words, 0, firstBaseline + at * LINE_HEIGHT, lineClasses);

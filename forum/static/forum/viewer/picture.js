@@ -132,7 +132,7 @@ export class Picture {
     if (!image) return;
     const { box } = viewport;
     pen.drawImage(image, box.left, box.top, box.width, box.height);
-    viewport.filter(this.hasRedToFilter);
+    viewport.finish(this.hasRedToFilter);
     this.#drawOverlay();
   }
 

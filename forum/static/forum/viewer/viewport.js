@@ -7,7 +7,7 @@ export const WHOLE = { zoom: 1, x: 0.5, y: 0.5 };
 
 const MAX_ZOOM = 40;
 // On paper, the part of the image that can be seen is drawn this wide, with this many dots for each unit.
-const PAPER = { width: 460, density: 4 };
+const PAPER = { width: 460, density: 3 };
 // A pointer that moves less than this many pixels has clicked, and not dragged.
 const CLICK_SLACK = 5;
 const LINE_HEIGHT = 40;
@@ -63,8 +63,11 @@ export class Viewport {
     return { pen, width, height };
   }
 
-  // Applies the brightness and contrast, and the red-free filter if the image has colours to filter.
-  filter(hasColour) {
+  // Ends a drawing: applies the brightness and contrast, and the red-free filter if the image has colours to filter.
+  finish(hasColour) {
+    // Chromium would replay the drawing on paper at a rounded scale, which moves the image from under its marks.
+    // Once a pixel has been read, it prints the pixels instead.
+    if (isOnPaper()) this.canvas.getContext("2d").getImageData(0, 0, 1, 1);
     const colour = settings.redFree && hasColour ? "url(#red-free)" : "";
     const isPlain = !colour && settings.brightness === 1 && settings.contrast === 1;
     const filter = `${colour} brightness(${settings.brightness}) contrast(${settings.contrast})`;
