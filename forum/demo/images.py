@@ -101,9 +101,10 @@ def photograph(visit: Values, eye: Eye, jpeg: bytes) -> Values:
 def angiogram(visit: Values, eye: Eye) -> list[Values]:
     """Return a series of Ophthalmic Photography objects that follow an injection of fluorescein for ten minutes."""
     injected = datetime.strptime(visit["StudyDate"] + visit["StudyTime"], "%Y%m%d%H%M%S") + timedelta(minutes=15)
-    dose = {"ContrastBolusVolume": 5}
-    agent = code("350086004", "SCT", "Fluorescein")[0] | dose
-    agent |= {
+    dose: Values = {"ContrastBolusVolume": 5}
+    agent = {
+        **code("350086004", "SCT", "Fluorescein")[0],
+        **dose,
         "ContrastBolusAgentNumber": 1,
         "ContrastBolusAdministrationRouteSequence": code("47625008", "SCT", "Intravenous route"),
         "ContrastBolusIngredientCodeSequence": [],

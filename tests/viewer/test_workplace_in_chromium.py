@@ -1,6 +1,5 @@
 """The viewer as a doctor uses it. Each synthetic image has one level of grey, which tells whose pixels are shown."""
 
-import io
 import re
 
 import pypdfium2
@@ -213,10 +212,10 @@ def test_photographs_are_aligned_marked_and_printed(pages):
     press(page, "Enter")
     expect(page.locator("text.ruler:not(.draft)")).to_have_text("5.00 mm")
     press(page, "a Space Shift+ArrowRight Shift+ArrowRight Space s")
-    expect(page.locator(".reel .key-image")).to_have_count(1)
+    expect(page.locator(".reel .of-key-image")).to_have_count(1)
     expect(page.locator(".overlay .by")).to_contain_text(["doctor, "] * 3)
     press(page, "Escape 0 m N e w Enter")
-    expect(page.locator(".reel .key-image")).to_contain_text("New")
+    expect(page.locator(".reel .of-key-image")).to_contain_text("New")
     press(page, "m")
     pages.check_accessibility()
     press(page, "Shift+Tab Shift+Tab Enter")
@@ -226,7 +225,7 @@ def test_photographs_are_aligned_marked_and_printed(pages):
         ("ruler", ""),
     ]
 
-    (sheet,) = pypdfium2.PdfDocument(io.BytesIO(page.pdf(format="A4")))
+    (sheet,) = pypdfium2.PdfDocument(page.pdf(format="A4"))
     text = sheet.get_textpage().get_text_range()
     assert "Müller, Zoë" in text and "5.00 mm" in text and not re.search("Flicker|Record|Schedule", text)
     boxes = [found.get_bounds() for found in sheet.get_objects([pypdfium2.raw.FPDF_PAGEOBJ_IMAGE])]

@@ -60,7 +60,7 @@ function onArrow([x, y], { shiftKey, repeat }) {
   const hasFrames = picture?.about.count > 1;
   if (blend.isShown && !shiftKey) {
     blend.step(x + y);
-  } else if (shiftKey || (!hasFrames && (about.series.length < 2 || settings.tool))) {
+  } else if (shiftKey || (!hasFrames && about.series.length < 2)) {
     activeViewport()?.panBy(-x * step, -y * step);
   } else if (hasFrames) {
     picture.scrollTo(picture.index + x + y);

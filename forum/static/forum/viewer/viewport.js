@@ -25,6 +25,9 @@ export class Viewport {
   #screenSize = [600, 600];
   #pointers = new Map();
   #clickStart = null;
+  // While printing: what is drawn on in place of the canvas, and the element that shows it.
+  #sheet = null;
+  #paperCopy = null;
 
   // The owner has `draw()`. It may have `onView()`, `onClick(point)` and `onDragEnd()`, and also `onWheel(delta)` and
   // `onDrag(from, to)`, which return true if they have used the gesture. Points are fractions of the image.
@@ -55,8 +58,11 @@ export class Viewport {
     };
     if (isOnPaper())[box, width, height] = withoutMargins(box, width, height);
     const density = isOnPaper() ? PAPER.density : devicePixelRatio;
-    [canvas.width, canvas.height] = [Math.round(width * density), Math.round(height * density)];
-    const pen = canvas.getContext("2d");
+    const pixels = [width, height].map((side) => Math.max(1, Math.round(side * density)));
+    this.#sheet = isOnPaper() ? new OffscreenCanvas(...pixels) : null;
+    [canvas.width, canvas.height] = pixels;
+    this.#paperCopy?.remove();
+    const pen = (this.#sheet ?? canvas).getContext("2d");
     pen.scale(density, density);
     pen.imageSmoothingQuality = "high";
     this.box = box;
@@ -65,13 +71,21 @@ export class Viewport {
 
   // Ends a drawing: applies the brightness and contrast, and the red-free filter if the image has colours to filter.
   finish(hasColour) {
-    // Chromium would replay the drawing on paper at a rounded scale, which moves the image from under its marks.
-    // Once a pixel has been read, it prints the pixels instead.
-    if (isOnPaper()) this.canvas.getContext("2d").getImageData(0, 0, 1, 1);
     const colour = settings.redFree && hasColour ? "url(#red-free)" : "";
     const isPlain = !colour && settings.brightness === 1 && settings.contrast === 1;
     const filter = `${colour} brightness(${settings.brightness}) contrast(${settings.contrast})`;
     this.canvas.style.filter = isPlain ? "" : filter;
+    if (this.#sheet) this.#showOnPaper();
+  }
+
+  // Chromium replays a canvas's drawing on paper at a rounded scale, which moves the image from under its marks.
+  // So paper gets finished pixels, in a canvas of its own that lies over the empty one.
+  #showOnPaper() {
+    const { width, height, style } = this.canvas;
+    this.#paperCopy = Object.assign(document.createElement("canvas"), { width, height, className: "paper-copy" });
+    this.#paperCopy.getContext("bitmaprenderer").transferFromImageBitmap(this.#sheet.transferToImageBitmap());
+    this.#paperCopy.style.filter = style.filter;
+    this.canvas.after(this.#paperCopy);
   }
 
   toCanvas([x, y]) {
