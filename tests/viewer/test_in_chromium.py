@@ -24,7 +24,9 @@ def test_search_view_compare_and_measure(pages):
     page.get_by_role("searchbox").fill("muller 14.2.1960")
     page.locator("#results a.line", has_text="Zoë").click()
     page.locator(".visit").first.locator(".eyes > div").last.get_by_role("link").click()
+    page.wait_for_selector(".workplace[data-ready]")
     page.get_by_role("link", name="Both eyes").click()
+    page.wait_for_selector(".panes.count-2")
     expect(page.locator(".pane abbr")).to_have_text(["OD", "OS"])
     expect(page.locator(".fundus")).to_have_count(2)
     expect(page.locator("output")).to_have_text(["Depth ×1.9"] * 2)
@@ -43,6 +45,7 @@ def test_search_view_compare_and_measure(pages):
     page.mouse.up()
 
     page.get_by_role("link", name="Previous visit").click()
+    page.wait_for_selector(".panes.count-4")
     expect(page.locator(".pane strong")).to_contain_text(["5 Jan 2025"] * 2 + ["1 Mar 2026"] * 2)
     page.get_by_role("link", name="Record", exact=True).click()
     page.wait_for_url("**/patients/*/")
