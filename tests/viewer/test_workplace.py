@@ -9,7 +9,7 @@ from forum.access.models import User
 from forum.archive.identity import eyes
 from forum.clinical.models import Mark
 from forum.viewer import panes
-from tests.support.objects import dataset, image, pdf_document, sibling
+from tests.support.objects import PHOTOGRAPH, dataset, image, pdf_document, sibling
 from tests.support.stored import TESTER, patient_of, put, register, row_of
 
 SPACING = [0.004, 0.012]
@@ -80,6 +80,14 @@ def test_a_scan_is_never_shown_beside_the_other_eyes_fundus(archive):
     assert "fundus" in shown and not shown["mirrors"]
     eyes.change(patient_of(scan), [row_of(scan).pk], "L", TESTER)
     assert "fundus" not in panes.pane_for(row_of(scan)).image
+
+
+def test_an_angiogram_in_one_instance_opens_at_its_first_frame_and_has_a_time_for_each(archive):
+    dye = {"SOPClassUID": PHOTOGRAPH, "Modality": "OP", "SeriesDescription": "FA", "FrameTime": 30000}
+    timed = put(image(frames=3, ContrastBolusStartTime="101500", AcquisitionDateTime="20260105101510", **dye))
+    shown = panes.pane_for(row_of(timed)).image
+    assert (shown["first"], shown["seconds"], shown["times"][2]) == (0, [10, 40, 70], "1:10 after injection")
+    assert panes.pane_for(row_of(put(image(**dye)))).image["times"] == ["Time since injection not stated"]
 
 
 def test_a_mark_is_saved_labelled_and_removed(administrator):

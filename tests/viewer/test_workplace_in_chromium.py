@@ -1,6 +1,7 @@
 """The viewer as a doctor uses it. Each synthetic image has one level of grey, which tells whose pixels are shown."""
 
 import re
+from itertools import product
 
 import pypdfium2
 import pytest
@@ -9,8 +10,11 @@ from playwright.sync_api import expect
 
 from forum.archive.identity import eyes, reassignment
 from forum.archive.identity.reassignment import Destination
+from forum.archive.models import Instance, Patient
 from forum.clinical.models import Mark
-from tests.support.objects import image, sibling
+from forum.demo import measurements
+from forum.imaging import builder, syntaxes
+from tests.support.objects import image, new_uid, sibling
 from tests.support.processes import wait_until
 from tests.support.stored import TESTER, patient_of, put, register, row_of
 
@@ -20,14 +24,6 @@ _GREY_AT = """([selector, x, y, grey]) => {
     const [found, , , opacity] = canvas.getContext("2d").getImageData(canvas.width * x, canvas.height * y, 1, 1).data;
     return opacity > 0 && Math.abs(found - grey) < 3;
 }"""
-
-
-@pytest.fixture(autouse=True)
-def _patience():
-    """Allow for a busy machine, on which a pane may take longer than the usual five seconds."""
-    expect.set_options(timeout=30_000)
-    yield
-    expect.set_options(timeout=None)
 
 
 def grey(level, eye, day, frames=1, **values):
@@ -119,12 +115,14 @@ def test_keys_move_through_visits_eyes_and_an_angiogram(pages):
     pages.check_accessibility()
     press(page, "Escape")
 
-    link = f"?d={keys[0]}&frame=2"
-    page.evaluate(
-        "(html) => (document.getElementById('panel').innerHTML = html)", f"<textarea></textarea><a href='{link}'>Go</a>"
-    )
-    press(page, "i n j k")
-    expect(page.locator("#panel textarea")).to_have_value("jk")
+    link = f"<a href='?d={keys[0]}&frame=2'>Go</a>"
+    page.locator("#panel").evaluate("(panel, html) => panel.insertAdjacentHTML('beforeend', html)", link)
+    note = page.locator("#panel textarea")
+    expect(note).to_be_visible()
+    press(page, "i")
+    expect(note).to_be_hidden()
+    press(page, "n j k")
+    expect(note).to_have_value("jk")
     press(page, "Escape ,")
     wait_for_grey(page, 200)
     page.get_by_role("link", name="Go", exact=True).click()
@@ -232,3 +230,25 @@ def test_photographs_are_aligned_marked_and_printed(pages):
     assert [(right - left) / (top - bottom) for left, bottom, right, top in boxes] == pytest.approx([1, 1], rel=0.01)
     # The second fills its column, as its marks do.
     assert boxes[1][2] == pytest.approx(sheet.get_width() - boxes[0][0], abs=2)
+
+
+def test_four_fields_show_their_plots_without_scrolling(pages):
+    for year, eye in product((2025, 2026), "LR"):
+        visit = {"PatientName": "Okafor^Samuel", "PatientID": "P3", "StudyDate": f"{year}0105", "StudyTime": "101500"}
+        field = measurements.visual_field(visit | {"StudyInstanceUID": new_uid()}, eye, 5, False)
+        put(builder.file(field, syntaxes.EXPLICIT_LITTLE))
+    query = "&".join(f"d={field.pk}" for field in Instance.objects.all())
+    page = pages.open(f"/patients/{Patient.objects.get().pk}/view/?{query}")
+    page.wait_for_selector(".workplace[data-ready]")
+    for width, height in ((1366, 768), (820, 1180), (1440, 900)):
+        page.set_viewport_size({"width": width, "height": height})
+        assert page.locator(".sheet").evaluate_all("(all) => all.every((one) => one.scrollHeight <= one.clientHeight)")
+        sides = page.locator(".plots figure > svg").evaluate_all("(all) => all.map((plot) => plot.clientHeight)")
+        assert len(sides) == 24 and min(sides) > 70
+        places = [(eye.bounding_box()["x"], eye.inner_text()) for eye in page.locator(".pane header abbr").all()]
+        assert [eye for _, eye in sorted(places)] == ["OD", "OD", "OS", "OS"]
+
+    press(page, "i")
+    page.reload()
+    page.wait_for_selector(".workplace[data-ready]")
+    expect(page.locator("#panel")).to_be_hidden()
