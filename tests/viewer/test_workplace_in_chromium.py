@@ -244,7 +244,7 @@ def test_four_fields_show_their_plots_without_scrolling(pages):
         page.set_viewport_size({"width": width, "height": height})
         assert page.locator(".sheet").evaluate_all("(all) => all.every((one) => one.scrollHeight <= one.clientHeight)")
         sides = page.locator(".plots figure > svg").evaluate_all("(all) => all.map((plot) => plot.clientHeight)")
-        assert len(sides) == 24 and min(sides) > 70
+        assert len(sides) == 24 and min(sides) > 90
         places = [(eye.bounding_box()["x"], eye.inner_text()) for eye in page.locator(".pane header abbr").all()]
         assert [eye for _, eye in sorted(places)] == ["OD", "OD", "OS", "OS"]
 
