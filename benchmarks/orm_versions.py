@@ -74,8 +74,9 @@ def ordered_studies(study_uid: str, accession_number: str = "") -> list[tuple[in
 
 
 def use_of_instance_uid(uid: str) -> UidUse:
-    was_deleted = any(model.objects.filter(uid=uid, changed_hands=True).exists() for model in (Binned, Purged))
-    return UidUse(Instance.objects.filter(uid=uid).exists(), was_deleted)
+    deleted = [model.objects.filter(uid=uid).values_list("changed_hands", flat=True) for model in (Binned, Purged)]
+    corrections = [was_corrected for rows in deleted for was_corrected in rows]
+    return UidUse(Instance.objects.filter(uid=uid).exists(), any(corrections), bool(corrections))
 
 
 def is_any_known(patient_id: str, study_uid: str, series_uid: str) -> bool:

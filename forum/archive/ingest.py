@@ -232,6 +232,8 @@ class Intake:
         class_and_syntax = (description.instance["sop_class_uid"], description.instance["syntax"])
         if class_and_syntax not in self._kinds_seen:
             HeldKind.note(*class_and_syntax)
-        arrival = Arrival(instance_key, place, self.actor, Outcome.STORED, *class_and_syntax, is_first, is_retrieved)
+        arrival = Arrival(
+            instance_key, place, self.actor, Outcome.STORED, *class_and_syntax, is_first, is_retrieved, use.was_deleted
+        )
         signals.stored.send(Instance, arrival=arrival)
         return arrival

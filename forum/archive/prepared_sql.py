@@ -26,6 +26,8 @@ class UidUse(NamedTuple):
     is_stored: bool
     # An instance with this UID got another patient or eye, and was then deleted.
     was_corrected_and_deleted: bool
+    # An instance with this UID is in the bin or has been purged, corrected or not.
+    was_deleted: bool
 
 
 def insert(model: type[Model], fields: Mapping[str, Any]) -> PrimaryKey:
@@ -79,14 +81,14 @@ def ordered_studies(study_uid: str, accession_number: str = "") -> list[tuple[Pr
 
 
 def use_of_instance_uid(uid: str) -> UidUse:
-    """Return whether a SOP Instance UID is stored, and whether it was corrected and then deleted."""
+    """Return whether a SOP Instance UID is stored, and whether it was deleted, with or without a correction."""
     sql = """
         SELECT 'stored' FROM archive_instance WHERE uid = %s
-        UNION ALL SELECT 'deleted' FROM archive_binned WHERE uid = %s AND changed_hands
-        UNION ALL SELECT 'deleted' FROM archive_purged WHERE uid = %s AND changed_hands
+        UNION ALL SELECT CASE WHEN changed_hands THEN 'corrected' ELSE 'deleted' END FROM archive_binned WHERE uid = %s
+        UNION ALL SELECT CASE WHEN changed_hands THEN 'corrected' ELSE 'deleted' END FROM archive_purged WHERE uid = %s
     """
     uses = [use for (use,) in prepared.rows(sql, uid, uid, uid)]
-    return UidUse("stored" in uses, "deleted" in uses)
+    return UidUse("stored" in uses, "corrected" in uses, "corrected" in uses or "deleted" in uses)
 
 
 def is_any_known(patient_id: str, study_uid: str, series_uid: str) -> bool:

@@ -39,26 +39,36 @@ def delete(patient: Patient, instance_keys: Sequence[PrimaryKey], actor: Actor) 
         corrections.announce(actor, [patient.pk], f"Deleted into the bin: {listed}")
 
 
-def withdraw(instance: Instance, patient: Patient, actor: Actor) -> None:
-    """Move a document whose content has become false into the bin of the patient whom it names.
+def withdraw(documents: Sequence[tuple[Instance, Patient]], actor: Actor) -> None:
+    """Move documents whose content has become false into the bin, each under the patient whom it names.
 
-    It is refused if it is sent again, and only `reinstate` brings it back. Call this under the identity lock.
+    They are refused if they are sent again, and only `reinstate` brings them back. Call this under the identity lock.
     """
-    holder_key = instance.series.study.patient_id
-    instance.changed_hands = True
-    _copy_into_bin(instance, patient, Binned.WITHDRAWAL)
-    _delete_rows([instance])
-    corrections.announce(actor, [holder_key, patient.pk], f"Withdrawn into the bin: {instance.uid}")
+    if not documents:
+        return
+    patient_keys = []
+    for instance, patient in documents:
+        patient_keys += [instance.series.study.patient_id, patient.pk]
+        instance.changed_hands = True
+        _copy_into_bin(instance, patient, Binned.WITHDRAWAL)
+    _delete_rows([instance for instance, _ in documents])
+    listed = ", ".join(instance.uid for instance, _ in documents)
+    corrections.announce(actor, patient_keys, f"Withdrawn into the bin: {listed}")
 
 
-def reinstate(binned: Binned, patient: Patient, actor: Actor) -> None:
-    """Put a withdrawn document back into the record of the patient whom it names. Call this under the identity lock."""
-    former_holder_key = binned.patient_id
-    binned.patient = patient
-    binned.rows["instance"]["changed_hands"] = False
-    moved = _restore_one(binned)
-    patient_keys = [former_holder_key, patient.pk]
-    corrections.announce(actor, patient_keys, f"Reinstated: {binned.uid}", Change(actor, moved=moved))
+def reinstate(documents: Sequence[tuple[Binned, Patient]], actor: Actor) -> None:
+    """Put withdrawn documents back, each for the patient whom it names. Call this under the identity lock."""
+    if not documents:
+        return
+    patient_keys = []
+    moved = []
+    for binned, patient in documents:
+        patient_keys += [binned.patient_id, patient.pk]
+        binned.patient = patient
+        binned.rows["instance"]["changed_hands"] = False
+        moved += _restore_one(binned)
+    listed = ", ".join(binned.uid for binned, _ in documents)
+    corrections.announce(actor, patient_keys, f"Reinstated: {listed}", Change(actor, moved=moved))
 
 
 def _delete_rows(instances: Sequence[Instance]) -> None:

@@ -56,6 +56,8 @@ class Arrival:
     is_first: bool
     # We asked another archive for it, so it is not a new result.
     is_retrieved: bool
+    # An earlier instance with its UID was deleted.
+    was_deleted: bool = False
 
     @classmethod
     def without_sender(cls, instance: Instance, actor: Actor, outcome: Outcome) -> "Arrival":

@@ -13,8 +13,8 @@ from forum.access.roles import Ability
 from forum.archive import identity
 from forum.archive.errors import BadField, MissingField, Unknown
 from forum.archive.identity import corrections
-from forum.archive.models import Patient
-from forum.clinical import entries
+from forum.archive.models import FormerIdentity, Patient
+from forum.clinical import entries, validation
 from forum.clinical.models import PatientEntry, Treatment
 from forum.db.keys import PrimaryKey
 from forum.imaging import values
@@ -28,14 +28,21 @@ _EYES = {"R": "R", "OD": "R", "RIGHT": "R", "L": "L", "OS": "L", "LEFT": "L", "B
 _DATE_FORMATS = ["%Y-%m-%d", "%Y%m%d"]
 
 
+def eye_named(word: str) -> str:
+    """Return R, L or B for a word such as OD or left. Raise `BadField` for any other."""
+    if word.upper() not in _EYES:
+        raise BadField("eye", "It must be R, L or B.")
+    return _EYES[word.upper()]
+
+
 class EyeField(serializers.CharField):
     """An eye, which is R, L or B in answers. OD, OS, OU, right, left and both are taken too, in any case."""
 
     def to_internal_value(self, data: Any) -> str:
-        word = super().to_internal_value(data).upper()
-        if word not in _EYES:
-            raise serializers.ValidationError("It must be R, L or B.")
-        return _EYES[word]
+        try:
+            return eye_named(super().to_internal_value(data))
+        except BadField as error:
+            raise serializers.ValidationError(str(error)) from None
 
 
 class KindField(serializers.CharField):
@@ -72,6 +79,8 @@ class EntrySerializer(fields.StrictSerializer):
 def patient_named(stated: dict[str, str]) -> Patient:
     """Return the one patient with the `patient_id`, and any `issuer`, of a request's body."""
     patient = identity.look_up(stated["patient_id"], stated.get("issuer", ""))
+    if not patient and FormerIdentity.objects.filter(patient_id=stated["patient_id"]).exists():
+        raise Unknown("patient_id", "This ID was retired by a merge or a change of ID. Use the patient's present one.")
     if not patient:
         raise Unknown("patient_id", "No patient has this ID. Register the patient first.")
     return patient
@@ -112,7 +121,7 @@ class TreatmentFilters(django_filters.FilterSet):  # type: ignore[misc]
     patient_id = django_filters.CharFilter(method="by_patient", help_text="Status 409 if it fits two people.")
     issuer = django_filters.CharFilter(method="by_issuer", help_text="Of that ID.")
     patient = django_filters.NumberFilter("patient", min_value=0, max_value=10**18)
-    kind = django_filters.ChoiceFilter(choices=Treatment.Kind.choices)
+    kind = django_filters.CharFilter(method="by_kind", help_text="injection, laser, surgery or drops.")
     eye = django_filters.CharFilter(method="by_eye", help_text="R and L include the treatments of both eyes.")
     date_from = django_filters.DateFilter("date", "gte", input_formats=_DATE_FORMATS)
     date_to = django_filters.DateFilter("date", "lte", input_formats=_DATE_FORMATS)
@@ -128,9 +137,10 @@ class TreatmentFilters(django_filters.FilterSet):  # type: ignore[misc]
         return found
 
     def by_eye(self, found: QuerySet[Treatment], _: str, eye: str) -> QuerySet[Treatment]:
-        if eye.upper() not in _EYES:
-            raise BadField("eye", "It must be R, L or B.")
-        return found.filter(eye__in=[_EYES[eye.upper()], "B"])
+        return found.filter(eye__in=[eye_named(eye), "B"])
+
+    def by_kind(self, found: QuerySet[Treatment], _: str, kind: str) -> QuerySet[Treatment]:
+        return found.filter(kind=validation.one_of("kind", kind.lower(), Treatment.Kind.values))
 
 
 class Treatments(AuditedViewSet):

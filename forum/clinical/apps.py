@@ -8,6 +8,6 @@ class ClinicalConfig(AppConfig):
     verbose_name = "Clinical entries"
 
     def ready(self) -> None:
-        # Both listen for corrections.
+        # Both listen for corrections, in this order: a value that a merge leaves in doubt withdraws its reports.
         import_module("forum.clinical.merges")
         import_module("forum.clinical.reports")

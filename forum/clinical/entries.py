@@ -44,7 +44,7 @@ def change(
 ) -> AnyEntry:
     """Give an entry new values, keep the old ones in its history, and return it as it is afterwards.
 
-    `version` is the one that the actor was looking at. A change also confirms that the entry is this patient's.
+    `version` is the one that a person was looking at. Their saving it also confirms an entry that is in doubt.
     """
     with corrections.locked():
         entry = _current(entry, patient, version)
@@ -53,11 +53,12 @@ def change(
             if name in values:
                 setattr(entry, name, values[name])
         entry.check_content(corrections.current(patient))
-        if entry.content() == before and not getattr(entry, "is_in_doubt", False):
+        is_confirmed = version is not None and getattr(entry, "is_in_doubt", False)
+        if entry.content() == before and not is_confirmed:
             return entry
         if entry.version >= MAX_VERSIONS:
             raise WrongState(f"This has been changed {MAX_VERSIONS} times. Remove it, and write it anew.")
-        if isinstance(entry, PatientEntry):
+        if is_confirmed and isinstance(entry, PatientEntry):
             entry.is_in_doubt = False
         _begin_version(entry, before, actor)
         save(entry, patient, actor, "Changed")

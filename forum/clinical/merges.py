@@ -10,7 +10,8 @@ from django.dispatch import receiver
 
 from forum.access.audit import Actor
 from forum.archive import signals
-from forum.archive.models import Instance, Patient
+from forum.archive.identity import corrections
+from forum.archive.models import Correction, Instance, Patient
 from forum.archive.signals import Change
 from forum.clinical import entries
 from forum.clinical.models import PatientEntry, Report, Review, VisitNote
@@ -24,11 +25,23 @@ def _after_correction(change: Change, **_: Any) -> None:
         return
     stayed = Patient.objects.get(pk=merge.target_key)
     returned = Patient.objects.get(pk=merge.source_key)
+    from_others = _brought_in_since(merge)
     for model in PatientEntry.subclasses():
         # A report names its patient, and is withdrawn if it shows the other one.
         if model is not Report:
             for entry in model.of(stayed).filter(created_at__gt=merge.at):
-                _sort_out(entry, stayed, returned, change.actor)
+                if str(entry.pk) not in from_others:
+                    _sort_out(entry, stayed, returned, change.actor)
+
+
+def _brought_in_since(merge: Correction) -> set[str]:
+    """Return the primary keys of the entries that later merges have brought into the same record."""
+    later = Correction.objects.filter(kind=Correction.MERGE, target_key=merge.target_key, pk__gt=merge.pk)
+    entry_keys = set()
+    for other in later.filter(undone_at=None):
+        for name in corrections.entry_relations():
+            entry_keys.update(other.before["moved"].get(name, []))
+    return entry_keys
 
 
 def _sort_out(entry: PatientEntry, stayed: Patient, returned: Patient, actor: Actor) -> None:
@@ -48,5 +61,7 @@ def _documents_behind(entry: PatientEntry) -> QuerySet[Instance]:
     if isinstance(entry, Review):
         return Instance.objects.filter(uid__in=list(entry.documents))
     if isinstance(entry, VisitNote):
-        return Instance.objects.filter(Instance.of_day(f"{entry.day:%Y%m%d}"))
+        # A report that was filed during the merge says no more about the patient than the note does.
+        of_day = Instance.objects.filter(Instance.of_day(f"{entry.day:%Y%m%d}"))
+        return of_day.exclude(uid__in=Report.objects.values("document_uid"))
     return Instance.objects.none()

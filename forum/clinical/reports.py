@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from django.apps import apps
+from django.db.models import QuerySet
 from django.dispatch import receiver
 
 from forum.access.audit import Actor
@@ -16,7 +17,7 @@ from forum.archive import identity, recycle_bin
 from forum.archive import signals as archive_signals
 from forum.archive.errors import WrongState
 from forum.archive.identity import corrections
-from forum.archive.models import Binned, Instance, Patient
+from forum.archive.models import Binned, Instance, Patient, Purged
 from forum.archive.signals import Arrival, Change, Outcome
 from forum.clinical import entries, signals
 from forum.clinical.models import Entry, PatientEntry, Report
@@ -53,13 +54,13 @@ def filing(
     )
     with corrections.locked():
         report.patient = corrections.current(patient)
-        _refuse_if_false(_fault_of(report))
+        _refuse_if_false(_fault_of(report, _places_of(list(report.source_eyes))))
         # The row comes first, so that not even a crash leaves a PDF that no correction would withdraw.
         entries.add(report, patient, actor)
     yield report
     with corrections.locked():
+        _bring_up_to_date(Report.objects.filter(pk=report.pk), actor)
         report.refresh_from_db()
-        _bring_up_to_date(report, actor)
     _refuse_if_false(report.withdrawn_because)
 
 
@@ -70,63 +71,63 @@ def _refuse_if_false(fault: str) -> None:
 
 @receiver(archive_signals.corrected)
 def _after_correction(patient_keys: list[PrimaryKey], change: Change, **_: Any) -> None:
-    _check_reports_of(patient_keys, change.actor)
+    reassigned_keys = () if change.undone_merge else change.moved
+    _bring_up_to_date(Report.objects.filter(patient__in=patient_keys), change.actor, reassigned_keys)
 
 
 @receiver(archive_signals.stored)
-def _after_replacement(arrival: Arrival, **_: Any) -> None:
-    """Check a patient's reports when a resend has replaced a document, since that may state another eye."""
-    if arrival.outcome == Outcome.REPLACED:
-        _check_reports_of([arrival.place.patient_key], arrival.actor)
+def _after_arrival(arrival: Arrival, **_: Any) -> None:
+    """Check the reports that show a document which has been sent anew, since it may state another patient or eye."""
+    if arrival.outcome == Outcome.REPLACED or arrival.was_deleted:
+        uid = Instance.objects.values_list("uid", flat=True).get(pk=arrival.instance_key)
+        _bring_up_to_date(Report.objects.filter(source_eyes__has_key=uid), arrival.actor)
 
 
 @receiver(signals.written)
 def _after_writing(entry: Entry, patient: Patient, actor: Actor, **_: Any) -> None:
+    """Check a patient's reports when a value that they may show has been changed or removed."""
     if entry.version and "eye" in entry.CONTENT:
-        _check_reports_of([patient.pk], actor)
+        _bring_up_to_date(Report.objects.filter(patient=patient), actor)
 
 
-def _check_reports_of(patient_keys: list[PrimaryKey], actor: Actor) -> None:
-    if _is_paused:
+def _bring_up_to_date(chosen: QuerySet[Report], actor: Actor, reassigned_keys: Sequence[PrimaryKey] = ()) -> None:
+    """Withdraw the reports that have become false, and reinstate those that are true again. Call this under the lock.
+
+    Raises `WrongState` if a person has just reassigned a true report to another patient.
+    """
+    reports = {} if _is_paused else {report.document_uid: report for report in chosen.select_related("patient")}
+    if not reports:
         return
-    for report_key in Report.objects.filter(patient__in=patient_keys).values_list("pk", flat=True):
-        # Each is read only now, because withdrawing one is itself a correction, which checks the others.
-        _bring_up_to_date(Report.objects.get(pk=report_key), actor)
+    places = _places_of([uid for report in reports.values() for uid in report.source_eyes])
+    for report in reports.values():
+        fault = _fault_of(report, places)
+        if bool(fault) != bool(report.withdrawn_because):
+            report.withdrawn_because = fault
+            entries.save(report, report.patient, actor, "Withdrawn" if fault else "Reinstated")
+        if fault:
+            # Someone may have deleted it before it became false. It must not be sent back then either.
+            Binned.objects.filter(uid=report.document_uid).update(changed_hands=True, patient=report.patient_id)
+            Purged.objects.filter(uid=report.document_uid).update(changed_hands=True)
+
+    to_withdraw = []
+    for document in Instance.objects.filter(uid__in=reports).select_related("series__study", "header"):
+        report = reports[document.uid]
+        is_misfiled = document.series.study.patient_id != report.patient_id
+        if is_misfiled and not report.withdrawn_because and document.pk in reassigned_keys:
+            raise WrongState(f"“{document.label}” is a report that names this patient, and cannot move. Untick it.")
+        # One that is only misfiled, as after an undone merge, goes through the bin to its own patient.
+        if is_misfiled or report.withdrawn_because:
+            to_withdraw.append((document, report.patient))
+    recycle_bin.withdraw(to_withdraw, actor)
+    true_uids = [uid for uid, report in reports.items() if not report.withdrawn_because]
+    withdrawn = Binned.objects.filter(uid__in=true_uids, deleted_by=Binned.WITHDRAWAL)
+    recycle_bin.reinstate([(binned, reports[binned.uid].patient) for binned in withdrawn], actor)
 
 
-def _bring_up_to_date(report: Report, actor: Actor) -> None:
-    """Withdraw a report that has become false, or reinstate one that is true again. Call this under the lock."""
-    document = Instance.objects.filter(uid=report.document_uid).select_related("series__study").first()
-    binned = Binned.objects.filter(uid=report.document_uid).defer("header", "thumbnail").first()
-    fault = _fault_of(report)
-    if _holder_of(document, binned) not in (None, report.patient):
-        fault = fault or "It was moved to another patient than the one whom it names."
-    if bool(fault) != bool(report.withdrawn_because):
-        report.withdrawn_because = fault
-        entries.save(report, report.patient, actor, "Withdrawn" if fault else "Reinstated")
-    if fault and document:
-        recycle_bin.withdraw(document, report.patient, actor)
-    elif fault and binned:
-        # Someone may have deleted it before it became false, or a merge may since have been undone.
-        Binned.objects.filter(pk=binned.pk).update(changed_hands=True, patient=report.patient_id)
-    elif binned and binned.is_withdrawn:
-        recycle_bin.reinstate(binned, report.patient, actor)
-
-
-def _holder_of(document: Instance | None, binned: Binned | None) -> Patient | None:
-    """Return the patient in whose record a report is, or was when it was withdrawn."""
-    if document:
-        return identity.with_any_key(document.series.study.patient_id)
-    if binned and binned.is_withdrawn:
-        return identity.with_any_key(binned.rows["study"]["patient_id"])
-    return None
-
-
-def _fault_of(report: Report) -> str:
-    """Return why the report is false as things stand, or nothing if it holds."""
+def _fault_of(report: Report, places: dict[str, tuple[PrimaryKey, str]]) -> str:
+    """Return why the report is false as things stand, or nothing if it holds. `places` is from `_places_of`."""
     if not identity.fits(report.patient, report.printed_identity, needs_evidence=False):
-        return "The record now names another person."
-    places = _places_of(list(report.source_eyes))
+        return "The record may now be another person's."
     for uid, eye in report.source_eyes.items():
         if uid not in places:
             # A purged source proves nothing, so the report stays as it was.
@@ -137,9 +138,8 @@ def _fault_of(report: Report) -> str:
         elif places[uid][1] != eye:
             return "It shows a document whose eye has been corrected."
     for label, entry_key, eye in report.source_entries:
-        unchanged = {"pk": entry_key, "patient": report.patient_id, "eye": eye, "is_removed": False}
-        if not apps.get_model(label)._default_manager.filter(**unchanged).exists():
-            return "It shows a value that has been removed, or is of another eye or patient."
+        if not apps.get_model(label).of(report.patient).filter(pk=entry_key, eye=eye, is_in_doubt=False).exists():
+            return "It shows a value that has been removed, is of the other eye, or may be another patient's."
     return ""
 
 

@@ -80,6 +80,7 @@ def rebuild(despite_gaps: bool, new_home: str = "") -> Iterator[str]:
             except (Refused, Unreadable) as error:
                 counts["left out"] += 1
                 yield f"{storage_key} was left out. {error}"
+    with journal.paused(), live_index.recovering():
         _update_orders_and_results(patient_keys, state)
     go_live(new_home)
     yield _summary(state, counts)
@@ -182,7 +183,7 @@ def go_live(new_home: str = "") -> None:
 def _update_orders_and_results(patient_keys: set[PrimaryKey], state: journal_replay.State) -> None:
     """Send the `corrected` signal for each of these patients.
 
-    Its receivers bring the orders, and the record of what the EMR has been told, into line with the documents.
+    Its receivers bring the orders, the reports, and what the EMR has been told into line with the documents.
     """
     change = Change(journal_replay.ACTOR, is_rebuild=True)
     for patient_key in with_progress(sorted(patient_keys), "Checking orders and results", len(patient_keys)):

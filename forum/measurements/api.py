@@ -56,7 +56,7 @@ class MeasurementSerializer(serializers.ModelSerializer[Measurement]):
     patient_id = serializers.CharField(source="patient.patient_id")
     issuer = serializers.CharField(source="patient.issuer")
     measured_at = serializers.SerializerMethodField()
-    unreliable = serializers.BooleanField(source="is_unreliable")
+    unreliable = serializers.SerializerMethodField()
     sop_instance_uid = serializers.CharField(source="instance.uid", default="", help_text="Empty for a typed value.")
     id = serializers.UUIDField(source="typed_value_id", allow_null=True, help_text="Only a typed value has one.")
     author = serializers.CharField(source="typed_value.author", default="", help_text="Who typed it.")
@@ -65,6 +65,10 @@ class MeasurementSerializer(serializers.ModelSerializer[Measurement]):
     class Meta:
         model = Measurement
         fields = [*_CSV_COLUMNS, "id", "author", "in_doubt"]
+
+    def get_unreliable(self, one: Measurement) -> bool:
+        # A program that knows nothing of `in_doubt` must not take such a value for a good one.
+        return one.is_unreliable or bool(one.typed_value and one.typed_value.is_in_doubt)
 
     def get_measured_at(self, one: Measurement) -> str | None:
         digits = one.at[:14].ljust(14, "0")  # YYYYMMDDHHMMSS
@@ -82,9 +86,7 @@ class MeasurementFilters(django_filters.FilterSet):  # type: ignore[misc]
     patient = django_filters.NumberFilter(method="by_patient_key", min_value=0, max_value=10**18)
     sop_instance_uid = django_filters.CharFilter("instance__uid")
     kind = django_filters.CharFilter(method="by_kind", help_text="One, or several with commas between.")
-    eye = django_filters.ChoiceFilter(
-        method="by_eye", choices=[(eye, eye) for eye in ("R", "L", "B", "r", "l", "b", "unknown")]
-    )
+    eye = django_filters.CharFilter(method="by_eye", help_text="R, L, B or unknown.")
     date = django_filters.DateFilter(method="by_day", input_formats=_DATE_FORMATS)
     date_from = django_filters.DateFilter(method="by_day", input_formats=_DATE_FORMATS)
     date_to = django_filters.DateFilter(method="by_day", input_formats=_DATE_FORMATS)
@@ -107,7 +109,7 @@ class MeasurementFilters(django_filters.FilterSet):  # type: ignore[misc]
         return found.filter(kind__in=[kind.strip().lower() for kind in kinds.split(",")[:_MAX_KINDS]])
 
     def by_eye(self, found: QuerySet[Measurement], _: str, eye: str) -> QuerySet[Measurement]:
-        return found.filter(eye="" if eye == "unknown" else eye.upper())
+        return found.filter(eye="" if eye == "unknown" else clinical_api.eye_named(eye))
 
     def by_day(self, found: QuerySet[Measurement], name: str, day: Day) -> QuerySet[Measurement]:
         """Keep the measurements of this day, from it or up to it, as the parameter's `name` says."""
@@ -181,7 +183,7 @@ class Measurements(mixins.ListModelMixin, viewsets.GenericViewSet[Measurement]):
     def partial_update(self, request: Request, pk: str) -> Response:
         """Correct a typed value. The earlier version stays in its history."""
         value = self._typed_value(pk)
-        return self._answer_with(clinical_api.change(value, value.patient, self._given(partial=True), request))
+        return self._answer_with(clinical_api.change(value, value.patient, self._given(value), request))
 
     @extend_schema(parameters=[_ID])
     def destroy(self, request: Request, pk: str) -> Response:
@@ -193,8 +195,10 @@ class Measurements(mixins.ListModelMixin, viewsets.GenericViewSet[Measurement]):
     def _typed_value(self, pk: str) -> TypedValue:
         return get_object_or_404(TypedValue, pk=pk, is_removed=False)
 
-    def _given(self, partial: bool = False) -> dict[str, Any]:
-        serializer = TypedValueSerializer(data=self.request.data, partial=partial)
+    def _given(self, changed: TypedValue | None = None) -> dict[str, Any]:
+        """Return the valid body of a request that enters a value, or that corrects this one."""
+        context = {"kind": changed.kind} if changed else {}
+        serializer = TypedValueSerializer(data=self.request.data, partial=bool(changed), context=context)
         serializer.is_valid(raise_exception=True)
         return dict(serializer.validated_data)
 

@@ -1,12 +1,13 @@
 """Reads the body of a request that enters or corrects a value under `/api/v1/measurements/`."""
 
+import re
 from datetime import datetime
 from typing import Any
 
 from django.utils import timezone
 from rest_framework import serializers
 
-from forum.archive.errors import BadField
+from forum.archive.errors import BadField, MissingField
 from forum.clinical.api import EntrySerializer, EyeField, KindField
 from forum.imaging import values
 from forum.measurements import typed
@@ -30,7 +31,10 @@ class MomentField(serializers.CharField):
         if day:
             return day
         try:
-            moment = datetime.fromisoformat(text)
+            # Python takes any character between the date and the time, even the plus of a time zone.
+            if not re.match(r"\d{4}-?\d\d-?\d\d[T ]?\d", text):
+                raise ValueError
+            moment = datetime.fromisoformat(re.sub(r"^(\d{8})(?=\d)", r"\1T", text))
             if moment.tzinfo:
                 moment = timezone.localtime(moment)
         except (ValueError, OverflowError):
@@ -44,6 +48,9 @@ class TypedValueSerializer(EntrySerializer):
     value = NumberField()
     unit = fields.Text(help_text="Corneal thickness needs it: mm or um. The others are in mmHg, decimal and logMAR.")
     measured_at = MomentField(source="at", help_text="A time without a zone is in the archive's.")
+    # These two are in answers, so a caller may send them back.
+    unreliable = serializers.BooleanField(read_only=True)
+    sop_instance_uid = serializers.CharField(read_only=True)
     method = fields.Text(help_text="The tonometer, for example, or the correction that was worn.")
 
     def validate(self, attrs: dict[str, Any]) -> dict[str, Any]:
@@ -53,6 +60,9 @@ class TypedValueSerializer(EntrySerializer):
                 raise BadField("unit", "It must be logMAR.")
             attrs |= {"kind": typed.ACUITY, "unit": "logMAR"}
         if "value" in attrs:
+            is_acuity = self.context.get("kind") == typed.ACUITY
+            if is_acuity and not attrs.keys() & {"kind", "unit"}:
+                raise MissingField("unit", "State decimal or logMAR, because an acuity is written in both.")
             attrs.setdefault("unit", "")
         elif attrs.keys() & {"kind", "unit"}:
             raise BadField("value", "Give it together with a new kind or unit.")

@@ -1,13 +1,16 @@
 """Gathers what a doctor wants to know first about a patient: values and their change, treatments, and notes."""
 
 from dataclasses import dataclass, field
+from datetime import date, datetime
 from functools import cached_property
 from typing import Any
+from uuid import UUID
 
 from django.utils import timezone
 
-from forum.archive.models import Patient
+from forum.archive.models import Correction, Patient
 from forum.clinical.models import DocumentNote, Mark, Report, Treatment, VisitNote
+from forum.db.keys import PrimaryKey
 from forum.measurements.display import changes
 from forum.measurements.models import Measurement, TypedValue
 
@@ -31,6 +34,10 @@ class Course:
         if days >= 14:
             return f"{days // 7} weeks ago"
         return {0: "today", 1: "yesterday"}.get(days, f"{days} days ago")
+
+
+def _when(note: Any) -> tuple[date, datetime]:
+    return getattr(note, "day", None) or timezone.localdate(note.created_at), note.created_at
 
 
 class Overview:
@@ -77,10 +84,10 @@ class Overview:
 
     @cached_property
     def notes(self) -> list[Any]:
-        """The notes on visits and on documents together, the last written first."""
+        """The notes on visits and on documents together, newest first. One on a visit counts as of that day."""
         on_documents = DocumentNote.of(self.patient).select_related("instance__series")
         notes: list[Any] = [*VisitNote.of(self.patient), *on_documents]
-        return sorted(notes, key=lambda note: note.created_at, reverse=True)
+        return sorted(notes, key=_when, reverse=True)
 
     @cached_property
     def key_images(self) -> list[Mark]:
@@ -92,8 +99,19 @@ class Overview:
     def withdrawn_reports(self) -> list[Report]:
         return list(Report.of(self.patient).exclude(withdrawn_because=""))
 
-    @property
-    def count_in_doubt(self) -> int:
-        """How many entries may be another person's, because they were written during a merge that was undone."""
+    @cached_property
+    def in_doubt(self) -> set[UUID]:
+        """The primary keys of the entries that may be another person's, since a merge has been undone."""
         entries = [*self.notes, *self.treatments, *self.typed_values]
-        return sum(getattr(entry, "is_in_doubt", False) for entry in entries)
+        return {entry.pk for entry in entries if getattr(entry, "is_in_doubt", False)}
+
+    @cached_property
+    def records_with_doubts(self) -> list[PrimaryKey]:
+        """The records that this one was once merged into, and that still have entries which may be this patient's."""
+        merges = Correction.objects.filter(kind=Correction.MERGE, source_key=self.patient.pk).exclude(undone_at=None)
+        others = list(merges.values_list("target_key", flat=True))
+        found: set[PrimaryKey] = set()
+        for model in (VisitNote, Treatment, TypedValue):
+            doubtful = model.objects.filter(patient__in=others, is_in_doubt=True, is_removed=False)
+            found.update(doubtful.values_list("patient", flat=True))
+        return sorted(found)

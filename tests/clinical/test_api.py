@@ -48,6 +48,13 @@ def test_values_are_stored_in_the_units_of_the_instruments(api):
     assert [one["value"] for one in api.call("get", "measurements/?kind=logmar")["results"]] == [0.301, 1, -0.1]
 
 
+def test_a_corrected_acuity_must_state_its_scale(api):
+    made = api.call("post", "measurements/", PRESSURE | {"kind": "logmar", "value": 0.3}, 201)
+    assert "unit" in api.call("patch", f"measurements/{made['id']}/", {"value": 0.2}, 400)
+    assert api.call("patch", f"measurements/{made['id']}/", made | {"value": 0.2}) == made | {"value": 0.2}
+    assert api.call("get", "measurements/?eye=od&kind=logmar")["results"] == [made | {"value": 0.2}]
+
+
 def test_an_implausible_value_is_refused_by_field(api):
     put(image(PatientID="TWO"), image(PatientID="TWO", PatientName="Other^Otto"))
     thickness = {"kind": "corneal_thickness"}
@@ -63,6 +70,7 @@ def test_an_implausible_value_is_refused_by_field(api):
         ("kind", {"kind": "mean_deviation"}),
         *(("eye", {"eye": eye}) for eye in ("", "X", "B")),
         *(("measured_at", {"measured_at": at}) for at in ("2999-01-01", "1959-01-01", "5/1/2026", "0001-01-01T00:00Z")),
+        ("measured_at", {"measured_at": "2026-01-05+01:00"}),
         ("method", {"method": "x" * 81}),
         ("patient_id", {"patient_id": "P"}),
         ("pressure", {"pressure": 18}),

@@ -60,15 +60,31 @@ def test_what_is_written_during_a_wrong_merge_goes_with_its_visit_or_is_put_in_d
     visit_note(both, "His.", date(2026, 1, 7))
     review(both)
     value = pressure(both)
+    visit_note(both, "On the day of a report.", date(2026, 1, 6))
+    file_report([otto])
     undo_last()
 
     notes = VisitNote.objects.values_list("text", "patient__patient_id", "is_in_doubt")
-    assert set(notes) == {("Hers.", "P1", False), ("His.", "P2", False)}
+    assert set(notes) == {("Hers.", "P1", False), ("His.", "P2", False), ("On the day of a report.", "P2", True)}
     assert reviews.status_of(patient_of(zoe), "20260105").waiting == []
     record = f"/patients/{both.pk}/"
-    assert "1 entry was written while this record was merged" in administrator.get(record).text
-    entries.change(value, {}, both, TESTER)
-    assert "while this record was merged" not in administrator.get(record).text
+    assert "2 entries were written while this record was merged" in administrator.get(record).text
+    assert "Check it in the other record" in administrator.get(f"/patients/{patient_of(zoe).pk}/").text
+    url = f"/api/v1/measurements/{value.pk}/"
+    assert administrator.patch(url, {}, content_type="application/json").json()["unreliable"] is True
+    entries.change(value, {}, both, TESTER, version=0)
+    assert "1 entry was written" in administrator.get(record).text
+
+
+def test_undoing_an_older_merge_leaves_alone_what_a_later_one_brought_in(archive):
+    first, stays = put(image()), put(image(**OTTO, StudyDate="20260107"))
+    merging.merge(patient_of(first), patient_of(stays), TESTER)
+    third = register(patient_id="P3", name="Third^Thea")
+    visit_note(third)
+    merging.merge(third, patient_of(stays), TESTER)
+    for correction in Correction.objects.order_by("pk"):
+        reassignment.undo(correction, TESTER)
+    assert VisitNote.objects.values_list("patient__patient_id", "is_in_doubt").get() == ("P3", False)
 
 
 def test_only_a_documents_own_notes_and_marks_follow_its_reassignment(archive):

@@ -45,7 +45,8 @@ def write_everything(document):
 def file_report(documents, typed=()):
     """File a report that shows these data sets' documents, and return its data set."""
     patient = patient_of(documents[0])
-    report, _ = pdf_document(["white"], PatientID=patient.patient_id, PatientName=patient.name, StudyDate="20260106")
+    named = {"PatientID": patient.patient_id, "PatientName": patient.name}
+    report, _ = pdf_document(["white"], **named, StudyDate="20260106", ManufacturerModelName="Forum Archive")
     with reports.filing(patient, report.SOPInstanceUID, [row_of(one) for one in documents], typed, TESTER):
         put(report)
     return report

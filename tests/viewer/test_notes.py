@@ -88,6 +88,13 @@ def test_a_colleagues_change_is_shown_before_it_can_be_overwritten(administrator
     assert VisitNote.objects.get().text == "Mine."
 
 
+def test_a_note_that_is_sent_again_with_more_text_is_not_dropped(administrator):
+    url, sent = f"/patients/{register().pk}/panel/note/", form(about="visit 2026-01-05", text="First.")
+    for text in ("First.", "First.", "First. And allergic to iodine."):
+        administrator.post(url, sent | {"text": text})
+    assert sorted(VisitNote.objects.values_list("text", flat=True)) == ["First.", "First. And allergic to iodine."]
+
+
 def test_an_entry_is_reached_only_through_its_own_patient(administrator):
     document = put(image())
     note, otto = visit_note(patient_of(document)), register(patient_id="P2", name="Other^Otto")

@@ -32,7 +32,7 @@ def test_the_record_opens_with_each_eyes_latest_values_and_their_change(administ
     store_field(date(2025, 1, 5), "R", 9, is_restless=True)
     store_field(date(2026, 1, 5), "R", 15)
     run_jobs()
-    injection(zoe), visit_note(zoe, "Earlier."), visit_note(zoe, "The last word.")
+    injection(zoe), visit_note(zoe, "The last word."), visit_note(zoe, "Earlier.", date(2020, 1, 5))
     page = administrator.get(f"/patients/{zoe.pk}/")
 
     pressures, fields = page.context["overview"].values

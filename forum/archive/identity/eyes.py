@@ -11,6 +11,8 @@ from forum.archive.signals import Change
 from forum.db.keys import PrimaryKey
 from forum.imaging import laterality
 
+# The Manufacturer's Model Name of the reports that we make.
+OUR_MODEL_NAME = "Forum Archive"
 NAMES = {"R": "the right eye", "L": "the left eye", "B": "both eyes", "": "no stated eye"}
 
 
@@ -19,6 +21,8 @@ def obstacle(instance: Instance, eye: str) -> str:
     header = indexing.read_header(instance.header.data)
     if eye in (instance.eye, laterality.eye_of(header)):
         return ""
+    if instance.series.model_name == OUR_MODEL_NAME:
+        return "It is a report that was made here. Correct the images that it shows, which withdraws it."
     return laterality.obstacle(header, eye)
 
 

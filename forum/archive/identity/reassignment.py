@@ -196,13 +196,15 @@ def _move_back(correction: Correction) -> None:
     for instance_key, old_series_key, new_series_uid, was_refiled, had_changed_hands in before["moves"]:
         instance = Instance.objects.filter(pk=instance_key, series__uid=new_series_uid).first()
         if not instance:
-            withdrawn = Binned.objects.filter(instance_key=instance_key, deleted_by=Binned.WITHDRAWAL).first()
-            if not withdrawn:
+            binned = Binned.objects.filter(instance_key=instance_key).first()
+            if Instance.objects.filter(pk=instance_key).exists() or (binned and not binned.is_withdrawn):
                 raise WrongState("One of its documents has since been moved or deleted. Undo that first.")
-            # It is a report, which comes back by itself. It only needs to know where to.
-            withdrawn.rows |= before["homes"][old_series_key]
-            withdrawn.rows["instance"]["is_refiled"] = was_refiled
-            withdrawn.save()
+            if binned:
+                # A withdrawn report comes back by itself. It only needs to know where to.
+                binned.rows |= before["homes"][old_series_key]
+                binned.rows["instance"]["is_refiled"] = was_refiled
+                binned.save()
+            # Otherwise it has been purged, which nobody can undo.
             continue
         series, has_old_uids = rebuilt(before["homes"][old_series_key], source)
         Instance.objects.filter(pk=instance_key).update(

@@ -2,7 +2,7 @@
 
 from datetime import date
 from typing import Any
-from uuid import uuid4, uuid5
+from uuid import uuid4
 
 from django import forms
 from django.utils import timezone
@@ -39,7 +39,7 @@ class DayField(forms.DateField):
 class EntryForm(ArchiveForm):
     """A form that adds or changes an entry."""
 
-    # Becomes the primary key of a new entry, so that a form that is sent twice adds it once.
+    # A new entry's primary key is derived from it, so that a form that is sent twice adds it once.
     ticket = forms.UUIDField(initial=uuid4, widget=forms.HiddenInput)
     version = forms.IntegerField(required=False, widget=forms.HiddenInput)
 
@@ -137,7 +137,7 @@ class ValuesForm(MomentForm):
                 name = f"{kind}_{eye}"
                 if not self.cleaned_data[name]:
                     continue
-                value = TypedValue(pk=uuid5(self.cleaned_data["ticket"], name), kind=kind, eye=eye, at=self.moment())
+                value = TypedValue(kind=kind, eye=eye, at=self.moment())
                 value.method = methods.get(kind, "")
                 try:
                     value.value, unit = typed.parse(kind, self.cleaned_data[name])

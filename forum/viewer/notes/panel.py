@@ -89,11 +89,11 @@ def panel(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
 def _note_of(data: dict[str, Any]) -> Entry:
     kind, _, subject = data["about"].partition(" ")
     if kind == "document":
-        return DocumentNote(pk=data["ticket"], instance_id=int(subject), text=data["text"])
+        return DocumentNote(instance_id=int(subject), text=data["text"])
     day = values.as_date(values.read_date(subject) or "")
     if not day:
         raise BadField("about", "Choose what the note is about.")
-    return VisitNote(pk=data["ticket"], day=day, text=data["text"])
+    return VisitNote(day=day, text=data["text"])
 
 
 @page(Ability.WRITE)
@@ -103,7 +103,7 @@ def note(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
     form = PanelNoteForm(posted(request), auto_id="panel_%s")
     if form.is_valid():
         with form.refusals_shown():
-            add_once([_note_of(form.cleaned_data)], patient, request)
+            add_once([_note_of(form.cleaned_data)], form, patient, request)
             response = render(request, "notes/_panel_text.html", {"form": PanelNoteForm(auto_id="panel_%s")})
             response["HX-Trigger"] = "entry:saved"
             return response

@@ -5,6 +5,7 @@ Each form is a page of its own, which the record and the viewer load into a dial
 
 from collections.abc import Sequence
 from typing import Any
+from uuid import uuid5
 
 from django.contrib import messages
 from django.core.exceptions import ObjectDoesNotExist, ValidationError
@@ -43,10 +44,11 @@ _MAX_SUGGESTIONS = 60
 _RECENT_TREATMENTS = 2000
 
 
-def add_once(new: Sequence[Entry], patient: Patient, request: HttpRequest) -> None:
-    """Add all of these entries or none, leaving out those that the same form has already added."""
+def add_once(new: Sequence[Entry], form: EntryForm, patient: Patient, request: HttpRequest) -> None:
+    """Add all of these entries or none, leaving out those that the form has already added with the same content."""
     with corrections.locked():
         for entry in new:
+            entry.pk = uuid5(form.cleaned_data["ticket"], ascii([entry.content(), getattr(entry, "instance_id", None)]))
             if not type(entry)._default_manager.filter(pk=entry.pk).exists():
                 entries.add(entry, patient, Actor.of(request))
 
@@ -76,7 +78,7 @@ def add_note(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
     form = VisitNoteForm(posted(request), initial={"day": _day_asked_for(request)})
     if form.is_valid():
         with form.refusals_shown():
-            add_once([VisitNote(pk=form.cleaned_data["ticket"], **form.content())], patient, request)
+            add_once([VisitNote(**form.content())], form, patient, request)
             return _saved(request, patient, "The note is saved.")
     return _show(request, "notes/entry.html", {"patient": patient, "form": form, "title": "Add a note"})
 
@@ -96,7 +98,7 @@ def add_treatment(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
     form = TreatmentForm(posted(request), initial=initial)
     if form.is_valid():
         with form.refusals_shown():
-            add_once([Treatment(pk=form.cleaned_data["ticket"], **form.content())], patient, request)
+            add_once([Treatment(**form.content())], form, patient, request)
             return _saved(request, patient, "The treatment is saved.")
     context = {"patient": patient, "form": form, "title": "Add a treatment", "names": _treatment_names()}
     return _show(request, "notes/entry.html", context)
@@ -113,7 +115,7 @@ def enter_values(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
         new = form.typed_values(patient)
         if not form.errors:
             with form.refusals_shown():
-                add_once(new, patient, request)
+                add_once(new, form, patient, request)
                 return _saved(request, patient, "The values are saved.")
     return _show(request, "notes/values.html", {"patient": patient, "form": form, "title": "Enter values"})
 

@@ -11,6 +11,7 @@ from forum import __version__
 from forum.access.audit import Actor
 from forum.archive import secondary_capture
 from forum.archive.errors import WrongState
+from forum.archive.identity import eyes
 from forum.archive.ingest import Intake
 from forum.archive.models import Instance, Patient, StorageSettings
 from forum.clinical import reports
@@ -98,7 +99,7 @@ def _attributes(draft: Draft, pdf: bytes, uid: str) -> dict[str, Any]:
         "InstanceNumber": 1,
         "InstitutionName": _as_long_string(draft.letterhead.name) or None,
         "Manufacturer": "",
-        "ManufacturerModelName": "Forum Archive",
+        "ManufacturerModelName": eyes.OUR_MODEL_NAME,
         "SoftwareVersions": __version__,
         # Made on a workstation.
         "ConversionType": "WSD",
