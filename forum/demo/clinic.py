@@ -99,10 +99,15 @@ def _documents(person: Person, visit: Values, visit_index: int) -> Iterator[Valu
         return
     pictures = [drawing.fundus(eye) for eye in eyes]
     for eye, picture in zip(eyes, pictures, strict=True):
-        photograph = images.photograph(visit, eye, picture)
+        has_scan = person.reason.startswith("Macular")
+        # No two photographs are taken from the same place. One with a scan must stay where the scan's lines are.
+        as_taken = picture if has_scan else drawing.displaced(picture, seed=visit["StudyDate"])
+        photograph = images.photograph(visit, eye, as_taken)
         yield photograph
-        if person.reason.startswith("Macular"):
+        if has_scan:
             yield images.scan(visit, eye, photograph)
+    if person.name.startswith("García") and visit_index == 0:
+        yield from images.angiogram(visit, eyes[0])
     if person.reason != "Check-up":
         yield _report(person, visit, visit_index, eyes, pictures)
 

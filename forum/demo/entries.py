@@ -22,7 +22,7 @@ _LAST_NOTES = {
     "Glaucoma": "The right field has lost more above, although the pressure is at its target. The left is as before. "
     "Go on with both drops, and repeat the fields in six months.",
     "Macular degeneration": "More drusen on the right, and no fluid in either eye. Amsler grid given.",
-    "Macular oedema": "Less fluid in both eyes since the injections. Extend the interval by two weeks.",
+    "Macular oedema": "Less fluid on the right since the injections. Extend the interval by two weeks.",
     "Myopia": "Both eyes are still growing. Talked to the parents about time outdoors.",
     "Cataract": "Glare when driving at night. Listed for surgery of the right eye.",
 }

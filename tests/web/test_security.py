@@ -37,6 +37,7 @@ WHO = {
     r"/(schedule/.*|patients/1/edit/|held/.*)": FRONT_DESK,
     r"/patients/1/(export|send|merge|keep-apart|reassign|delete|bin|report)/?": DOCTORS,
     r"/patients/1/(.*/add|notes/1/1|panel/note|reviewed)/": DOCTORS,
+    r"/patients/1/documents/1/(dicom|file)": DOCTORS,
     r"/(review/|conflicts/|bin/.*|exchange/.*)": DOCTORS,
     r"/(patients/1/.*|import/|corrections/.*|stations/.*)": EXAMINERS,
 }

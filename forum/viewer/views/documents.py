@@ -44,7 +44,7 @@ _NO_PREVIEW = """<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 128 128" f
 font-family="sans-serif" font-size="11" text-anchor="middle">{}</text></svg>"""
 
 
-def document_page(action: str = Action.READ) -> Callable[[Page], Page]:
+def document_page(action: str = Action.READ, needs: Ability = Ability.VIEW) -> Callable[[Page], Page]:
     """Return a decorator for a view of one document, which then gets the instance in place of the URL's primary keys.
 
     It answers 404 unless the document is that patient's, and audits the `action`. A file that is not available gives
@@ -52,7 +52,7 @@ def document_page(action: str = Action.READ) -> Callable[[Page], Page]:
     """
 
     def decorate(view: Page) -> Page:
-        @page(Ability.VIEW)
+        @page(Ability.VIEW, needs)
         @wraps(view)
         def wrapper(request: HttpRequest, key: PrimaryKey, instance_key: PrimaryKey, **more: Any) -> HttpResponseBase:
             instance = next(iter(outgoing.with_owners(Instance.objects.filter(pk=instance_key))), None)
@@ -200,7 +200,7 @@ def _as_download(response: HttpResponseBase, instance: Instance, ending: str) ->
     return response
 
 
-@document_page(Action.EXPORTED)
+@document_page(Action.EXPORTED, needs=Ability.EXCHANGE)
 def dicom(request: HttpRequest, instance: Instance) -> HttpResponseBase:
     """Send a document as a DICOM file to download, in the transfer syntax that it is stored in."""
 
@@ -211,7 +211,7 @@ def dicom(request: HttpRequest, instance: Instance) -> HttpResponseBase:
     return _as_download(responses.streamed(chunks(), "application/dicom"), instance, "dcm")
 
 
-@document_page(Action.EXPORTED)
+@document_page(Action.EXPORTED, needs=Ability.EXCHANGE)
 def plain(request: HttpRequest, instance: Instance) -> HttpResponseBase:
     """Send a document as an ordinary file to download: the PDF, the video, or one frame as a PNG."""
     response: HttpResponseBase

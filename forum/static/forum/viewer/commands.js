@@ -9,7 +9,6 @@ import { WHOLE } from "./viewport.js";
 import { workplace } from "./workplace.js";
 
 const ZOOM_STEP = 1.4;
-const SETTLE_MS = 20;
 const NO_EARLIER = "There is no earlier exam of this kind and eye.";
 const NO_LATER = "There is no later exam of this kind and eye.";
 
@@ -106,11 +105,7 @@ function writeNote() {
   field?.focus();
 }
 
-// A button that htmx has only just put in does not send its value yet, so this waits until the panel has settled.
-function review() {
-  if (document.querySelector("#panel .htmx-settling")) setTimeout(review, SETTLE_MS);
-  else document.querySelector("#panel [data-review]")?.click();
-}
+const review = () => document.querySelector("#panel [data-review]")?.click();
 
 function toggleFullScreen() {
   // The whole page, so that the patient's name stays in view.
