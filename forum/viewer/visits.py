@@ -85,6 +85,12 @@ class Visit:
     columns: list[Column] = field(default_factory=list)
     written: "Written | None" = None
     review: reviews.Status | None = None
+    # For a day without documents, the days just before it that have none either. They all share its row.
+    earlier_days: list["Visit"] = field(default_factory=list)
+
+    @property
+    def has_documents(self) -> bool:
+        return bool(self.right or self.left or self.others)
 
     def cells(self) -> list[dict[str, Any]]:
         """Return the day's stacks for each column, by eye."""
@@ -184,7 +190,7 @@ class Grid:
                 visit.descriptions[stack.first.series.study.description] = None
         if self.overview and visits:
             self._add_reviews(visits)
-        return list(visits.values()), next_page
+        return _in_rows(visits.values()), next_page
 
     def _filled(self, stacks: list[Stack]) -> list[Stack]:
         """Give each stack its first document, its key values and its flags. One that has just moved is left out."""
@@ -211,6 +217,17 @@ class Grid:
         for day, status in reviews.statuses_between(self.patient, min(visits), max(visits)).items():
             if day in visits and not visits[day].is_continued:
                 visits[day].review = status
+
+
+def _in_rows(visits: Iterable[Visit]) -> list[Visit]:
+    """Put each run of days without documents into one row, so that years of monthly injections take little room."""
+    rows: list[Visit] = []
+    for visit in visits:
+        if rows and not visit.has_documents and not rows[-1].has_documents:
+            rows[-1].earlier_days.append(visit)
+        else:
+            rows.append(visit)
+    return rows
 
 
 def _in_time(row: Iterable[Any]) -> tuple[str, int, PrimaryKey]:

@@ -57,6 +57,15 @@ def test_a_series_is_one_stack_for_each_eye_and_can_be_opened(administrator):
     assert administrator.get(url + link).text.count('class="tile"') == 4
 
 
+def test_days_without_documents_share_a_row(administrator):
+    zoe = patient_of(put(image(StudyDate="20250701")))
+    for month in range(1, 13):
+        injection(zoe, date(2025, month, 15))
+    page = administrator.get(f"/patients/{zoe.pk}/")
+    assert [visit.day for visit in page.context["visits"]] == ["20251215", "20250701", "20250615"]
+    assert page.text.partition('id="visits"')[2].count("Aflibercept") == 12
+
+
 def test_the_query_count_does_not_grow_with_documents_or_entries(administrator):
     first = put(image())
     url, counts = f"/patients/{patient_of(first).pk}/", []

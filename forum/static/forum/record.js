@@ -46,7 +46,7 @@ bar.querySelector("[data-delete]")?.addEventListener("click", () => {
 let before = new Map();
 let focusedId = "";
 news.addEventListener("htmx:configRequest", ({ detail }) => {
-  detail.parameters.loaded = form.querySelectorAll(".tile, .visit").length;
+  detail.parameters.loaded = form.querySelectorAll(".tile, .visit, .written-day").length;
 });
 news.addEventListener("htmx:beforeSwap", () => {
   before = new Map(ticked().map((box) => [box.id, box.dataset.rest]));
