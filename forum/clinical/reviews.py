@@ -7,6 +7,7 @@ from datetime import date, datetime, time, timedelta
 from typing import NamedTuple
 
 from django.db.models import Q, QuerySet
+from django.db.models.functions import Left
 from django.utils import timezone
 from xxhash import xxh3_64_hexdigest
 
@@ -89,17 +90,16 @@ def statuses(documents: Iterable[Result]) -> dict[tuple[PrimaryKey, str], Status
     return found
 
 
-def statuses_between(patient: Patient, first_day: str, last_day: str) -> dict[str, Status]:
-    """Return the status of each of a patient's visits in a period, by day. A day is YYYYMMDD, or empty for undated."""
-    # Without a range in the query, which PostgreSQL would look up among everybody's documents.
-    documents = _documents(Instance.objects.filter(series__study__patient=patient))
-    found = statuses(document for document in documents if first_day <= document.acquired_at[:8] <= last_day)
-    return {day: status for (_, day), status in found.items()}
+def statuses_on(patient: Patient, days: Sequence[str]) -> dict[str, Status]:
+    """Return the status of each of these visits that has documents. A day is YYYYMMDD, or empty if undated."""
+    # With a range of times instead, PostgreSQL would look among everybody's documents of those days.
+    of_patient = Instance.objects.filter(series__study__patient=patient).alias(day=Left("acquired_at", 8))
+    return {day: status for (_, day), status in statuses(_documents(of_patient.filter(day__in=days))).items()}
 
 
 def status_of(patient: Patient, day: str) -> Status:
     """Return the status of one visit."""
-    return statuses_between(patient, day, day).get(day) or Status(day, [], None)
+    return statuses_on(patient, [day]).get(day) or Status(day, [], None)
 
 
 def mark(patient: Patient, day: str, digest: str, actor: Actor) -> None:

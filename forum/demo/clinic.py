@@ -16,6 +16,7 @@ from forum.demo.images import Values
 from forum.imaging import builder, names, syntaxes, uids, values
 from forum.imaging.builder import code
 from forum.nodes.models import DuplicatePolicy, Node
+from forum.viewer.models import Letterhead
 from worklist import orders
 from worklist.models import Procedure
 
@@ -207,7 +208,8 @@ def admit(number: int) -> None:
 
 
 def open_for_today() -> None:
-    """Register the demo's instruments, and order today's exams for those of the first nine who are yet to come."""
+    """Set up the demo's letterhead and instruments, and order today's exams for those who are yet to come."""
+    Letterhead(name="Synthetic Eye Clinic", address="Its patients and images are all made up.").save()
     for title, (modality, description) in _STATIONS.items():
         Node.objects.create(ae_title=title, modality=modality, description=description)
     codes_by_reason = {"Glaucoma": ["FIELD", "OCT-DISC"], "Check-up": ["FUNDUS"], "Myopia": ["FUNDUS"]}

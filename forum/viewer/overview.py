@@ -110,6 +110,8 @@ class Overview:
         """The records that this one was once merged into, and that still have entries which may be this patient's."""
         merges = Correction.objects.filter(kind=Correction.MERGE, source_key=self.patient.pk).exclude(undone_at=None)
         others = list(merges.values_list("target_key", flat=True))
+        if not others:
+            return []
         found: set[PrimaryKey] = set()
         for model in (VisitNote, Treatment, TypedValue):
             doubtful = model.objects.filter(patient__in=others, is_in_doubt=True, is_removed=False)

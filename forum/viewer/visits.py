@@ -1,9 +1,11 @@
 """Lays out a patient's record as a grid, with a row for each visit and a column for each kind of exam."""
 
+import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import timedelta
+from itertools import islice
 from typing import Any, NamedTuple
 
 from django.db.models import QuerySet
@@ -32,7 +34,20 @@ COLUMNS = {
 _COLUMN_OF = {modality: title for title, modalities in COLUMNS.items() for modality in modalities}
 # A visit that nobody has reviewed stands out for this long. An old record would otherwise be covered in reminders.
 _NEW_FOR = timedelta(days=14)
-_LIGHT_COLUMNS = ("acquired_at", "series", "laterality", "measurement_laterality", "document_title", "sop_class_uid")
+
+
+class _Row(NamedTuple):
+    """The columns that decide where a document stands in the grid, by their names in a query."""
+
+    acquired_at: str
+    series__modality: str
+    sop_class_uid: str
+    laterality: str
+    measurement_laterality: str
+    series: PrimaryKey
+    document_title: str
+    number: str
+    pk: PrimaryKey
 
 
 class Column(NamedTuple):
@@ -153,29 +168,35 @@ class Grid:
         self.patient = patient
         self.overview = overview
         self.written = _written_by_day(overview) if overview and is_whole else {}
-        modalities = dict(series.values_list("pk", "modality"))
-        stacks: dict[tuple[object, ...], Stack] = {}
-        has_eyes: dict[str, bool] = defaultdict(bool)
+        self._is_stacked = is_stacked
         # Sorted here, because PostgreSQL would walk back through everybody's documents to find the newest.
-        rows = Instance.objects.filter(series__in=series).values_list(*_LIGHT_COLUMNS, "number", "pk")
-        for acquired_at, series_key, laterality, measured, title, sop_class_uid, _, pk in sorted(rows, key=_in_time):
-            day = acquired_at[:8]
-            eye = laterality or measured
-            likeness = (day, series_key, eye, title, sop_class_uid) if is_stacked else (pk,)
-            stacks.setdefault(likeness, Stack(day)).keys.append(pk)
-            has_eyes[_column_of(modalities.get(series_key, ""), sop_class_uid)] |= eye in ("R", "L")
+        rows = list(Instance.objects.filter(series__in=series).values_list(*_Row._fields))
+        self._rows_by_day = defaultdict(list)
+        for row in rows:
+            self._rows_by_day[row[0][:8]].append(row)
+        has_eyes: dict[str, bool] = defaultdict(bool)
+        for modality, sop_class_uid, laterality, measured in {row[1:5] for row in rows}:
+            has_eyes[_column_of(modality, sop_class_uid)] |= (laterality or measured) in ("R", "L")
         self.columns = [Column(title, has_eyes[title]) for title in COLUMNS if title in has_eyes]
-        # A day with no document stands in the list as an empty stack.
-        days_without = self.written.keys() - {stack.day for stack in stacks.values()}
-        self.stacks = sorted([*stacks.values(), *map(Stack, days_without)], key=lambda stack: stack.day, reverse=True)
+
+    def _stacks(self) -> Iterator[Stack]:
+        """Yield the stacks, of the newest day first. A day with no document stands among them as an empty stack."""
+        for day in sorted({*self._rows_by_day, *self.written}, reverse=True):
+            stacks: dict[object, Stack] = {}
+            for row in sorted(map(_Row._make, self._rows_by_day.get(day, [])), key=_in_time):
+                eye = row.laterality or row.measurement_laterality
+                likeness = (row.series, eye, row.document_title, row.sop_class_uid) if self._is_stacked else row.pk
+                stacks.setdefault(likeness, Stack(day)).keys.append(row.pk)
+            yield from stacks.values() or [Stack(day)]
 
     def page(self, start: int, size: int, continued_day: str | None) -> tuple[list[Visit], dict[str, Any] | None]:
         """Return the visits that about `size` stacks fill, and where the next page starts if there is one."""
-        shown = self.stacks[start : start + size]
+        remaining = list(islice(self._stacks(), start, start + size + 1))
+        shown = remaining[:size]
         next_page = None
-        if len(self.stacks) > start + size:
+        if len(remaining) > size:
             # A visit is cut in two only if it fills a page.
-            cut_day = self.stacks[start + size].day
+            cut_day = remaining[size].day
             shown = [stack for stack in shown if stack.day != cut_day] or shown
             next_page = {"start": start + len(shown), "day": shown[-1].day}
         visits = {}
@@ -214,9 +235,9 @@ class Grid:
         return stacks
 
     def _add_reviews(self, visits: dict[str, Visit]) -> None:
-        for day, status in reviews.statuses_between(self.patient, min(visits), max(visits)).items():
-            if day in visits and not visits[day].is_continued:
-                visits[day].review = status
+        days = [day for day, visit in visits.items() if not visit.is_continued]
+        for day, status in reviews.statuses_on(self.patient, days).items():
+            visits[day].review = status
 
 
 def _in_rows(visits: Iterable[Visit]) -> list[Visit]:
@@ -230,7 +251,7 @@ def _in_rows(visits: Iterable[Visit]) -> list[Visit]:
     return rows
 
 
-def _in_time(row: Iterable[Any]) -> tuple[str, int, PrimaryKey]:
-    """Return what a document's row is sorted by: its time, its Instance Number, and its arrival."""
-    acquired_at, *_, number, pk = row
-    return acquired_at, int(number) if number.isascii() and number.isdecimal() and len(number) < 10 else 0, pk
+def _in_time(row: _Row) -> tuple[str, int, PrimaryKey]:
+    """Return what a document is sorted by: its time, its Instance Number, and its arrival."""
+    has_number = re.fullmatch(r"[0-9]{1,9}", row.number)
+    return row.acquired_at, int(row.number) if has_number else 0, row.pk

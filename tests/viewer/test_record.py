@@ -12,6 +12,7 @@ from forum.archive.models import Binned
 from forum.demo import clinic, measurements
 from forum.imaging import builder, syntaxes
 from tests.support.objects import image, sibling
+from tests.support.processes import wait_until
 from tests.support.stored import TESTER, patient_of, put, register, run_jobs
 from tests.support.written import injection, pressure, visit_note, write_everything
 
@@ -113,8 +114,9 @@ def test_ten_years_fit_two_screens_and_new_images_appear_with_the_ticks_kept(pag
     pages.open(f"/patients/{patient_of(first).pk}/")
     page.locator(".tile input").first.check()
     expect(page.get_by_role("toolbar")).to_contain_text("2 ticked")
-    page.keyboard.press("End")
-    expect(page.locator(".visit")).to_have_count(21)
+    # Each scroll to the end loads another page.
+    scroll_and_count = "scrollTo(0, document.body.scrollHeight), document.querySelectorAll('.visit').length"
+    wait_until(lambda: page.evaluate(scroll_and_count) == 21, "all visits to load")
     assert page.evaluate("document.documentElement.scrollHeight") <= 2 * 900
     pages.check_accessibility()
 

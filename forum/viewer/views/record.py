@@ -25,7 +25,7 @@ from forum.viewer.visits import Grid
 from forum.web.requests import keys_in
 
 # In stacks. Further ones load as the page is scrolled, so that a long record opens as fast as a short one.
-PAGE_SIZE = 60
+PAGE_SIZE = 40
 _MAX_REFRESHED = 1000
 _MAX_CORRECTIONS = 20
 # A number in a URL may be larger than the database can take.
