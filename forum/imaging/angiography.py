@@ -12,6 +12,8 @@ _DAY = 24 * _HOUR
 # The injection has a time of day but no date. A frame outside this span is put down to a wrong clock.
 _EARLIEST = -_HOUR / 2
 _LATEST = 6 * _HOUR
+# Some instruments write 00:00:00 for a start that they lack. It counts only if a frame follows soon after.
+_LATEST_AFTER_MIDNIGHT = _HOUR / 2
 _START_TIME = tags.named("ContrastBolusStartTime")
 _UTC_OFFSET = re.compile(r"([+-])(\d\d)(\d\d)$", re.ASCII)
 
@@ -20,7 +22,7 @@ class Elapsed(NamedTuple):
     """The time from the injection to a frame. It is negative for a frame that was taken before."""
 
     seconds: float
-    # One of the two times was stated only to the minute.
+    # One of the two times was stated only to the minute, or is not quite that of the acquisition.
     is_rough: bool = False
 
     def __str__(self) -> str:
@@ -48,6 +50,8 @@ def since_injection(header: DataSet, frame_count: int) -> list[Elapsed | None]:
 def _between(start: _Clock, taken: _Clock) -> Elapsed | None:
     # The remainder carries the count across midnight.
     seconds = round((taken.seconds - start.seconds - _EARLIEST) % _DAY + _EARLIEST, 3)
+    if start.seconds == 0 and seconds > _LATEST_AFTER_MIDNIGHT:
+        return None
     return Elapsed(seconds, start.is_rough or taken.is_rough) if seconds <= _LATEST else None
 
 
@@ -71,6 +75,10 @@ def _frame_times(header: DataSet, frame_count: int) -> list[_Clock | None]:
     """Return when each frame was taken: by its own time, else by the start of the acquisition and its offset."""
     first = _clock_of_datetime(header, ascii_text(header, tags.named("AcquisitionDateTime")))
     first = first or _clock(ascii_text(header, tags.named("AcquisitionTime")))
+    made = _clock(ascii_text(header, tags.named("ContentTime")))
+    if made and not first:
+        # That is when the pixels were made, which may be a little later.
+        first = _Clock(made.seconds, is_rough=True)
     offsets = _offsets(header, frame_count)
     times = []
     for index in range(frame_count):

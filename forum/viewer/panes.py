@@ -106,6 +106,8 @@ def _image_settings(instance: Instance, header: DataSet, page_count: int) -> dic
         "isPaged": is_pdf,
         "isScan": is_scan,
         "isPhotograph": is_photograph,
+        "region": exam.region,
+        "technique": exam.technique,
         "isColour": unsigned_short(header, tags.named("SamplesPerPixel")) == 3,
         "mirrors": is_photograph or (exam.is_scan and exam.pattern != "circle" and geometry.runs_sideways(header)),
         "spacings": [geometry.spacing(header, index) for index in frame_indexes],

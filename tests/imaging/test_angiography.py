@@ -27,6 +27,7 @@ BOTH_DYES = {"ContrastBolusAgentSequence": [agent("350086004", "101500"), agent(
         ({"ContrastBolusStartTime": "235950", "AcquisitionDateTime": "20260106000105"}, ["1:15"]),
         (INJECTED | {"AcquisitionDateTime": "20260105091530+0000", "TimezoneOffsetFromUTC": "+0100"}, ["0:30"]),
         (INJECTED | {"AcquisitionDateTime": "20260105101450"}, ["Before injection"]),
+        (INJECTED | {"ContentTime": "101545"}, ["About 0:45"]),
         (TAKEN | {"ContrastBolusStartTime": "1015"}, ["About 0:23"]),
         (INJECTED | TAKEN | {"FrameTime": 2000}, ["0:23", "0:25", "0:27"]),
         (INJECTED | TAKEN | {"FrameTimeVector": [0, 500, 60000]}, ["0:23", "0:24", "1:24"]),
@@ -35,6 +36,7 @@ BOTH_DYES = {"ContrastBolusAgentSequence": [agent("350086004", "101500"), agent(
         # The study's time is no substitute for the frame's.
         (INJECTED, [None]),
         (TAKEN, [None]),
+        ({"ContrastBolusStartTime": "000000", "AcquisitionTime": "051545"}, [None]),
         (INJECTED | {"AcquisitionDateTime": "20260105"}, [None]),
         (INJECTED | {"AcquisitionDateTime": "20260105081500"}, [None]),
         (TAKEN | {"ContrastBolusStartTime": "soon"}, [None]),

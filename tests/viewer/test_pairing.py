@@ -47,6 +47,9 @@ ALIKE = [
     (typed("COLOR", SeriesDescription="FA"), photo("Wide angle fundus")),
     (typed("FA"), photo(ContrastBolusAgentSequence=coded("350086004"))),
     (field("111800"), field("111802")),
+    (cube("Volume", StudyDescription="Open angle glaucoma"), cube("Volume", StudyDescription="Follow-up")),
+    (photo("Fundus"), photo("Fundus, field angle 45", ProtocolName="Color external fixation")),
+    (photo("Colour fundus"), captured(modality="XC", StationName="Fundus camera")),
 ]
 UNLIKE = [
     (MACULAR, cube("Anterior Segment Cube 512x128")),
@@ -75,6 +78,21 @@ UNLIKE = [
     (photo(), captured(modality="XC")),
     (photo(), captured("7", "OT", SeriesDescription="referral.png")),
     (field("111800"), field("111801")),
+    (field("111800"), field("X1") | {"VisualFieldHorizontalExtent": 20.0}),
+    *((MACULAR, cube(name)) for name in ("AnteriorSegmentCube512x128", "ONHCube", "ASOCT", "Nerve Fiber")),
+    (MACULAR, cube(AcquisitionProtocolName="Anterior Segment Cube")),
+    (MACULAR, cube(ImageComments="Cornea")),
+    (MACULAR, cube(RequestAttributesSequence=[dataset(ScheduledProcedureStepDescription="OCT anterior segment")])),
+    (cube("Volume", StudyDescription="Corneal ulcer"), cube("Anterior Segment Cube")),
+    (cube(frames=128), cube(frames=5)),
+    (cube("Macula", PixelSpacing=[0.002, 0.01]), cube("Macula", PixelSpacing=[0.002, 0.04])),
+    (photo("Colour fundus"), captured(StationName="Slit lamp")),
+    (photo(HorizontalFieldOfView=200.0), captured()),
+    *((photo(), photo(name)) for name in ("IVFA", "Fundusautofluoreszenz", "RF")),
+    (photo(), photo(ContrastBolusAgent="Fluorescite 10%")),
+    (photo(), photo(ImageComments="FA 0:35")),
+    (photo(), photo(LightPathFilterTypeStackCodeSequence=coded("445465004"))),
+    (photo("Angiography", ContrastBolusAgent="NaFl"), photo("Angiography", ContrastBolusAgent="Verdye")),
 ]
 
 

@@ -130,6 +130,18 @@ def test_keys_move_through_visits_eyes_and_an_angiogram(pages):
     assert page.evaluate("() => window.changes"), "The page has been loaded again."
 
 
+def test_the_filmstrip_keeps_the_b_scan_and_quick_keys_bring_all_four_panes(pages):
+    scans = [put(grey(10, eye, day, 5)) for day in ("20240105", "20250105", "20260105") for eye in "RL"]
+    page = view(pages, scans[4])
+    press(page, "ArrowDown +")
+    page.locator(".reel-tile").nth(2).click()
+    expect(page.locator(".pane strong")).to_contain_text(["5 Jan 2025"])
+    expect(page.locator("[data-position]")).to_have_text("4 of 5")
+    expect(page.locator("output")).to_contain_text("Zoom ×1.4")
+    press(page, "e p")
+    expect(page.locator(".pane abbr")).to_have_text(["OD", "OS", "OD", "OS"])
+
+
 def test_a_header_stays_with_its_pixels(pages):
     first, slow, last = grey(40, "R", "20240105"), grey(80, "L", "20250105"), grey(120, "R", "20260105")
     put(first, slow, last)

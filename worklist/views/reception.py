@@ -5,6 +5,7 @@ from typing import Any
 from django.contrib import messages
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import get_object_or_404, redirect, render
+from django.utils import timezone
 from django.utils.formats import date_format
 from django.views.decorators.http import require_POST
 
@@ -19,6 +20,7 @@ from forum.archive.models import Patient
 from forum.archive.querying import search
 from forum.archive.shortcuts import patient_for, told
 from forum.db.keys import PrimaryKey
+from forum.imaging import values
 from forum.web.requests import keys_in
 from worklist import orders, questions, visits
 from worklist.forms import ChangeForm, OrderForm
@@ -90,6 +92,9 @@ def order(request: HttpRequest, key: PrimaryKey) -> HttpResponse:
     """
     patient = patient_for(request, key, "Order form")
     form = OrderForm(request.POST or None)
+    visit_day = values.as_date(request.GET.get("date", ""))
+    if visit_day and visit_day > timezone.localdate():
+        form.initial["date"] = visit_day
     context: dict[str, Any] = {"patient": patient, "form": form, "orders": open_orders(patient)}
     if form.is_valid():
         with form.refusals_shown(), corrections.locked():

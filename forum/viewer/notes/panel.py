@@ -52,7 +52,10 @@ def _subjects(patient: Patient, shown: list[Instance], chosen: str) -> dict[str,
     """
     today = timezone.localdate()
     days = [values.as_date(document.acquired_at[:8]) for document in shown]
-    choices = [_visit_choice(day) for day in [*days, today] if day and day <= today]
+    # An instrument's clock may be wrong, and no note can be on a day outside the patient's life.
+    born = values.as_date(patient.birth_date) or date.min
+    choices = [_visit_choice(day) for day in days if day and born <= day <= today]
+    choices.append(_visit_choice(today))
     choices += map(_document_choice, shown)
     kind, _, subject = chosen.partition(" ")
     chosen_day = values.as_date(values.read_date(subject) or "")

@@ -41,7 +41,11 @@ function addPartners(relation) {
   return {
     relation,
     applies: () => !blend.mode && workplace.partners(relation).length > 0,
-    run: () => workplace.partners(relation).forEach(([key, pane]) => workplace.add(key, { like: pane.picture })),
+    run: async () => {
+      // A pane that the last key asked for needs its partner too.
+      await Promise.all(workplace.slots.map((slot) => slot.settled));
+      workplace.partners(relation).forEach(([key, pane]) => workplace.add(key, { like: pane.picture }));
+    },
   };
 }
 
@@ -51,6 +55,13 @@ function blendAs(mode) {
 
 function moveTo(relation, whyNot) {
   return { run: (slot) => workplace.move(slot, (about) => about[relation], whyNot) };
+}
+
+// Turns to the other eye's pane if it is on the screen, and otherwise shows that eye in this one.
+function showOtherEye(slot) {
+  const shown = !slot.isBusy && workplace.slots.find(({ pane }) => pane && pane.key === slot.pane.about.otherEye);
+  if (shown) workplace.activate(shown);
+  else workplace.move(slot, (about) => about.otherEye, "The other eye has no exam of this kind on this day.");
 }
 
 // Moves every pane by one visit, but only if all can move, so that they stay a visit apart or together.
@@ -122,7 +133,7 @@ export const commands = {
   later: moveTo("later", NO_LATER),
   allEarlier: moveAllTo("earlier", NO_EARLIER),
   allLater: moveAllTo("later", NO_LATER),
-  otherEye: moveTo("otherEye", "The other eye has no exam of this kind on this day."),
+  otherEye: { run: showOtherEye },
   bothEyes: { ...addPartners("otherEye"), whyNot: "There is no other eye to add, or no room for it." },
   previousVisit: { ...addPartners("earlier"), whyNot: "There is no earlier exam to add, or no room for it." },
   addPane: { applies: () => !blend.mode && workplace.hasRoom && workplace.active.key, run: addPane },

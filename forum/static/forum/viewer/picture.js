@@ -92,8 +92,9 @@ export class Picture {
     this.viewport.view = isMirrored ? { ...view, x: 1 - view.x } : view;
   }
 
-  // Whether zooming or scrolling one should move the other. A photograph does not move a scan.
+  // Whether zooming or scrolling one should move the other. A photograph does not move a scan, nor a macula a cornea.
   goesWith(other) {
+    if (this.about.region && other.about.region && this.about.region !== other.about.region) return false;
     return ["isScan", "isPaged", "isPhotograph"].every((kind) => this.about[kind] === other.about[kind]);
   }
 
@@ -236,6 +237,7 @@ export class Picture {
     if (zoom > 1) notes.push(`Zoom ×${zoom.toFixed(1)}`);
     if (settings.redFree && this.hasRedToFilter) notes.push("Red-free filter");
     if (!isOnPaper()) notes.push(this.#toolNote());
+    else if (Number(settings.brightness) !== 1 || Number(settings.contrast) !== 1) notes.push("Brightness changed");
     return notes.filter(Boolean).join(" · ");
   }
 

@@ -58,11 +58,14 @@ class Workplace {
     if (frame) slot.pane.picture?.scrollTo(frame - 1);
   }
 
-  // Opens a document afresh. It joins the zoom and frame of a linked pane, if there is one.
+  // Opens a document afresh. It takes the zoom and frame of a linked pane, or else of the like image that it replaces.
   open(slot, key, frame) {
     return slot.open(key, (picture) => {
       const leader = this.#linkedTo(picture).find((other) => other !== slot.pane?.picture);
+      const former = slot.pane?.picture;
+      const isSameExam = former?.about.technique === picture.about.technique && !picture.about.isPaged;
       if (leader) keepPlace(picture, leader);
+      else if (isSameExam) keepPlace(picture, former);
       if (frame) picture.setIndex(frame - 1);
     });
   }
