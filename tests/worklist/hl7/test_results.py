@@ -9,6 +9,7 @@ from forum.jobs.models import Job
 from tests.support.emr import PID, listening_emr, segment
 from tests.support.objects import image, sibling
 from tests.support.stored import TESTER, patient_of, put, register, row_of, run_jobs
+from tests.support.written import file_report
 from worklist.hl7.models import Hl7Settings
 from worklist.models import Order
 
@@ -40,6 +41,13 @@ def told(listener, emr):
 
 def reassign(instance, patient):
     return reassignment.reassign(patient_of(instance), [row_of(instance).pk], reassignment.Destination(patient), TESTER)
+
+
+def test_a_withdrawn_report_is_withdrawn_at_the_emr_too(listener, told):
+    file_report([told])
+    assert news(listener) == [("P1", "F", "", 1)]
+    eyes.change(patient_of(told), [row_of(told).pk], "L", TESTER)
+    assert ("P1", "W", "") in [message[:3] for message in news(listener)]
 
 
 def test_a_reassigned_study_is_withdrawn_and_announced_for_the_right_patient(listener, told):
